@@ -1,0 +1,1 @@
+"""Measurements of speed and accuracy. ``python -m benchmarks`` writes them into the manual."""

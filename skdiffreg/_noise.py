@@ -1,0 +1,52 @@
+"""A robust estimate of the noise in signals, independent of every model parameter."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from skdiffreg._grid import Grid
+from skdiffreg._typing import Floats
+
+_NORMAL_MEDIAN = 0.6744897501960817  # The median of |z| for a standard normal z.
+_CUTOFF = 3.0
+_CUT_NORMAL_STD = 0.9865783925581086  # The standard deviation of z, given |z| < _CUTOFF.
+
+
+def robust_std(deviations: Floats) -> float:
+    """Estimate the standard deviation of centred normal values with outliers among them.
+
+    The median finds the scale; the mean square of what lies within three of it is then about
+    twice as precise.
+    """
+    if deviations.size == 0:
+        return 0.0
+    sizes = np.abs(deviations)
+    scale = float(np.median(sizes)) / _NORMAL_MEDIAN
+    if scale == 0:
+        return 0.0
+    inliers = sizes[sizes <= _CUTOFF * scale] / scale
+    return scale * math.sqrt(np.mean(inliers**2)) / _CUT_NORMAL_STD
+
+
+def signal_noise(
+    signals: Iterable[Floats], weights: Floats | None = None, grid: Grid | None = None
+) -> float:
+    """Estimate the noise that signals share: its standard deviation at a sample of weight 1."""
+    return robust_std(np.concatenate([_deviations(signal, weights, grid) for signal in signals]))
+
+
+def _deviations(signal: Floats, weights: Floats | None, grid: Grid | None) -> Floats:
+    """Return each sample's distance from the line through its neighbours, in noise units."""
+    rounding = 8 * np.finfo(signal.dtype).eps
+    weights = np.where(np.isnan(signal), 0.0, 1.0 if weights is None else weights)
+    if grid is not None:
+        signal, weights, _ = grid.merge(signal, weights)
+    known = np.flatnonzero(weights)
+    f, variance = signal[known].astype(np.float64), 1 / weights[known]
+    x = known if grid is None else grid.nodes[known]
+    left = (x[2:] - x[1:-1]) / (x[2:] - x[:-2])
+    right = 1 - left
+    distance = left * (f[:-2] - f[1:-1]) + right * (f[2:] - f[1:-1])
+    distance[np.abs(distance) <= rounding * np.abs(f).max()] = 0
+    return distance / np.sqrt(left**2 * variance[:-2] + variance[1:-1] + right**2 * variance[2:])

@@ -1,0 +1,91 @@
+"""Checks of scalar parameters. Each returns the value as a plain Python object."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any, TypeVar
+
+import numpy as np
+
+_Choice = TypeVar("_Choice")
+
+
+def is_auto(value: object, name: str) -> bool:
+    """Tell whether a parameter is ``"auto"``, and refuse any other text."""
+    if not isinstance(value, str):
+        return False
+    if value != "auto":
+        raise ValueError(f"{name} must be a number or 'auto', got {value!r}.")
+    return True
+
+
+def check_integer(value: Any, name: str, low: int = 0, high: int | None = None) -> int:
+    """Require a whole number from ``low`` to ``high``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    number = int(value)
+    if number < low or (high is not None and number > high):
+        span = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {span}, got {number}.")
+    return number
+
+
+def check_number(value: Any, name: str, *, positive: bool = False) -> float:
+    """Require a finite number that is not negative or, if ``positive``, above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (positive and number == 0):
+        bound = "above 0" if positive else "at least 0"
+        raise ValueError(f"{name} must be finite and {bound}, got {number}.")
+    return number
+
+
+def check_choice(value: Any, name: str, choices: Collection[_Choice]) -> _Choice:
+    """Require one of a few strings, or None where that is among them."""
+    if value is None or isinstance(value, str):
+        for choice in choices:
+            if value == choice:
+                return choice
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def check_flag(value: Any, name: str) -> bool:
+    """Require True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def check_stopping(tol: Any, max_iter: Any) -> tuple[float | None, int | None]:
+    """Check the two parameters that end an iteration; None keeps the solver's default."""
+    return (
+        None if tol is None else check_number(tol, "tol", positive=True),
+        None if max_iter is None else check_integer(max_iter, "max_iter", 1, 2**62),
+    )
+
+
+def check_noise_std(noise_std: Any) -> float | None:
+    """Check a known noise level; None asks for an estimate."""
+    return None if noise_std is None else check_number(noise_std, "noise_std")
+
+
+def check_image_shape(image_shape: Any, n_features: int | None = None) -> tuple[int, ...]:
+    """Require positive side lengths whose product is ``n_features``, if that is given."""
+    if not isinstance(image_shape, tuple | list | np.ndarray) or np.ndim(image_shape) != 1:
+        raise TypeError(
+            f"image_shape must be a tuple such as (rows, columns), got {image_shape!r}."
+        )
+    shape = tuple(check_integer(side, "each side of image_shape", 1) for side in image_shape)
+    if n_features is not None and math.prod(shape) != n_features:
+        raise ValueError(
+            f"image_shape={shape} has {math.prod(shape)} values, but the rows of X have "
+            f"{n_features}. Each row is one flattened image: pass image.reshape(1, -1)."
+        )
+    return shape
+
+
+def check_size(size: int, limit: int, what: str, remedy: str) -> None:
+    """Refuse work past a stated limit; call it before anything is allocated."""
+    if size > limit:
+        raise ValueError(f"{what} is limited to {limit:,}, got {size:,}. {remedy}")

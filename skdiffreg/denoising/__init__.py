@@ -1,0 +1,1 @@
+"""Denoising by higher-order total variation with gradient fitting (Didas, Setzer, Steidl)."""

@@ -1,0 +1,24 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Seeded and quick by default; SKDIFFREG_EXAMPLES asks for a longer search.
+settings.register_profile(
+    "seeded",
+    max_examples=int(os.environ.get("SKDIFFREG_EXAMPLES", "40")),
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of public real data."""
+    if "SKDIFFREG_DATA" not in os.environ:
+        pytest.skip("SKDIFFREG_DATA does not name a folder of real data")
+    return Path(os.environ["SKDIFFREG_DATA"])
