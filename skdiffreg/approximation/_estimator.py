@@ -1,0 +1,272 @@
+"""Sparse approximation of many signals, as a scikit-learn transformer."""
+
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from skdiffreg._arrays import as_floats, check_values, check_weights
+from skdiffreg._base import BlockSolver, RowTransformer, learning_sample
+from skdiffreg._noise import signal_noise
+from skdiffreg._parallel import Run
+from skdiffreg._result import Batch
+from skdiffreg._typing import Floats, Indices
+from skdiffreg._validation import check_choice, check_flag, check_integer, check_noise_std, is_auto
+from skdiffreg.approximation import _codes
+from skdiffreg.approximation._problem import Model, make_model
+from skdiffreg.approximation._search import Search
+from skdiffreg.approximation._selection import choose_n_knots, penalty
+from skdiffreg.approximation._solve import ADVICE, Signal, approximate, project, shared_problem
+
+
+class GreenOMP(RowTransformer):
+    """Approximate each row by a few Green's functions: a spline with well-placed knots.
+
+    For each row ``f`` it seeks the ``g`` with ``n_knots`` non-zero entries and the constant ``c``
+    that minimise ``|L+ g + c - f|``, where ``L`` is a difference matrix (Plonka, Hoffmann and
+    Weickert). Missing values are filled by the model.
+
+    Parameters
+    ----------
+    n_knots : int or "auto", default="auto"
+        The number of knots of a row. Fewer are used if they fit exactly. ``"auto"`` learns one
+        number for all rows: as many as stand out from the noise.
+    order : int, default=2
+        2 for linear pieces, or 4 for cubic ones. With ``boundary="free"``, also 1 or 3.
+    boundary : {"neumann", "periodic", "free"}, default="neumann"
+        A row is mirrored at its ends, or repeated. ``"free"`` gives an ordinary spline.
+    zero_sum : bool, default=True
+        Impose the solvability condition ``sum(g) = 0``; see `green_omp`.
+    refine : {"exchange", "prune", None}, default="exchange"
+        How to improve on the paper's Algorithm 4.1; see `green_omp`.
+    shared_knots : bool, default=False
+        Let `fit` learn one set of knots for all rows, on which `transform` projects.
+    output : {"signal", "code"}, default="signal"
+        Whether `transform` gives the approximations, or their values at the knots, from which
+        `inverse_transform` rebuilds them. Codes are a dense array if the knots are shared, and
+        otherwise a CSR array with a column for each sample.
+    difference_matrix : array-like or sparse matrix of shape (n_features, n_features), optional
+        An ``L`` in place of ``order`` and ``boundary``; its pseudo-inverse is stored.
+    positions : array-like of shape (n_features,), optional
+        Where the samples lie: numbers or dates, in any order, with ties allowed.
+    noise_std : float, optional
+        The noise level, for ``"auto"`` and `score`. By default it is estimated.
+    solver : {"fast", "dense"}, default="fast"
+        ``"dense"`` is the reference, which stores ``L+`` and takes at most 5,000 samples.
+    n_jobs : int, optional
+        The number of workers over rows.
+    verbose : int, default=0
+        Above 0, show a progress bar.
+
+    Attributes
+    ----------
+    n_knots_ : int
+        The number of knots, as given or as chosen.
+    noise_std_ : float
+        The noise level, as given or as estimated.
+    knots_ : list of ndarray
+        The knots of each training row.
+    shared_knots_ : ndarray of int, or None
+        The knots of all rows, if they are shared.
+    objective_ : ndarray of shape (n_rows,)
+        Half the sum of the squared errors of each training row.
+    coef_sum_ : ndarray of shape (n_rows,)
+        ``sum(g)`` of each training row if ``zero_sum=False`` leaves it free, and otherwise 0.
+    pseudo_inverse_ : ndarray or None
+        ``L+``, if ``difference_matrix`` is given.
+    code_format_ : int
+        The version of the format of the codes.
+    n_iter_ : int
+        The most steps and sweeps that a training row took.
+    n_features_in_ : int
+        The length of a row.
+    feature_names_in_ : ndarray of str
+        The column names, if ``X`` had any.
+
+    See Also
+    --------
+    green_omp : The same for one signal, with weights.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdiffreg import GreenOMP
+    >>> ramp = np.clip(np.arange(50), 10, 30)
+    >>> X = np.array([ramp, 5 - 2 * ramp])
+    >>> coder = GreenOMP(2, shared_knots=True, output="code").fit(X)
+    >>> coder.get_feature_names_out().tolist(), coder.transform(X).round(6).tolist()
+    (['x10', 'x30'], [[10.0, 30.0], [-15.0, -55.0]])
+    >>> np.allclose(coder.inverse_transform(coder.transform(X)), X)
+    True
+    """
+
+    _reference_solver = "dense"
+
+    def __init__(
+        self,
+        n_knots: int | Literal["auto"] = "auto",
+        order: int = 2,
+        boundary: str = "neumann",
+        *,
+        zero_sum: bool = True,
+        refine: str | None = "exchange",
+        shared_knots: bool = False,
+        output: str = "signal",
+        difference_matrix: Any = None,
+        positions: Any = None,
+        noise_std: float | None = None,
+        solver: str = "fast",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_knots = n_knots
+        self.order = order
+        self.boundary = boundary
+        self.zero_sum = zero_sum
+        self.refine = refine
+        self.shared_knots = shared_knots
+        self.output = output
+        self.difference_matrix = difference_matrix
+        self.positions = positions
+        self.noise_std = noise_std
+        self.solver = solver
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def inverse_transform(self, X: ArrayLike) -> Floats:
+        """Rebuild the approximations from what `transform` gave.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_rows, n_features_out)
+            Codes or, with ``output="signal"``, approximations, which come back unchanged.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_features)
+            The approximations.
+        """
+        width = len(self.get_feature_names_out())
+        codes = as_floats(X.toarray() if scipy.sparse.issparse(X) else X, "X")  # type: ignore[union-attr]
+        if codes.ndim != 2 or codes.shape[1] != width:
+            raise ValueError(
+                f"X has shape {codes.shape}, but transform gives rows of {width} values. Pass "
+                "what transform gave."
+            )
+        check_values(codes, "X", gaps="Pass what transform gave.", batch=True)
+        if self.output == "signal":
+            return codes.copy()
+        if self.code_format_ > _codes.CODE_FORMAT:
+            raise ValueError(
+                f"These codes have format {self.code_format_}, but this release reads formats up "
+                f"to {_codes.CODE_FORMAT}. Upgrade skdiffreg."
+            )
+        model = self._model()
+        return _codes.decode(model, codes, self._shared_nodes(model))
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name each output column after the sample whose value it holds.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the samples. By default those seen in `fit`, or ``x0``, ``x1``, ...
+
+        Returns
+        -------
+        ndarray of str
+            The names. With ``zero_sum=False``, codes end in a column ``coef_sum``.
+        """
+        check_is_fitted(self)
+        names = super().get_feature_names_out(input_features)
+        if self.output == "signal":
+            return names
+        model = self._model()
+        if (nodes := self._shared_nodes(model)) is not None:
+            names = names[model.to_samples(_codes.anchors(model, nodes))]
+        return np.append(names, "coef_sum") if model.has_sum else names
+
+    def _learn(self, rows: Floats, run: Run) -> None:
+        check_choice(self.output, "output", ("signal", "code"))
+        shared = check_flag(self.shared_knots, "shared_knots")
+        noise_std = check_noise_std(self.noise_std)
+        auto = is_auto(self.n_knots, "n_knots")
+        self.n_knots_ = 0 if auto else check_integer(self.n_knots, "n_knots")
+        model, sample = self._model(), learning_sample(rows)
+        self.pseudo_inverse_, self.code_format_ = model.dictionary, _codes.CODE_FORMAT
+        self.noise_std_ = signal_noise(sample, None, model.grid) if noise_std is None else noise_std
+        if auto:
+            signals = _signals(sample)
+            problems = (
+                [shared_problem(model, signals)] if shared else [s.problem(model) for s in signals]
+            )
+            self.n_knots_ = choose_n_knots(problems, self.noise_std_)
+        self.shared_knots_: Indices | None = None
+        if shared:
+            problem = shared_problem(model, _signals(rows))
+            self.shared_knots_ = model.to_samples(problem.known[Search(problem).run(self.n_knots_)])
+
+    def _model(self) -> Model:
+        return make_model(
+            self.n_features_in_,
+            order=self.order,
+            boundary=self.boundary,
+            zero_sum=self.zero_sum,
+            refine=self.refine,
+            solver=self.solver,
+            positions=self.positions,
+            difference_matrix=self.difference_matrix,
+            dictionary=getattr(self, "pseudo_inverse_", None),
+        )
+
+    def _shared_nodes(self, model: Model) -> Indices | None:
+        return None if self.shared_knots_ is None else model.to_nodes(self.shared_knots_)
+
+    def _block_solver(self) -> BlockSolver:
+        model = self._model()
+        return partial(_solve_rows, model, self.n_knots_, self._shared_nodes(model))
+
+    def _output(self, batch: Batch) -> Any:
+        if self.output == "signal":
+            return batch.values
+        knots, sums = batch.diagnostics["knots"], batch.diagnostics["coef_sum"]
+        return _codes.encode(
+            self._model(), batch.values, knots, sums, self.shared_knots_ is not None
+        )
+
+    def _criterion(self, rows: Floats) -> Floats:
+        found, model = self._solve(rows).diagnostics, self._model()
+        counts = np.count_nonzero(~np.isnan(rows), axis=1)
+        sharers = 1 if self.shared_knots_ is None else len(self.objective_)
+        costs = [
+            penalty(model, count, len(knots), sharers)
+            for count, knots in zip(counts, found["knots"], strict=True)
+        ]
+        return (
+            2 * found["objective"] + self.noise_std_ * self.noise_std_ * np.array(costs)
+        ) / counts
+
+    def _learned_params(self) -> dict[str, Any]:
+        return {"n_knots": self.n_knots_}
+
+    def _convergence_advice(self) -> str:
+        return ADVICE
+
+
+def _signals(rows: Floats) -> list[Signal]:
+    return [Signal(row, check_weights(None, row)) for row in rows]
+
+
+def _solve_rows(
+    model: Model, n_knots: int, shared_nodes: Indices | None, rows: Floats, run: Run
+) -> Batch:
+    if shared_nodes is None:
+        results = [approximate(model, signal, n_knots) for signal in _signals(rows)]
+    else:
+        results = [project(model, signal, shared_nodes) for signal in _signals(rows)]
+    batch = Batch.of(results)
+    batch.diagnostics["coef_sum"] = np.array([result._coef_sum for result in results])
+    return batch

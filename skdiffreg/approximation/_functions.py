@@ -1,0 +1,160 @@
+"""Sparse approximation and inpainting of one signal."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+
+from skdiffreg._arrays import as_floats, check_signal, check_weights
+from skdiffreg._noise import signal_noise
+from skdiffreg._typing import Floats
+from skdiffreg._validation import check_integer, check_noise_std, is_auto
+from skdiffreg._warnings import warn
+from skdiffreg.approximation._codes import interpolate
+from skdiffreg.approximation._problem import make_model
+from skdiffreg.approximation._results import GreenOMPResult
+from skdiffreg.approximation._selection import choose_n_knots
+from skdiffreg.approximation._solve import ADVICE, Signal, approximate
+
+
+def green_omp(
+    signal: ArrayLike,
+    n_knots: int | Literal["auto"] = "auto",
+    *,
+    order: int = 2,
+    boundary: str = "neumann",
+    zero_sum: bool = True,
+    refine: str | None = "exchange",
+    weights: ArrayLike | None = None,
+    positions: Any = None,
+    difference_matrix: Any = None,
+    noise_std: float | None = None,
+    solver: str = "fast",
+) -> GreenOMPResult:
+    """Approximate a signal by a few Green's functions: a spline with well-placed knots.
+
+    It seeks the ``g`` with ``n_knots`` non-zero entries and the constant ``c`` that minimise
+    ``|L+ g + c - f|``, where ``L`` is a difference matrix (Plonka, Hoffmann and Weickert). The
+    fit on the chosen knots is exact; their choice is a deterministic heuristic.
+
+    Parameters
+    ----------
+    signal : array-like of shape (n,)
+        The data. Missing values are filled by the model, and are never knots.
+    n_knots : int or "auto", default="auto"
+        The number of knots. Fewer are used if they fit exactly. ``"auto"`` keeps those that
+        stand out from the noise.
+    order : int, default=2
+        2 for linear pieces (the Laplacian), or 4 for cubic ones (the biharmonic operator).
+        With ``boundary="free"``, also 1 (constant) or 3 (quadratic).
+    boundary : {"neumann", "periodic", "free"}, default="neumann"
+        The signal is mirrored at its ends, or repeated. ``"free"`` gives an ordinary spline,
+        in which a polynomial costs no knot.
+    zero_sum : bool, default=True
+        Impose the solvability condition ``sum(g) = 0``. Without it, the pieces have one degree
+        more. It has no effect with ``boundary="free"``.
+    refine : {"exchange", "prune", None}, default="exchange"
+        None is the paper's Algorithm 4.1. ``"prune"`` takes twice the steps and drops the least
+        useful knots. ``"exchange"`` then also moves knots. Each is at least as good as the last.
+    weights : array-like of shape (n,), optional
+        The weight of each squared error.
+    positions : array-like of shape (n,), optional
+        Where the samples lie: numbers or dates, in any order, with ties allowed.
+    difference_matrix : array-like or sparse matrix of shape (n, n), optional
+        An ``L`` in place of ``order`` and ``boundary``, such as the Laplacian of a connected
+        graph. Either solver stores its pseudo-inverse, so ``n`` is at most 5,000.
+    noise_std : float, optional
+        The noise level at a sample of weight 1, for ``"auto"``. By default it is estimated.
+    solver : {"fast", "dense"}, default="fast"
+        ``"dense"`` is the reference, which stores ``L+`` and takes at most 5,000 samples.
+
+    Returns
+    -------
+    GreenOMPResult
+        The approximation, its knots and ``g``.
+
+    See Also
+    --------
+    GreenOMP : The same for many signals, as a transformer.
+    inpaint : Rebuild a signal from its values at the knots.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdiffreg import green_omp
+    >>> signal = np.interp(np.arange(100), [0, 30, 70, 99], [0, 3, -1, 2])
+    >>> green_omp(signal, 2, boundary="free").knots.tolist()
+    [30, 70]
+    """
+    values = check_signal(signal, "signal")
+    data = Signal(values, check_weights(weights, values))
+    noise_std = check_noise_std(noise_std)
+    count = None if is_auto(n_knots, "n_knots") else check_integer(n_knots, "n_knots")
+    model = make_model(
+        len(values),
+        order=order,
+        boundary=boundary,
+        zero_sum=zero_sum,
+        refine=refine,
+        solver=solver,
+        positions=positions,
+        difference_matrix=difference_matrix,
+    )
+    if count is None:
+        if noise_std is None:
+            noise_std = signal_noise([values], data.weights, model.grid)
+        count = choose_n_knots([data.problem(model)], noise_std)
+    result = approximate(model, data, count)
+    if not result.converged:
+        warn(f"green_omp's fit is inaccurate. {ADVICE}", ConvergenceWarning)
+    return replace(result, noise_std=noise_std)
+
+
+def inpaint(
+    values: ArrayLike, known: ArrayLike, *, order: int = 2, boundary: str = "neumann"
+) -> Floats:
+    """Fill a signal by diffusion: ``u = values`` where it is known, and ``L u = 0`` elsewhere.
+
+    This is eq. (3.14) of Plonka, Hoffmann and Weickert, solved in linear time.
+
+    Parameters
+    ----------
+    values : array-like of shape (n,)
+        The signal. Its entries outside ``known`` are ignored, and may be NaN.
+    known : array-like of bool, of shape (n,)
+        True at the samples to keep.
+    order : int, default=2
+        2 joins them by lines, and 4 by cubics. ``boundary="free"`` also takes 1 and 3.
+    boundary : {"neumann", "periodic", "free"}, default="neumann"
+        The signal is mirrored at its ends, or repeated. With ``"free"`` the outer pieces go on:
+        the first ``ceil(order / 2)`` and the last ``floor(order / 2)`` known samples are no knots.
+
+    Returns
+    -------
+    ndarray of shape (n,)
+        The filled signal.
+
+    Examples
+    --------
+    >>> from skdiffreg import inpaint
+    >>> inpaint([0, 1, 0, 0, 4, 0], [False, True, False, False, True, False]).round(6).tolist()
+    [1.0, 1.0, 2.0, 3.0, 4.0, 4.0]
+    """
+    signal, mask = as_floats(values, "values"), np.asarray(known)
+    if mask.dtype != bool:
+        raise TypeError(
+            f"known must be a boolean mask, got {mask.dtype}. From indices, make one with "
+            "np.isin(np.arange(n), indices)."
+        )
+    if signal.ndim != 1 or mask.shape != signal.shape:
+        raise ValueError(
+            f"values and known must be 1-D and of one length, got shapes {signal.shape} and "
+            f"{mask.shape}."
+        )
+    if not mask.any():
+        raise ValueError("known is False everywhere. Mark at least one sample.")
+    kept = check_signal(signal[mask], "values", gaps="Set known to False there.")
+    model = make_model(len(signal), order=order, boundary=boundary)
+    return interpolate(model, np.flatnonzero(mask), kept).astype(signal.dtype, copy=False)
