@@ -1,0 +1,276 @@
+"""The PP-TSVD transformer."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from skdiffreg._arrays import as_floats, check_values
+from skdiffreg._base import BlockSolver, RowTransformer, learning_sample
+from skdiffreg._parallel import Run, make_run, map_blocks
+from skdiffreg._result import Batch
+from skdiffreg._typing import Floats
+from skdiffreg._validation import check_noise_std
+from skdiffreg._warnings import warn
+from skdiffreg.deconvolution._bases import Basis, Count, Shape
+from skdiffreg.deconvolution._constraint import Solution
+from skdiffreg.deconvolution._criterion import criterion, estimate_noise
+from skdiffreg.deconvolution._inputs import GAP_REMEDY, check_k, check_method, make_operator
+from skdiffreg.deconvolution._model import Model, make_model
+from skdiffreg.deconvolution._operators import Operator
+from skdiffreg.deconvolution._results import make_result
+from skdiffreg.deconvolution._selection import choose_k
+from skdiffreg.deconvolution._solver import Method, Solver, make_solver
+
+
+class PPTSVD(RowTransformer):
+    """Deblur each row: minimise ``|L_order z|_1`` subject to ``|A_k z - b|_2 = min``.
+
+    ``A_k`` is the operator cut down to its ``k`` largest singular values. `fit` factorises it
+    once, for all rows. A restored signal is piecewise polynomial, with at most ``k - order``
+    knots.
+
+    Parameters
+    ----------
+    operator : matrix or pair of matrices, optional
+        ``A``, with one row for each column of ``X``: dense, sparse or a ``LinearOperator``. A
+        pair ``(A, A_bar)`` means ``A @ F @ A_bar.T`` for images ``F``. With neither this nor
+        ``psf`` there is no blur, and the cosine basis stands in for the singular vectors.
+    k : int, pair of int or "auto", default="auto"
+        The number of singular values kept. Larger is sharper and noisier. A value above the
+        numerical rank is capped, with a warning.
+    order : int, default=1
+        The number of differences: 0 gives spikes, 1 constant pieces, 2 linear ones and
+        3 quadratic ones.
+    psf : array-like, optional
+        The blur's kernel, in place of ``operator``, centred as in ``scipy.ndimage.convolve``.
+    boundary : {"neumann", "zero", "periodic"}, default="neumann"
+        What ``psf`` finds beyond the border: a reflection, zeros, or the opposite side. If a
+        large problem has no fast SVD, the first two both treat it as unknown.
+    image_shape : (int, int), optional
+        Treat each row as an image of this shape, flattened in C order. With a rectangular
+        matrix, it is the shape of the restored image.
+    truncation : {"largest", "square"}, default="largest"
+        For a separable blur, ``"square"`` keeps ``k`` singular values of each axis, and ``k``
+        may be a pair.
+    basis : {"svd", "lanczos"}, default="svd"
+        ``"lanczos"`` takes ``k`` steps of bidiagonalisation for each row, in place of an SVD.
+    noise_std : float, optional
+        The standard deviation of the noise, for ``k="auto"`` and `score`. By default it is
+        estimated.
+    solver : {"fast", "cvxpy"}, default="fast"
+        ``"cvxpy"`` is the slow, literal reference.
+    tol : float, optional
+        The relative duality gap at which to stop. By default signals are solved to rounding,
+        and images to 1e-4.
+    max_iter : int, optional
+        The most pivots or steps to take for a row.
+    n_jobs : int, optional
+        The number of workers over which rows are spread, through joblib.
+    verbose : int, default=0
+        Whether to show progress bars.
+
+    Attributes
+    ----------
+    k_ : int or pair of int
+        The number of singular values kept: as given, capped or chosen.
+    noise_std_ : float
+        The noise level, as given or as estimated.
+    objective_, dual_gap_ : ndarray of shape (n_rows,)
+        Each training row's penalty ``|L z|_1``, and a bound on its distance from the optimum.
+    knots_ : list of ndarray
+        For signals, the knots of each training row.
+    n_iter_ : int
+        The most pivots or steps that a training row took.
+    n_features_in_ : int
+        The length of a row.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The column names, if ``X`` had any.
+
+    See Also
+    --------
+    pptsvd : The same for one signal or image.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdiffreg import PPTSVD
+    >>> from skdiffreg.operators import gaussian_blur
+    >>> blur = gaussian_blur(90, sigma=4)
+    >>> sharp = np.repeat([[0.0, 2.0, 1.0], [1.0, 1.0, 0.0]], 30, axis=1)
+    >>> deblur = PPTSVD(blur, k=12).fit(sharp @ blur.T)
+    >>> [knots.tolist() for knots in deblur.knots_]
+    [[30, 60], [60]]
+    """
+
+    _gap_remedy = GAP_REMEDY
+
+    def __init__(
+        self,
+        operator: Any = None,
+        k: int | tuple[int, int] | str = "auto",
+        order: int = 1,
+        *,
+        psf: ArrayLike | None = None,
+        boundary: str = "neumann",
+        image_shape: tuple[int, int] | None = None,
+        truncation: str = "largest",
+        basis: str = "svd",
+        noise_std: float | None = None,
+        solver: str = "fast",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.operator = operator
+        self.k = k
+        self.order = order
+        self.psf = psf
+        self.boundary = boundary
+        self.image_shape = image_shape
+        self.truncation = truncation
+        self.basis = basis
+        self.noise_std = noise_std
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def inverse_transform(self, X: ArrayLike) -> Floats:
+        """Apply the operator to each row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features_out)
+            Sharp signals or flattened images, such as `transform` returns.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_features_in_)
+            The blurred rows.
+        """
+        check_is_fitted(self)
+        blur, rows = self._make_operator(), as_floats(X, "X")
+        if rows.ndim != 2 or rows.shape[1] != math.prod(blur.shape):
+            raise ValueError(
+                f"X has shape {rows.shape}, but the operator takes rows of "
+                f"{math.prod(blur.shape)} values. Pass rows such as transform returns."
+            )
+        check_values(rows, "X", gaps=GAP_REMEDY, batch=True)
+        sharp = (row.astype(np.float64).reshape(blur.shape) for row in rows)
+        return np.array([blur.apply(z).ravel() for z in sharp], rows.dtype)
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
+        """Name the output's columns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the input's columns, checked against those seen in `fit`.
+
+        Returns
+        -------
+        ndarray of str
+            The input's names, or ``pptsvd0, pptsvd1, ...`` if the operator is not square.
+        """
+        names = super().get_feature_names_out(input_features)
+        count = math.prod(self._shapes_["solution"])
+        if count == len(names):
+            return names
+        return np.array([f"pptsvd{i}" for i in range(count)], dtype=object)
+
+    def _make_operator(self) -> Operator:
+        row_shape = (self.n_features_in_,)
+        return make_operator(self.operator, self.psf, self.boundary, row_shape, self.image_shape)
+
+    def _learn(self, rows: Floats, run: Run) -> None:
+        blur = self._make_operator()
+        model = make_model(blur, self.truncation, self.basis)
+        method = check_method(self.order, self.solver, self.tol, self.max_iter, blur.shape)
+        k, noise_std = check_k(self.k, model.per_axis), check_noise_std(self.noise_std)
+
+        cases = model.cases(learning_sample(rows), k)
+        self.noise_std_ = estimate_noise(cases) if noise_std is None else noise_std
+        if k is None:
+            k = choose_k(model, cases, method.order, self.noise_std_, run)
+        self.k_ = model.cap(k, cases[0].basis)
+        self._shapes_ = {"data": blur.data_shape, "solution": blur.shape}
+        self._method_ = dict(vars(method))
+        self._solver_ = None
+        if not model.lanczos:
+            self._solver_ = make_solver(method, cases[0].basis.trimmed(self.k_), self.k_).pack()
+
+    def _row_solver(self) -> "_RowSolver":
+        method = Method(**self._method_)
+        if self._solver_ is None:
+            source: Solver | Model = Model(self._make_operator(), lanczos=True)
+        else:
+            source = Solver.unpack(self._solver_, method, self.k_)
+        return _RowSolver(source, method, self.k_, self._shapes_["data"])
+
+    def _block_solver(self) -> BlockSolver:
+        return self._row_solver().restore
+
+    def _criterion(self, rows: Floats) -> Floats:
+        rater = _RowRater(self._row_solver(), self._make_operator(), self.noise_std_)
+        blocks = map_blocks(rater.rate, rows, make_run(self.n_jobs, self.verbose))
+        ratings, converged = np.concatenate(blocks).T
+        if not converged.all():
+            advice = self._convergence_advice()
+            warn(f"PPTSVD stopped short of the optimum in score. {advice}", ConvergenceWarning)
+        return ratings
+
+    def _learned_params(self) -> dict[str, Any]:
+        return {"k": self.k_}
+
+    def _convergence_advice(self) -> str:
+        return Method(**self._method_).advice
+
+
+@dataclass(frozen=True, eq=False)
+class _RowSolver:
+    """Solves rows with one prepared solver or, for Lanczos, with a new one for each row."""
+
+    source: Solver | Model
+    method: Method
+    k: Count
+    data_shape: Shape
+
+    def solve(self, row: Floats, run: Run) -> tuple[Solution, Basis]:
+        data = row.astype(np.float64, copy=False).reshape(self.data_shape)
+        if isinstance(self.source, Solver):
+            solver = self.source
+        else:
+            solver = make_solver(
+                self.method, self.source.cases(data[None], self.k)[0].basis, self.k
+            )
+        return solver.solve(solver.basis.expand(data), run), solver.basis
+
+    def restore(self, rows: Floats, run: Run) -> Batch:
+        batch = Batch.of([make_result(*self.solve(row, run), self.k, rows.dtype) for row in rows])
+        return batch if run.diagnostics else replace(batch, diagnostics={})
+
+
+@dataclass(frozen=True, eq=False)
+class _RowRater:
+    """Rates rows on their whole solutions, margin included, which `transform` does not return."""
+
+    solver: _RowSolver
+    operator: Operator
+    noise_std: float
+
+    def rate(self, rows: Floats, run: Run) -> Floats:
+        """Return each row's criterion, and whether its solve converged."""
+        table = np.empty((len(rows), 2))
+        for i, row in enumerate(rows):
+            solution, basis = self.solver.solve(row, run)
+            data, freedom = row.reshape(self.solver.data_shape), basis.freedom(self.solver.k)
+            rating = criterion(self.operator, data, solution.values, freedom, self.noise_std)
+            table[i] = rating, solution.converged
+        return table

@@ -1,0 +1,218 @@
+"""PP-TSVD of one signal or image, for one ``k`` or for many."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+
+from skdiffreg._parallel import make_run, progress_bar
+from skdiffreg._validation import check_integer, check_noise_std
+from skdiffreg._warnings import warn
+from skdiffreg.deconvolution._criterion import estimate_noise
+from skdiffreg.deconvolution._inputs import check_data, check_k, check_method, make_operator
+from skdiffreg.deconvolution._model import make_model
+from skdiffreg.deconvolution._results import PPTSVDPath, PPTSVDResult, make_result
+from skdiffreg.deconvolution._selection import (
+    choose_k,
+    choose_tsvd_k,
+    default_ks,
+    rate,
+    trace,
+    warn_at_end,
+)
+from skdiffreg.deconvolution._solver import make_solver
+
+
+def pptsvd(
+    data: ArrayLike,
+    operator: Any = None,
+    k: int | tuple[int, int] | str = "auto",
+    *,
+    order: int = 1,
+    psf: ArrayLike | None = None,
+    boundary: str = "neumann",
+    image_shape: tuple[int, int] | None = None,
+    truncation: str = "largest",
+    basis: str = "svd",
+    noise_std: float | None = None,
+    solver: str = "fast",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    verbose: int = 0,
+) -> PPTSVDResult:
+    """Deblur a signal or image: minimise ``|L_order z|_1`` subject to ``|A_k z - b|_2 = min``.
+
+    ``A_k`` is the operator cut down to its ``k`` largest singular values. The data fixes those
+    ``k`` components of the solution, and the others are chosen to make it piecewise polynomial.
+
+    Parameters
+    ----------
+    data : array-like of shape (m,) or (rows, columns)
+        The blurred signal or image ``b``, without gaps.
+    operator : matrix or pair of matrices, optional
+        ``A``, of any shape: dense, sparse or a ``LinearOperator``, acting on images flattened in
+        C order. A pair ``(A, A_bar)`` means ``A @ F @ A_bar.T``. With neither this nor ``psf``
+        there is no blur, and the cosine basis stands in for the singular vectors.
+    k : int, pair of int or "auto", default="auto"
+        The number of singular values kept. Larger is sharper and noisier. A value above the
+        numerical rank is capped, with a warning.
+    order : int, default=1
+        The number of differences: 0 gives spikes, 1 constant pieces, 2 linear ones and
+        3 quadratic ones.
+    psf : array-like, optional
+        The blur's kernel, in place of ``operator``, centred as in ``scipy.ndimage.convolve``.
+    boundary : {"neumann", "zero", "periodic"}, default="neumann"
+        What ``psf`` finds beyond the border: a reflection, zeros, or the opposite side. If a
+        large problem has no fast SVD, the first two both treat it as unknown.
+    image_shape : (int, int), optional
+        The shape of the restored image, where a rectangular ``operator`` leaves it open.
+    truncation : {"largest", "square"}, default="largest"
+        For a separable blur, ``"square"`` keeps ``k`` singular values of each axis, and ``k``
+        may be a pair.
+    basis : {"svd", "lanczos"}, default="svd"
+        ``"lanczos"`` takes ``k`` steps of bidiagonalisation in place of an SVD.
+    noise_std : float, optional
+        The standard deviation of the noise, for ``k="auto"``. By default it is estimated.
+    solver : {"fast", "cvxpy"}, default="fast"
+        ``"cvxpy"`` is the slow, literal reference.
+    tol : float, optional
+        The relative duality gap at which to stop. By default signals are solved to rounding,
+        and images to 1e-4.
+    max_iter : int, optional
+        The most pivots or steps to take.
+    verbose : int, default=0
+        Whether to show progress bars for the search and for an image's solve.
+
+    Returns
+    -------
+    PPTSVDResult
+        The solution, its knots, its duality gap and the ``k`` used.
+
+    See Also
+    --------
+    PPTSVD : The same for many rows, with one factorisation.
+    pptsvd_path : The same for many values of ``k``.
+    tsvd, tikhonov : The smooth solutions.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdiffreg import pptsvd
+    >>> from skdiffreg.operators import gaussian_blur
+    >>> blur = gaussian_blur(90, sigma=4)
+    >>> sharp = np.repeat([0.0, 2.0, 1.0], 30)
+    >>> result = pptsvd(blur @ sharp, blur, k=12)
+    >>> result.knots.tolist(), np.allclose(result, sharp)
+    ([30, 60], True)
+    """
+    values, run = check_data(data), make_run(None, verbose)
+    blur = make_operator(operator, psf, boundary, values.shape, image_shape)
+    model = make_model(blur, truncation, basis)
+    method = check_method(order, solver, tol, max_iter, blur.shape)
+    count, noise_std = check_k(k, model.per_axis), check_noise_std(noise_std)
+
+    [case] = model.cases(values[None], count)
+    if count is None:
+        noise_std = estimate_noise([case]) if noise_std is None else noise_std
+        count = choose_k(model, [case], method.order, noise_std, run)
+    count = model.cap(count, case.basis)
+    solution = make_solver(method, case.basis, count).solve(case.expanded, run)
+    if not solution.converged:
+        warn(
+            f"pptsvd stopped short of the optimum, with a duality gap of {solution.dual_gap:.2g} "
+            f"on an objective of {solution.objective:.6g}. {method.advice}",
+            ConvergenceWarning,
+        )
+    return make_result(solution, case.basis, count, values.dtype, noise_std)
+
+
+def pptsvd_path(
+    data: ArrayLike,
+    operator: Any = None,
+    *,
+    ks: ArrayLike | None = None,
+    order: int = 1,
+    psf: ArrayLike | None = None,
+    boundary: str = "neumann",
+    image_shape: tuple[int, int] | None = None,
+    truncation: str = "largest",
+    basis: str = "svd",
+    noise_std: float | None = None,
+    solver: str = "fast",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    verbose: int = 0,
+) -> PPTSVDPath:
+    """Solve PP-TSVD for many ``k``, with one factorisation and each solve started from the last.
+
+    Parameters
+    ----------
+    data : array-like of shape (m,) or (rows, columns)
+        The blurred signal or image, without gaps.
+    operator : matrix or pair of matrices, optional
+        As in `pptsvd`.
+    ks : array-like of int, optional
+        The values of ``k``, in any order. By default they rise to a little past TSVD's choice.
+    order, psf, boundary, image_shape, truncation, basis, noise_std, solver, tol, max_iter
+        As in `pptsvd`.
+    verbose : int, default=0
+        Whether to show a progress bar over ``ks``.
+
+    Returns
+    -------
+    PPTSVDPath
+        The solutions, the criterion of each, and the best result.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdiffreg import pptsvd_path
+    >>> from skdiffreg.operators import gaussian_blur
+    >>> blur = gaussian_blur(90, sigma=4)
+    >>> path = pptsvd_path(blur @ np.repeat([0.0, 2.0, 1.0], 30), blur, ks=[1, 12, 20])
+    >>> path.objectives.round(6).tolist(), path.best.k
+    ([0.0, 3.0, 3.0], 12)
+    """
+    values, run = check_data(data), make_run(None, verbose)
+    blur = make_operator(operator, psf, boundary, values.shape, image_shape)
+    model = make_model(blur, truncation, basis)
+    method = check_method(order, solver, tol, max_iter, blur.shape)
+    counts, noise_std = None if ks is None else _check_ks(ks), check_noise_std(noise_std)
+
+    [case] = model.cases(values[None], None if counts is None else max(counts))
+    noise_std = estimate_noise([case]) if noise_std is None else noise_std
+    if counts is None:
+        counts = default_ks(model, [case], choose_tsvd_k([case], noise_std)[0])
+    tried = np.minimum(counts, model.cap(max(counts), case.basis))
+    rising, places = np.unique(tried, return_inverse=True)
+
+    results, ratings = [], []
+    with progress_bar(run, len(rising), "k") as bar:
+        for k, solution in zip(rising.tolist(), trace(case, method, rising.tolist()), strict=True):
+            results.append(make_result(solution, case.basis, k, values.dtype, noise_std))
+            ratings.append(rate(case, k, solution.values, noise_std))
+            bar.update()
+    if short := [result.k for result in results if not result.converged]:
+        warn(
+            f"pptsvd_path stopped short of the optimum for {len(short)} values of k, first for "
+            f"k={short[0]}. {method.advice}",
+            ConvergenceWarning,
+        )
+    best = int(np.argmin(ratings))
+    if ks is None:
+        warn_at_end(int(rising[best]), int(rising[-1]), [case])
+    return PPTSVDPath(
+        ks=tried,
+        values=np.array([results[place].values for place in places]),
+        objectives=np.array([results[place].objective for place in places]),
+        criterion=np.array(ratings)[places],
+        best_index=int(np.argmax(places == best)),
+        best=results[best],
+    )
+
+
+def _check_ks(ks: Any) -> list[int]:
+    if np.ndim(ks) != 1 or len(ks) == 0:
+        raise ValueError(f"ks must be a list of at least one integer, got {ks!r}.")
+    return [check_integer(k, "each of ks", 1, 2**62) for k in ks]

@@ -1,0 +1,209 @@
+"""From the caller's ``operator``, ``psf`` and options to checked objects."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from skdiffreg._arrays import check_array
+from skdiffreg._typing import Floats
+from skdiffreg._validation import (
+    check_choice,
+    check_image_shape,
+    check_integer,
+    check_size,
+    check_stopping,
+    is_auto,
+)
+from skdiffreg.deconvolution._bases import Count, Shape
+from skdiffreg.deconvolution._convolution import PAD_MODES, Convolution
+from skdiffreg.deconvolution._operators import (
+    ImplicitMatrix,
+    Kronecker,
+    Matrix,
+    Operator,
+    as_dense,
+    check_svd_size,
+    zero_operator_error,
+)
+from skdiffreg.deconvolution._penalty import MAX_HIGH_ORDER_SIDE, MAX_ORDER
+from skdiffreg.deconvolution._reference import check_reference_entries
+from skdiffreg.deconvolution._solver import Method
+
+GAP_REMEDY = (
+    "Deconvolution needs every value. Fill the gaps first, for example with skdiffreg.denoise, "
+    "or drop those values and the matching rows of an operator matrix."
+)
+_FINITE = "Every entry must be a finite number."
+
+
+def check_data(data: Any) -> Floats:
+    """Convert and check one blurred signal or image."""
+    values = check_array(data, "data", gaps=GAP_REMEDY)
+    if values.ndim > 2:
+        raise ValueError(
+            f"data must be a signal or a grey image, got shape {values.shape}. Restore each "
+            "colour channel on its own."
+        )
+    return values
+
+
+def check_method(order: Any, solver: Any, tol: Any, max_iter: Any, shape: Shape) -> Method:
+    """Check what is minimised and how, for solutions of ``shape``."""
+    order = check_integer(order, "order", 0, MAX_ORDER)
+    if len(shape) == 2 and 2 <= order < min(shape):
+        remedy = "Use order=1, or restore the image in tiles."
+        check_size(max(shape), MAX_HIGH_ORDER_SIDE, f"At order {order}, an image's side", remedy)
+    solver = check_choice(solver, "solver", ("fast", "cvxpy"))
+    if solver == "cvxpy":
+        check_reference_entries(math.prod(shape))
+    return Method(order, solver, *check_stopping(tol, max_iter))
+
+
+def check_k(k: Any, per_axis: bool) -> Count | None:
+    """Check the number of singular values; None stands for ``"auto"``."""
+    if is_auto(k, "k"):
+        return None
+    if not isinstance(k, tuple | list):
+        return check_integer(k, "k", 1)
+    if not per_axis or len(k) != 2:
+        raise TypeError(
+            f"k must be an integer, got {k!r}. A pair needs an image and truncation='square'."
+        )
+    return check_integer(k[0], "k", 1), check_integer(k[1], "k", 1)
+
+
+def check_plane(image_shape: Any) -> Shape | None:
+    """Check an optional ``image_shape``."""
+    if image_shape is None:
+        return None
+    shape = check_image_shape(image_shape)
+    if len(shape) != 2:
+        raise ValueError(
+            f"image_shape must be (rows, columns), got {shape}. Restore each colour channel on "
+            "its own."
+        )
+    return shape
+
+
+def make_operator(
+    operator: Any, psf: Any, boundary: Any, data_shape: Shape, image_shape: Any
+) -> Operator:
+    """Check a blur against the data. ``image_shape`` may describe the data or the solution."""
+    boundary = check_choice(boundary, "boundary", tuple(PAD_MODES))
+    plane = check_plane(image_shape)
+    if operator is None:
+        return _make_convolution(psf, boundary, _as_plane(data_shape, plane))
+    if psf is not None:
+        raise ValueError("operator and psf both describe the blur. Give one of them.")
+    if _is_pair(operator):
+        return _make_kronecker(operator, data_shape, plane)
+    return _make_matrix(_check_matrix(operator), data_shape, plane)
+
+
+def _as_plane(data_shape: Shape, plane: Shape | None) -> Shape:
+    if plane is None or plane == data_shape:
+        return data_shape
+    if len(data_shape) == 2:
+        raise ValueError(f"image_shape={plane} differs from the data's {data_shape}. Leave it out.")
+    return check_image_shape(plane, data_shape[0])
+
+
+def _make_convolution(psf: Any, boundary: str, shape: Shape) -> Operator:
+    kernel = np.ones((1,) * len(shape)) if psf is None else check_array(psf, "psf", gaps=_FINITE)
+    if kernel.ndim == 1 and len(shape) == 2 and shape[0] == 1:
+        kernel = kernel[None]
+    if kernel.ndim != len(shape):
+        raise ValueError(
+            f"psf is {kernel.ndim}-D, but the data is {len(shape)}-D. A signal needs a 1-D psf. "
+            "An image needs a 2-D one, such as np.outer(psf, psf), and in an estimator image_shape."
+        )
+    if not kernel.any():
+        raise ValueError("psf holds only zeros, so the data says nothing. Give the blur's kernel.")
+    return Convolution(
+        shape=shape,
+        data_shape=shape,
+        psf=kernel.astype(np.float64),
+        boundary="neumann" if psf is None else boundary,
+        precision=float(np.finfo(kernel.dtype).eps),
+    )
+
+
+def _is_pair(operator: Any) -> bool:
+    def is_matrix(item: Any) -> bool:
+        if isinstance(item, tuple | list):
+            return len(item) > 0 and np.ndim(item[0]) == 1
+        return len(getattr(item, "shape", ())) == 2
+
+    return isinstance(operator, tuple | list) and len(operator) == 2 and is_matrix(operator[0])
+
+
+def _make_kronecker(pair: Any, data_shape: Shape, plane: Shape | None) -> Operator:
+    first, second = (as_dense(_check_matrix(factor)) for factor in pair)
+    blurred, sharp = zip(first.shape, second.shape, strict=True)
+    if data_shape not in (blurred, (math.prod(blurred),)) or plane not in (None, blurred, sharp):
+        given = f"shape {data_shape}" + ("" if plane is None else f" and image_shape={plane}")
+        raise ValueError(
+            f"operator=(A, A_bar) maps images of shape {sharp} to {blurred}, but the data has "
+            f"{given}. A acts on the columns and A_bar on the rows, as in A @ F @ A_bar.T."
+        )
+    return Kronecker(shape=sharp, data_shape=blurred, factors=(first, second))
+
+
+def _make_matrix(matrix: Any, data_shape: Shape, plane: Shape | None) -> Operator:
+    m, n = map(int, matrix.shape)
+    if m != math.prod(data_shape):
+        raise ValueError(
+            f"operator has {m} rows, but the data has {math.prod(data_shape)} values. Give one "
+            "row for each value; an image counts as flattened in C order."
+        )
+    if plane is None and len(data_shape) == 1:
+        shape: Shape = (n,)
+    elif math.prod(shape := plane or data_shape) != n:
+        raise ValueError(
+            f"operator has {n} columns, which do not make an image of shape {shape}. Give the "
+            "restored image's shape as image_shape."
+        )
+    kind = Matrix if isinstance(matrix, np.ndarray) else ImplicitMatrix
+    flattened = m == n and len(data_shape) == 1
+    return kind(shape=shape, data_shape=shape if flattened else data_shape, matrix=matrix)
+
+
+def _check_matrix(matrix: Any) -> Any:
+    """Return a float64 array, or a real ``LinearOperator``."""
+    if scipy.sparse.issparse(matrix) and matrix.ndim == 2:
+        matrix = scipy.sparse.csr_array(matrix)
+        if matrix.nnz == 0 or not check_array(matrix.data, "operator", gaps=_FINITE).any():
+            raise zero_operator_error()
+        return aslinearoperator(matrix.astype(np.float64))
+    if hasattr(matrix, "matvec"):
+        return _check_linear_operator(aslinearoperator(matrix))
+    if len(getattr(matrix, "shape", ())) == 2:
+        check_svd_size(*matrix.shape)
+    array = check_array(matrix, "operator", gaps=_FINITE)
+    if array.ndim != 2:
+        raise ValueError(
+            f"operator must be a matrix or a pair of them, got shape {array.shape}. Pass a "
+            "convolution kernel as psf."
+        )
+    if not array.any():
+        raise zero_operator_error()
+    return array.astype(np.float64, copy=False)
+
+
+def _check_linear_operator(operator: Any) -> Any:
+    """Try the operator and its transpose on one vector, since its entries cannot be seen."""
+    probe = np.random.default_rng(0).normal(size=operator.shape[1])
+    image = check_array(operator.matvec(probe), "The output of operator", gaps=_FINITE)
+    if not image.any():
+        raise zero_operator_error()
+    direction = image / np.abs(image).max()
+    try:
+        back = operator.rmatvec(direction)
+    except NotImplementedError as error:
+        raise TypeError("operator has no transpose. Give the LinearOperator an rmatvec.") from error
+    if not np.isclose(probe @ back, image @ direction, rtol=1e-3, atol=0):
+        raise ValueError("operator.rmatvec is not the transpose of operator.matvec. Correct it.")
+    return operator

@@ -1,0 +1,135 @@
+"""What the deconvolution functions return."""
+
+from dataclasses import dataclass
+
+from numpy.typing import DTypeLike
+
+from skdiffreg._result import Result
+from skdiffreg._typing import Floats, Indices
+from skdiffreg.deconvolution._bases import Basis, Count
+from skdiffreg.deconvolution._constraint import Solution
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PPTSVDResult(Result):
+    """A signal or image restored from ``k`` components. ``np.asarray(result)`` gives ``values``.
+
+    Attributes
+    ----------
+    values : ndarray
+        The solution.
+    objective : float
+        What was minimised: ``|L z|_1`` for `pptsvd`, and ``|z|_2`` for `tsvd`. If the data had
+        to be extended, it includes the margin.
+    dual_gap : float
+        A bound on ``objective`` minus the optimum.
+    n_iter : int
+        The pivots or steps that the solver took.
+    converged : bool
+        Whether ``tol`` was reached.
+    knots : ndarray of int, or None
+        For `pptsvd` of a signal, the samples at which one polynomial piece ends and the next
+        begins; at order 0, the non-zero samples.
+    k : int or pair of int
+        The number of singular values kept: as given, capped or chosen.
+    noise_std : float or None
+        The noise level, if it was given or had to be estimated.
+
+    Examples
+    --------
+    >>> from skdiffreg import pptsvd
+    >>> result = pptsvd([0, 0, 0, 1, 3, 4, 4, 4], psf=[0.25, 0.5, 0.25], k=4)
+    >>> result.knots.tolist(), round(result.objective, 6), result.converged
+    ([4], 4.0, True)
+    """
+
+    dual_gap: float
+    k: Count
+    noise_std: float | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PPTSVDPath:
+    """PP-TSVD solutions for many values of ``k``, each with its criterion.
+
+    Attributes
+    ----------
+    ks : ndarray of shape (n_ks,)
+        The values of ``k``, in the order given, capped at the numerical rank.
+    values : ndarray of shape (n_ks, ...)
+        The solutions.
+    objectives : ndarray of shape (n_ks,)
+        Their penalties ``|L z|_1``.
+    criterion : ndarray of shape (n_ks,)
+        What ``k="auto"`` minimises, in the units of the data.
+    best_index : int
+        Where the criterion is lowest.
+    best : PPTSVDResult
+        The full result there.
+
+    Examples
+    --------
+    >>> from skdiffreg import pptsvd_path
+    >>> path = pptsvd_path([0, 0, 0, 1, 3, 4, 4, 4], psf=[0.25, 0.5, 0.25], ks=[1, 4, 6])
+    >>> path.values.shape, path.best.k
+    ((3, 8), 4)
+    """
+
+    ks: Indices
+    values: Floats
+    objectives: Floats
+    criterion: Floats
+    best_index: int
+    best: PPTSVDResult
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TikhonovResult(Result):
+    """A Tikhonov solution. ``np.asarray(result)`` gives ``values``.
+
+    Attributes
+    ----------
+    values : ndarray
+        The solution.
+    objective : float
+        ``|A z - b|^2 + lam^2 |z|^2``.
+    n_iter : int
+        The steps of LSQR for a sparse matrix or ``LinearOperator``, and otherwise 0.
+    converged : bool
+        Whether LSQR, if it was needed, converged.
+    knots : None
+        The solution is smooth.
+    lam : float
+        The regularisation parameter, as given or as chosen.
+    noise_std : float or None
+        The noise level, if it was given or ``"auto"`` had to estimate it.
+
+    Examples
+    --------
+    >>> from skdiffreg import tikhonov
+    >>> result = tikhonov([2.0, 4.0], lam=1)
+    >>> result.values.round(6).tolist(), round(result.objective, 6)
+    ([1.0, 2.0], 10.0)
+    """
+
+    lam: float
+    noise_std: float | None = None
+
+
+def make_result(
+    solution: Solution, basis: Basis, k: Count, dtype: DTypeLike, noise_std: float | None = None
+) -> PPTSVDResult:
+    """Cut a solution down to the caller's window, in the caller's precision."""
+    window, knots = basis.window(), solution.knots
+    if knots is not None:
+        knots = knots[(window[0].start <= knots) & (knots < window[0].stop)] - window[0].start
+    return PPTSVDResult(
+        values=solution.values[window].astype(dtype),
+        objective=solution.objective,
+        dual_gap=solution.dual_gap,
+        n_iter=solution.n_iter,
+        converged=solution.converged,
+        knots=knots,
+        k=k,
+        noise_std=noise_std,
+    )

@@ -1,0 +1,151 @@
+"""Paths over ``k``, and the search for the ``k`` with the lowest criterion."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from skdiffreg._parallel import Run, progress_bar
+from skdiffreg._warnings import warn
+from skdiffreg.deconvolution._constraint import Solution
+from skdiffreg.deconvolution._criterion import criterion
+from skdiffreg.deconvolution._model import Case, Model
+from skdiffreg.deconvolution._operators import MAX_VECTOR_ENTRIES
+from skdiffreg.deconvolution._solver import Method, make_solver, make_solvers
+
+MAX_AUTO_SIGNAL_K = 600
+
+_SIGNAL_RATIO, _IMAGE_RATIO = 1.04, math.sqrt(2)
+# Solutions of images are only compared during the search, so they may be rough.
+_SEARCH_TOL, _SEARCH_STEPS = 1e-2, 1000
+
+
+def rate(case: Case, k: int, values: np.ndarray, noise_std: float) -> float:
+    """Return the criterion of a solution with ``k`` components."""
+    return criterion(case.operator, case.data, values, case.basis.freedom(k), noise_std)
+
+
+def trace(case: Case, method: Method, ks: Sequence[int]) -> Iterator[Solution]:
+    """Yield the solutions for increasing ``ks``, each started from the one before."""
+    solution = None
+    for solver in make_solvers(method, case.basis, ks):
+        solution = solver.solve(case.expanded, Run(), solution)
+        yield solution
+
+
+def choose_tsvd_k(cases: Sequence[Case], noise_std: float) -> tuple[int, float]:
+    """Return the best ``k`` for TSVD and its criterion, from a coarse and then a fine grid."""
+
+    def best_of(low: int, high: int, count: int) -> tuple[list[int], int, float]:
+        ks = np.unique(np.geomspace(low, high, count).round().astype(int)).tolist()
+        losses = [np.mean([rate(c, k, c.tsvd(k), noise_std) for c in cases]) for k in ks]
+        return ks, int(np.argmin(losses)), float(min(losses))
+
+    top = _max_k(cases)
+    ks, best, _ = best_of(1, top, 2 + round(3 * math.log2(top)))
+    ks, best, loss = best_of(ks[max(best - 1, 0)], ks[min(best + 1, len(ks) - 1)], 15)
+    return ks[best], loss
+
+
+def default_ks(model: Model, cases: Sequence[Case], pilot: int) -> list[int]:
+    """Return the values of ``k`` worth trying, given TSVD's choice, which is rarely smaller."""
+    shape, top = cases[0].basis.shape, _max_k(cases)
+    if len(shape) == 2:
+        ks = pilot * _image_ratio(model) ** np.arange(-6, 3)
+        return np.unique(np.clip(ks.round(), 1, top).astype(int)).tolist()
+    top = max(1, min(top, 3 * pilot // 2 + 10, MAX_AUTO_SIGNAL_K, MAX_VECTOR_ENTRIES // shape[0]))
+    grid = [1]
+    while grid[-1] < top:
+        grid.append(min(top, max(grid[-1] + 1, round(_SIGNAL_RATIO * grid[-1]))))
+    return grid
+
+
+def choose_k(model: Model, cases: Sequence[Case], order: int, noise_std: float, run: Run) -> int:
+    """Return the ``k`` whose PP-TSVD solutions have the lowest mean criterion."""
+    pilot, pilot_loss = choose_tsvd_k(cases, noise_std)
+    with progress_bar(run, None, "k") as bar:
+        if len(cases[0].basis.shape) == 1:
+            ks = default_ks(model, cases, pilot)
+            losses = _scan_signals(cases, order, ks, noise_std, pilot_loss, bar.update)
+            # A well-conditioned problem with little noise needs every component, at any size.
+            if pilot > ks[-1] and pilot == cases[0].basis.shape[0]:
+                losses[pilot] = pilot_loss
+        else:
+            method = Method(order, tol=_SEARCH_TOL, max_iter=_SEARCH_STEPS)
+            losses = _walk_images(cases, method, pilot, _image_ratio(model), noise_std, bar.update)
+    best = min(sorted(losses), key=losses.__getitem__)
+    warn_at_end(best, max(losses), cases)
+    return best
+
+
+def warn_at_end(k: int, largest_tried: int, cases: Sequence[Case]) -> None:
+    """Report a choice at the end of the search, unless that is the rank of the operator."""
+    if k == largest_tried and not (k >= _max_k(cases) and all(c.basis.complete for c in cases)):
+        warn(
+            f"k={k} is the largest value that was tried, so a larger one may be better. Pass "
+            "larger values to pptsvd_path as ks."
+        )
+
+
+def _scan_signals(
+    cases: Sequence[Case],
+    order: int,
+    ks: Sequence[int],
+    noise_std: float,
+    pilot_loss: float,
+    tick: Callable[[], object],
+) -> dict[int, float]:
+    """Try each ``k`` in turn, until far past one that does as well as TSVD."""
+    losses: dict[int, float] = {}
+    best = ks[0]
+    paths = [trace(case, Method(order), ks) for case in cases]
+    for k, *solutions in zip(ks, *paths, strict=True):
+        pairs = zip(cases, solutions, strict=True)
+        losses[k] = float(np.mean([rate(c, k, s.values, noise_std) for c, s in pairs]))
+        tick()
+        if losses[k] < losses[best]:
+            best = k
+        if k > 2 * best + 20 and losses[best] <= pilot_loss:
+            break
+    return losses
+
+
+def _walk_images(
+    cases: Sequence[Case],
+    method: Method,
+    pilot: int,
+    ratio: float,
+    noise_std: float,
+    tick: Callable[[], object],
+) -> dict[int, float]:
+    """Step away from TSVD's choice while the criterion falls, and then try half a step."""
+    losses: dict[int, float] = {}
+    nearby: list[Solution | None] = [None] * len(cases)
+
+    def improves(k: int) -> bool:
+        if k in losses or not 1 <= k <= _max_k(cases):
+            return False
+        ratings = []
+        for i, case in enumerate(cases):
+            solver = make_solver(method, case.basis, k)
+            nearby[i] = solution = solver.solve(case.expanded, Run(), nearby[i])
+            ratings.append(rate(case, k, solution.values, noise_std))
+        losses[k] = float(np.mean(ratings))
+        tick()
+        return losses[k] == min(losses.values())
+
+    best = pilot
+    improves(best)
+    for factor in (1 / ratio, ratio, ratio**-0.5, ratio**0.5):
+        rounded = math.floor if factor < 1 else math.ceil
+        while improves(k := min(rounded(best * factor), _max_k(cases))):
+            best = k
+    return losses
+
+
+def _image_ratio(model: Model) -> float:
+    return math.sqrt(_IMAGE_RATIO) if model.per_axis else _IMAGE_RATIO
+
+
+def _max_k(cases: Sequence[Case]) -> int:
+    return max(1, *(case.basis.max_k for case in cases))
