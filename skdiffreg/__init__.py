@@ -7,6 +7,8 @@ __version__ = "0.1.0"
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("compare_solvers", "SolverComparison"):
+        return getattr(importlib.import_module("skdiffreg._compare"), name)
     family = (
         "approximation"
         if name in ("GreenOMP", "green_omp", "inpaint", "GreenOMPResult")

@@ -12,21 +12,29 @@ import scipy.sparse
 
 from skdiffreg._typing import Floats, Mask
 
-_UNUSABLE_KINDS = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations"}
+_NON_NUMBERS = {
+    "text": (str, bytes),
+    "dates or durations": (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64),
+    "complex numbers": (complex, np.complexfloating),
+    "records": (np.void,),
+}
 
 
-def as_floats(data: Any, name: str) -> Floats:
-    """Convert to float32 (if it is that) or float64, with NaN for every missing entry."""
+def as_floats(data: Any, name: str, *, batch: bool = False) -> Floats:
+    """Convert to float32 (if it is that) or float64, with NaN for every missing entry.
+
+    In a ``batch``, an error names the row.
+    """
     if scipy.sparse.issparse(data):
         raise TypeError(f"{name} is sparse, but dense data is required. Pass {name}.toarray().")
     array, missing = _unwrap(data, name)
     kind = array.dtype.kind
-    if kind == "O":
-        array = _objects_as_floats(array if missing is None else np.where(missing, 0, array), name)
-    elif kind == "c":
-        raise _complex_error(name)
-    elif kind not in "biuf":
-        raise _kind_error(name, _UNUSABLE_KINDS.get(kind, f"values of type {array.dtype}"))
+    if kind not in "biuf":
+        # NumPy turns a whole list into text if one entry is text.
+        entries = np.asarray(data, object) if isinstance(data, list | tuple) else array
+        entries = entries if missing is None or kind != "O" else np.where(missing, 0, entries)
+        _refuse_non_numbers(entries, name, batch)
+        array = _objects_as_floats(entries, name)
     single = kind == "f" and array.dtype.itemsize == 4
     array = array.astype(np.float32 if single else np.float64, copy=False)
     return array if missing is None else np.where(missing, array.dtype.type(np.nan), array)
@@ -132,15 +140,23 @@ def _from_frame(frame: Any, name: str, library: str) -> np.ndarray:
     return frame.to_numpy()
 
 
+def _refuse_non_numbers(array: np.ndarray, name: str, batch: bool) -> None:
+    types = set(map(type, array.flat)) if array.dtype.kind == "O" else {array.dtype.type}
+    for found, kinds in _NON_NUMBERS.items():
+        if not any(issubclass(kind, kinds) for kind in types):
+            continue
+        if batch and array.ndim == 2 and array.size:
+            faulty = (
+                np.imag(array) != 0
+                if array.dtype.kind == "c"
+                else np.frompyfunc(lambda item, kinds=kinds: isinstance(item, kinds), 1, 1)(array)
+            )
+            name = f"{name}, row {np.argmax(faulty) // array.shape[1]},"
+        raise _kind_error(name, found)
+
+
 def _objects_as_floats(array: np.ndarray, name: str) -> Floats:
     """Convert Python objects, reading None and ``pandas.NA`` as missing."""
-    for kind in set(map(type, array.flat)):
-        if issubclass(kind, str | bytes):
-            raise _kind_error(name, "text")
-        if issubclass(kind, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64):
-            raise _kind_error(name, "dates or durations")
-        if issubclass(kind, complex | np.complexfloating):
-            raise _complex_error(name)
     not_available = getattr(sys.modules.get("pandas"), "NA", None)
     items = (np.nan if item is None or item is not_available else item for item in array.flat)
     try:
@@ -150,14 +166,12 @@ def _objects_as_floats(array: np.ndarray, name: str) -> Floats:
 
 
 def _kind_error(name: str, found: str) -> ValueError:
+    if found == "complex numbers":
+        return ValueError(
+            f"Complex data not supported: {name} contains complex numbers. Treat the real and "
+            "imaginary parts separately."
+        )
     return ValueError(
         f"{name} contains {found}, where real numbers are needed. Convert those entries to "
         "numbers, or leave them out."
-    )
-
-
-def _complex_error(name: str) -> ValueError:
-    return ValueError(
-        f"Complex data not supported: {name} contains complex numbers. Treat the real and "
-        "imaginary parts separately."
     )

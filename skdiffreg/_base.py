@@ -141,7 +141,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
         shape = np.asarray(y).shape
         if len(shape) < 2 or shape[1:] == (1,):
             return -float(np.mean(self._criterion(rows)))
-        clean = as_floats(y, "y")
+        clean = as_floats(y, "y", batch=True)
         check_values(clean, "y", batch=True)
         restored = self._solve(rows, diagnostics=False).values
         if clean.shape != restored.shape:
@@ -163,9 +163,11 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
         self.n_iter_ = max(1, int(batch.n_iter.max()))
         return batch
 
-    def _solve(self, rows: Floats, *, diagnostics: bool = True) -> Batch:
+    def _solve(
+        self, rows: Floats, *, diagnostics: bool = True, solver: BlockSolver | None = None
+    ) -> Batch:
         run = make_run(self.n_jobs, self.verbose, diagnostics=diagnostics)
-        batch = Batch.join(map_blocks(self._block_solver(), rows, run))
+        batch = Batch.join(map_blocks(solver or self._block_solver(), rows, run))
         # Warn here: a warning raised on a worker process would never reach the user.
         if not batch.converged.all():
             short = np.flatnonzero(~batch.converged)
@@ -177,7 +179,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
         return batch
 
     def _check_rows(self, X: ArrayLike, *, reset: bool) -> Floats:
-        rows = as_floats(X, "X")
+        rows = as_floats(X, "X", batch=True)
         if rows.ndim != 2:
             raise ValueError(
                 f"X must be 2-D, with one signal or flattened image in each row, got shape "

@@ -35,7 +35,7 @@ class Grid:
         samples, which no choice of node values can remove.
         """
         weights = np.ones(len(values)) if weights is None else weights
-        known = np.where(weights > 0, values, 0).astype(np.float64)
+        known: Floats = np.where(weights > 0, values, 0).astype(np.float64)
         if len(self.nodes) == len(values):
             means, totals, scatter = known[self.sample_of_node], weights[self.sample_of_node], 0.0
         else:
@@ -96,9 +96,12 @@ def _as_numbers(positions: Any) -> np.ndarray:
 
 def _distinct_floats(distinct: np.ndarray) -> Floats:
     nodes = distinct.astype(np.float64)
+    if distinct.dtype.kind in "iu" and np.abs(nodes).max() >= 2**53:
+        nodes = (distinct.astype(np.uint64) - distinct[:1].astype(np.uint64)).astype(np.float64)
     if (np.diff(nodes) <= 0).any():
         raise ValueError(
-            "positions are too large for their steps to show in float64. Subtract the smallest."
+            "positions span too wide a range for their smallest steps to show in float64. "
+            "Round them, so that the closest become ties."
         )
     return nodes
 

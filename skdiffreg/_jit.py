@@ -10,7 +10,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from skdiffreg._typing import Floats
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -34,6 +39,43 @@ def kernel(function: _Function) -> _Function:
 def vector_kernel(function: _Function) -> _Function:
     """Compile like `kernel`, letting sums be reordered so that loops vectorise."""
     return _compile(function, fastmath=_VECTOR_FLAGS)
+
+
+def workspace_kernel(function: _Function) -> _Function:
+    """Compile like `vector_kernel`, for code that allocates nothing.
+
+    Without reference counts, a call that hands over many arrays costs nanoseconds.
+    """
+    return _compile(function, fastmath=_VECTOR_FLAGS, _nrt=False)
+
+
+def _local_zeros(ndim: int) -> Callable[[tuple[int, ...]], Floats]:
+    def zeros(typing_context: Any, like: Any) -> Any:
+        array_type, side = numba.types.Array(numba.float64, ndim, "C"), len(like)
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            space = cgutils.alloca_once(
+                builder, ir.ArrayType(ir.DoubleType(), side**ndim), zfill=True
+            )
+            array = context.make_array(array_type)(context, builder)
+            context.populate_array(
+                array,
+                data=builder.bitcast(space, array.data.type),
+                shape=[cgutils.intp_t(side)] * ndim,
+                strides=[cgutils.intp_t(8 * side**axis) for axis in reversed(range(ndim))],
+                itemsize=8,
+                meminfo=None,
+            )
+            return array._getvalue()
+
+        return array_type(like), generate
+
+    return cast(Callable[[tuple[int, ...]], Floats], intrinsic(zeros))
+
+
+# Zeros with sides as long as a tuple, on the stack of the kernel that asks for them. Their size
+# is known when compiling, so loops over them unroll and they live in registers.
+local_vector, local_matrix = _local_zeros(1), _local_zeros(2)
 
 
 def kernel_input(array: ArrayLike, dtype: DTypeLike = np.float64) -> NDArray[Any]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from skdiffreg._result import Result
-from skdiffreg._typing import Floats
+from skdiffreg._typing import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -80,3 +80,74 @@ class InfConvolutionResult(Result):
     beta1: float
     beta2: float
     noise_std: float | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DenoisePath:
+    """The solutions of `denoise` for many betas.
+
+    Attributes
+    ----------
+    betas : ndarray of shape (n_betas,)
+        The weights of the penalty.
+    values : ndarray of shape (n_betas, ...)
+        The solution for each.
+    criterion : ndarray of shape (n_betas,)
+        Stein's unbiased estimate of each one's mean squared error; lower is better.
+    best_index : int
+        Where the criterion is lowest.
+    best : DenoiseResult
+        The result there.
+
+    Examples
+    --------
+    >>> from skdiffreg import denoise_path
+    >>> from skdiffreg.datasets import make_doppler
+    >>> path = denoise_path(make_doppler(random_state=0)[0])
+    >>> bool(path.betas[path.best_index] == path.best.beta)
+    True
+    """
+
+    betas: Floats
+    values: Floats
+    criterion: Floats
+    best_index: int
+    best: DenoiseResult
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ContactProblem:
+    """A string pulled taut through a tube, which is eq. (4) summed ``order`` times.
+
+    Entry ``j`` of each array belongs to entry ``j`` of ``np.diff(u, order)``.
+
+    Attributes
+    ----------
+    F : ndarray of shape (n - order,)
+        The centre of the tube, eq. (12).
+    U : ndarray of shape (n - order,)
+        The string, within ``beta`` of ``F``.
+    c : ndarray of shape (n - order,)
+        The coefficients in ``U = K c``, eq. (13), which are the differences of the solution.
+    contact_points : ndarray of int
+        Where ``c`` is not 0, eq. (15). The string touches the lower wall where ``c`` is
+        positive, and the upper where it is negative.
+    knots : ndarray of int
+        The same points as samples of the solution: ``contact_points + ceil(order / 2)``.
+    beta : float
+        The radius of the tube.
+
+    Examples
+    --------
+    >>> from skdiffreg import contact_problem
+    >>> tube = contact_problem([0, 0, 0, 1, 1, 1], beta=0.3, order=1)
+    >>> (tube.F - tube.U).round(6)
+    array([0.1, 0.2, 0.3, 0.2, 0.1])
+    """
+
+    F: Floats
+    U: Floats
+    c: Floats
+    contact_points: Indices
+    knots: Indices
+    beta: float

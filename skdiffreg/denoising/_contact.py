@@ -1,0 +1,108 @@
+"""The dual view of eq. (4): the tube of section 2.2, and the beta at which it stops binding."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+
+from skdiffreg._arrays import check_signal
+from skdiffreg._validation import check_number
+from skdiffreg._warnings import warn
+from skdiffreg.denoising._results import ContactProblem
+from skdiffreg.denoising.signals import make_signal_model
+from skdiffreg.denoising.signals._active_set import ActiveSet
+
+
+def beta_max(
+    signal: ArrayLike,
+    *,
+    alpha: float = 0.0,
+    order: int = 2,
+    weights: ArrayLike | None = None,
+    positions: ArrayLike | None = None,
+) -> float:
+    """Find the smallest beta at which `denoise` leaves no knot.
+
+    From there on the solution is the polynomial of degree ``order - 1`` that fits best. It is
+    the largest ``|V|`` in the dual (19) of that fit.
+
+    Parameters
+    ----------
+    signal : array-like of shape (n,)
+        The signal, which may have gaps.
+    alpha, order, weights, positions
+        As for `denoise`.
+
+    Returns
+    -------
+    float
+        The beta.
+
+    Examples
+    --------
+    >>> from skdiffreg import beta_max
+    >>> round(beta_max([0, 0, 0, 1, 1, 1], order=1), 9)
+    1.5
+    """
+    values = check_signal(signal, "signal")
+    model = make_signal_model(
+        values, alpha=alpha, order=order, weights=weights, positions=positions
+    )
+    return model.beta_max(values)
+
+
+def contact_problem(
+    signal: ArrayLike, *, alpha: float = 0.0, beta: float, order: int = 2
+) -> ContactProblem:
+    """Solve eq. (4) as a contact problem: the string ``U`` with ``|F - U| <= beta``.
+
+    With ``K`` of eq. (22), the tube's centre is ``F = K D f`` and the string is ``U = K D u``.
+    Both take linear time, since ``K`` is never formed.
+
+    Parameters
+    ----------
+    signal : array-like of shape (n,)
+        The signal, with more than ``order`` samples and no gaps.
+    alpha : float, default=0.0
+        The weight of the gradient fit.
+    beta : float
+        The weight of the penalty, above 0, which is the tube's radius.
+    order : int, default=2
+        The number of differences.
+
+    Returns
+    -------
+    ContactProblem
+        The tube, the string and where they touch.
+
+    Examples
+    --------
+    >>> from skdiffreg import contact_problem
+    >>> tube = contact_problem([0, 0, 0, 1, 1, 1], beta=0.3, order=1)
+    >>> tube.contact_points, tube.knots
+    (array([2]), array([3]))
+    """
+    values = check_signal(signal, "signal", gaps="Fill the gaps with denoise first.")
+    model = make_signal_model(values, alpha=alpha, order=order)
+    beta = check_number(beta, "beta", positive=True)
+    if len(values) <= model.order:
+        raise ValueError(
+            f"signal has {len(values)} samples, but a tube needs more than order={order}. Lower the order."
+        )
+    problem = model.problem(values[None])
+    solver = ActiveSet(problem)
+    # V = F - U by eq. (11), and the polynomial fit has U = 0.
+    solver.solve(math.inf)
+    centre = solver.dual()
+    solution = solver.solve(beta)
+    if not solution.converged[0]:
+        warn("Rounding leaves the string inexact. Lower the order.", ConvergenceWarning)
+    return ContactProblem(
+        F=centre,
+        U=centre - solver.dual(),
+        c=solver.differences(),
+        contact_points=np.flatnonzero(solution.is_knot[0]),
+        knots=problem.knots(solution.is_knot[0]),
+        beta=beta,
+    )

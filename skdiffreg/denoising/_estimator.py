@@ -1,0 +1,328 @@
+"""The denoisers as scikit-learn transformers."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from skdiffreg._base import BlockSolver, RowTransformer, learning_sample
+from skdiffreg._parallel import Run, make_run, map_blocks
+from skdiffreg._result import Batch, Result
+from skdiffreg._typing import Floats
+from skdiffreg._validation import check_image_shape
+from skdiffreg.denoising._models import (
+    InfModel,
+    Model,
+    check_beta,
+    choose_beta,
+    choose_betas,
+    make_inf_model,
+    make_model,
+    noise_level,
+)
+from skdiffreg.denoising._results import InfConvolutionResult
+from skdiffreg.denoising.signals import SignalModel
+
+
+class _Denoiser(RowTransformer):
+    """What the two denoisers do alike: see rows as signals or images, and rate them by SURE."""
+
+    image_shape: tuple[int, ...] | None
+    channel_axis: int | None
+    positions: ArrayLike | None
+    solver: str
+    tol: float | None
+    max_iter: int | None
+    n_features_in_: int
+
+    def _shape(self) -> tuple[int, ...]:
+        if self.image_shape is None:
+            return (self.n_features_in_,)
+        shape = check_image_shape(self.image_shape, self.n_features_in_)
+        if len(shape) < 2:
+            raise ValueError(
+                f"image_shape must have 2 or 3 sides, got {shape}. Use None for signals."
+            )
+        return shape
+
+    def _row_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self._shape(), self._shape()
+
+    def _examples(self, rows: Floats) -> list[Floats]:
+        return list(learning_sample(rows).reshape(-1, *self._shape()))
+
+    def _settings(self) -> dict[str, Any]:
+        return {
+            "data": np.broadcast_to(0.0, self._shape()),
+            "weights": None,
+            "positions": self.positions,
+            "channel_axis": self.channel_axis,
+            "solver": self.solver,
+            "tol": self.tol,
+            "max_iter": self.max_iter,
+        }
+
+    def _each_risk(self, risk: Callable[..., float], rows: Floats) -> Floats:
+        run = make_run(self.n_jobs, self.verbose)
+        return np.concatenate(map_blocks(partial(_rate_each, risk, self._shape()), rows, run))
+
+
+def _solve_each(
+    solve: Callable[..., Result], shape: tuple[int, ...], rows: Floats, run: Run
+) -> Batch:
+    return Batch.of([solve(row.reshape(shape), run=run) for row in rows])
+
+
+def _split_each(
+    solve: Callable[..., InfConvolutionResult], shape: tuple[int, ...], rows: Floats, run: Run
+) -> Batch:
+    results = (solve(row.reshape(shape), run=run) for row in rows)
+    return Batch.of([replace(result, values=np.stack(result.parts)) for result in results])
+
+
+def _rate_each(
+    risk: Callable[..., float], shape: tuple[int, ...], rows: Floats, run: Run
+) -> Floats:
+    return np.array([risk(row.reshape(shape), run=run) for row in rows])
+
+
+def _risk_at(model: Model, beta: float, noise_std: float, data: Floats, run: Run) -> float:
+    return next(model.path(data, [beta], noise_std, run))[1]
+
+
+class L1GradientFitDenoiser(_Denoiser):
+    """Denoise rows by higher-order total variation (trend filtering) with gradient fitting.
+
+    For each row ``f``, minimises ``1/2 |f - u|^2 + alpha/2 |D_1 (f - u)|^2 + beta |D_order u|_1``.
+    NaN marks a gap, which the model fills.
+
+    Parameters
+    ----------
+    alpha : float, default=0.0
+        The weight of the gradient fit. Larger values keep edges sharper, and more noise.
+    beta : float or "auto", default="auto"
+        The weight of the penalty, in the data's units; larger is smoother. With ``"auto"``,
+        `fit` minimises Stein's unbiased estimate of the error on at most 16 rows.
+    order : int, default=2
+        1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for signals, and 2 for images.
+    image_shape : tuple of int, optional
+        The shape of the image that each row holds, flattened in C order.
+    channel_axis : int, optional
+        The axis of ``image_shape`` that holds the colours.
+    positions : array-like of shape (n_features,), optional
+        Where the samples of a signal lie: numbers or dates, in any order, with ties allowed.
+    noise_std : float, optional
+        The noise's standard deviation, for ``"auto"`` and `score`. By default it is estimated.
+    solver : {"fast", "cvxpy", "chambolle"}, default="fast"
+        ``"cvxpy"`` is the reference, and ``"chambolle"`` the paper's Algorithm 3.1 for images.
+    tol : float, optional
+        The relative duality gap to reach. By default, exact to rounding for signals and 1e-4
+        for images.
+    max_iter : int, optional
+        A limit on the solver's steps.
+    n_jobs : int, optional
+        Workers over the rows, or threads on a single image.
+    verbose : int, default=0
+        If positive, a progress bar is shown.
+
+    Attributes
+    ----------
+    beta_ : float
+        The beta that `transform` uses.
+    noise_std_ : float
+        The noise level, as given or as estimated.
+    objective_, dual_gap_ : ndarray of shape (n_rows,)
+        Each training row's objective, and a bound on its distance from the optimum.
+    knots_ : list of ndarray
+        Each training signal's knots.
+    n_iter_ : int
+        The most steps that a training row took.
+    n_features_in_ : int
+        The length of a row.
+    feature_names_in_ : ndarray of str
+        The columns' names, if ``X`` had them.
+
+    See Also
+    --------
+    denoise : The same for one signal or image, with weights.
+
+    Examples
+    --------
+    >>> from skdiffreg import L1GradientFitDenoiser
+    >>> denoiser = L1GradientFitDenoiser(beta=0.3, order=1)
+    >>> denoiser.fit_transform([[0, 0, 0, 1, 1, 1]]).round(6)
+    array([[0.1, 0.1, 0.1, 0.9, 0.9, 0.9]])
+    >>> denoiser.knots_
+    [array([3])]
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.0,
+        beta: float | Literal["auto"] = "auto",
+        order: int = 2,
+        *,
+        image_shape: tuple[int, ...] | None = None,
+        channel_axis: int | None = None,
+        positions: ArrayLike | None = None,
+        noise_std: float | None = None,
+        solver: str = "fast",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.alpha = alpha
+        self.beta = beta
+        self.order = order
+        self.image_shape = image_shape
+        self.channel_axis = channel_axis
+        self.positions = positions
+        self.noise_std = noise_std
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _model(self) -> Model:
+        return make_model(alpha=self.alpha, order=self.order, **self._settings())
+
+    def _learn(self, rows: Floats, run: Run) -> None:
+        model, beta, examples = self._model(), check_beta(self.beta, "beta"), self._examples(rows)
+        self.noise_std_ = noise_level(model, examples, self.noise_std)
+        self.beta_ = choose_beta(model, examples, self.noise_std_, run) if beta is None else beta
+
+    def _block_solver(self) -> BlockSolver:
+        model = self._model()
+        if isinstance(model, SignalModel):
+            return partial(model.solve_rows, beta=self.beta_)
+        return partial(_solve_each, partial(model.solve, beta=self.beta_), self._shape())
+
+    def _criterion(self, rows: Floats) -> Floats:
+        return self._each_risk(partial(_risk_at, self._model(), self.beta_, self.noise_std_), rows)
+
+    def _learned_params(self) -> dict[str, Any]:
+        return {"beta": self.beta_}
+
+    def _convergence_advice(self) -> str:
+        return self._model().advice
+
+
+class InfConvolutionDenoiser(_Denoiser):
+    """Denoise rows as the sum of a piecewise constant and a piecewise linear part.
+
+    For each row ``f``, minimises ``1/2 |f - u1 - u2|^2 + beta1 |D_1 u1|_1 + beta2 |D_2 u2|_1``.
+    `transform` returns ``u1 + u2``, and `decompose` both parts.
+
+    Parameters
+    ----------
+    beta1 : float or "auto", default="auto"
+        The price of jumps; larger leaves fewer. With ``"auto"``, `fit` minimises Stein's
+        unbiased estimate of the error on at most 16 rows.
+    beta2 : float or "auto", default="auto"
+        The price of bends.
+    image_shape, channel_axis, positions, noise_std
+        As for `L1GradientFitDenoiser`.
+    solver : {"fast", "alternating", "cvxpy"}, default="fast"
+        ``"fast"`` finds both parts at once, ``"alternating"`` is the paper's method, and
+        ``"cvxpy"`` is the reference.
+    tol : float, optional
+        The relative duality gap to reach. By default, exact to rounding for signals, and 1e-4
+        for images and for ``"alternating"``.
+    max_iter, n_jobs, verbose
+        As for `L1GradientFitDenoiser`.
+
+    Attributes
+    ----------
+    beta1_, beta2_ : float
+        The betas that `transform` uses.
+    noise_std_, objective_, dual_gap_, knots_, n_iter_, n_features_in_, feature_names_in_
+        As for `L1GradientFitDenoiser`.
+
+    See Also
+    --------
+    inf_convolution : The same for one signal or image, with weights.
+
+    Examples
+    --------
+    >>> from skdiffreg import InfConvolutionDenoiser
+    >>> X = [[1, 2, 3, 10, 11, 12]]
+    >>> jumps, ramps = InfConvolutionDenoiser(0.01, 1).fit(X).decompose(X)
+    >>> jumps.round(1)
+    array([[-3., -3., -3.,  3.,  3.,  3.]])
+    """
+
+    def __init__(
+        self,
+        beta1: float | Literal["auto"] = "auto",
+        beta2: float | Literal["auto"] = "auto",
+        *,
+        image_shape: tuple[int, ...] | None = None,
+        channel_axis: int | None = None,
+        positions: ArrayLike | None = None,
+        noise_std: float | None = None,
+        solver: str = "fast",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.beta1 = beta1
+        self.beta2 = beta2
+        self.image_shape = image_shape
+        self.channel_axis = channel_axis
+        self.positions = positions
+        self.noise_std = noise_std
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def decompose(self, X: ArrayLike) -> tuple[Floats, Floats]:
+        """Split each row into its two parts, whose sum is what `transform` returns.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            One signal, or one flattened image, in each row.
+
+        Returns
+        -------
+        u1, u2 : ndarray of shape (n_rows, n_features)
+            The jumps, with mean 0, and the smooth rest.
+        """
+        check_is_fitted(self)
+        solve = partial(self._model().solve, **self._learned_params())
+        solver = partial(_split_each, solve, self._shape())
+        parts = self._solve(self._check_rows(X, reset=False), solver=solver).values
+        return parts[:, : self.n_features_in_], parts[:, self.n_features_in_ :]
+
+    def _model(self) -> InfModel:
+        return make_inf_model(**self._settings())
+
+    def _learn(self, rows: Floats, run: Run) -> None:
+        model, examples = self._model(), self._examples(rows)
+        betas = check_beta(self.beta1, "beta1"), check_beta(self.beta2, "beta2")
+        self.noise_std_ = noise_level(model, examples, self.noise_std)
+        self.beta1_, self.beta2_ = choose_betas(model, examples, *betas, self.noise_std_, run)
+
+    def _block_solver(self) -> BlockSolver:
+        return partial(
+            _solve_each, partial(self._model().solve, **self._learned_params()), self._shape()
+        )
+
+    def _criterion(self, rows: Floats) -> Floats:
+        risk = partial(self._model().risk, noise_std=self.noise_std_, **self._learned_params())
+        return self._each_risk(risk, rows)
+
+    def _learned_params(self) -> dict[str, Any]:
+        return {"beta1": self.beta1_, "beta2": self.beta2_}
+
+    def _convergence_advice(self) -> str:
+        return self._model().advice

@@ -1,0 +1,96 @@
+"""Splitting one signal or image into jumps and a smooth rest."""
+
+from dataclasses import replace
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from skdiffreg._arrays import check_array
+from skdiffreg._parallel import make_run
+from skdiffreg._validation import check_noise_std
+from skdiffreg.denoising._models import (
+    check_beta,
+    choose_betas,
+    make_inf_model,
+    noise_level,
+    warn_if_short,
+)
+from skdiffreg.denoising._results import InfConvolutionResult
+
+
+def inf_convolution(
+    data: ArrayLike,
+    *,
+    beta1: float | Literal["auto"] = "auto",
+    beta2: float | Literal["auto"] = "auto",
+    weights: ArrayLike | None = None,
+    positions: ArrayLike | None = None,
+    channel_axis: int | None = None,
+    noise_std: float | None = None,
+    solver: str = "fast",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+) -> InfConvolutionResult:
+    """Denoise one signal or image as the sum of a piecewise constant and a piecewise linear part.
+
+    Minimises ``1/2 |f - u1 - u2|^2 + beta1 |D_1 u1|_1 + beta2 |D_2 u2|_1``, which is eq. (35) of
+    Didas, Setzer and Steidl. The sum is unique; the parts need not be.
+
+    Parameters
+    ----------
+    data : array-like
+        A signal or an image, as for `denoise`.
+    beta1 : float or "auto", default="auto"
+        The price of jumps; larger leaves fewer. ``"auto"`` minimises Stein's unbiased estimate
+        of the error.
+    beta2 : float or "auto", default="auto"
+        The price of bends.
+    weights, positions, channel_axis, noise_std
+        As for `denoise`.
+    solver : {"fast", "alternating", "cvxpy"}, default="fast"
+        ``"fast"`` finds both parts at once, ``"alternating"`` is the paper's method, and
+        ``"cvxpy"`` is the reference.
+    tol : float, optional
+        The relative duality gap to reach. By default, exact to rounding for signals, and 1e-4
+        for images and for ``"alternating"``.
+    max_iter, n_jobs, verbose
+        As for `denoise`.
+
+    Returns
+    -------
+    InfConvolutionResult
+        The solution and its two parts.
+
+    See Also
+    --------
+    InfConvolutionDenoiser : The same for many rows, as a scikit-learn transformer.
+
+    Examples
+    --------
+    >>> from skdiffreg import inf_convolution
+    >>> jumps, ramp = inf_convolution([1, 2, 3, 10, 11, 12], beta1=0.01, beta2=1).parts
+    >>> jumps.round(1)
+    array([-3., -3., -3.,  3.,  3.,  3.])
+    >>> ramp.round(1)
+    array([4., 5., 6., 7., 8., 9.])
+    """
+    values, run = check_array(data, "data"), make_run(n_jobs, verbose)
+    model = make_inf_model(
+        values,
+        weights=weights,
+        positions=positions,
+        channel_axis=channel_axis,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    first, second = check_beta(beta1, "beta1"), check_beta(beta2, "beta2")
+    noise_std = check_noise_std(noise_std)
+    if first is None or second is None:
+        noise_std = noise_level(model, [values], noise_std)
+        first, second = choose_betas(model, [values], first, second, noise_std, run)
+    result = model.solve(values, first, second, run)
+    warn_if_short(result, model)
+    return replace(result, noise_std=noise_std)

@@ -1,0 +1,220 @@
+"""Eq. (4) for signals: its checked settings, and the choice of a solver."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skdiffreg._arrays import check_weights
+from skdiffreg._cvxpy import check_reference_size
+from skdiffreg._grid import Grid, make_grid
+from skdiffreg._noise import signal_noise
+from skdiffreg._parallel import Run
+from skdiffreg._result import Batch
+from skdiffreg._typing import Floats
+from skdiffreg._validation import check_choice, check_integer, check_number, check_stopping
+from skdiffreg.denoising._results import DenoiseResult
+from skdiffreg.denoising.signals._active_set import ActiveSet
+from skdiffreg.denoising.signals._problem import Problem, Solution, make_problem
+from skdiffreg.denoising.signals._reference import REFERENCE_TOL, reference
+from skdiffreg.denoising.signals._scaling import DEFAULT_TOL, scale_problem
+from skdiffreg.denoising.signals._selection import noise_beta, search_beta, stein_risk
+from skdiffreg.denoising.signals._sparse_form import trend_form
+from skdiffreg.denoising.signals._taut_string import taut_string
+from skdiffreg.operators._differences import difference_matrix
+
+MAX_ORDER = 8
+
+
+@dataclass(frozen=True)
+class SignalModel:
+    """Everything about eq. (4) but the data and beta."""
+
+    alpha: float
+    order: int
+    weights: Floats | None
+    grid: Grid | None
+    solver: str
+    tol: float | None
+    max_iter: int | None
+
+    @property
+    def advice(self) -> str:
+        """What to change when the solver stops short."""
+        if self.solver == "cvxpy":
+            return "The cvxpy reference ended inaccurate: use solver='fast', or raise tol."
+        if self.max_iter is not None:
+            return "Raise max_iter or tol."
+        return "Rounding prevents a proof to this accuracy: raise tol, or lower the order."
+
+    def problem(self, rows: Floats, *, solve_gaps: bool = True) -> Problem:
+        """Prepare rows that have the same gaps."""
+        weights = check_weights(self.weights, rows[0])
+        solve_gaps &= self.order > 2
+        return make_problem(rows, weights, self.grid, self.order, self.alpha, solve_gaps=solve_gaps)
+
+    def solve(self, signal: Floats, beta: float, run: Run) -> DenoiseResult:
+        """Denoise one signal."""
+        problem = self.problem(signal[None], solve_gaps=beta > 0)
+        return _result(problem, self._solver(problem)(beta), beta, signal.dtype)
+
+    def solve_rows(self, rows: Floats, run: Run, *, beta: float) -> Batch:
+        """Denoise a block of signals, in one compiled call if none has a gap."""
+        if len(rows) > 1 and np.isnan(rows).any():
+            return Batch.join([self.solve_rows(row[None], run, beta=beta) for row in rows])
+        problem = self.problem(rows, solve_gaps=beta > 0)
+        solution = self._solver(problem, diagnostics=run.diagnostics)(beta)
+        values = problem.restore(solution.values, solution.is_knot if beta else None)
+        diagnostics: dict[str, Any] = {}
+        if run.diagnostics:
+            diagnostics = {
+                "objective": solution.objective + problem.scatter / 2,
+                "dual_gap": solution.dual_gap,
+                "knots": [problem.knots(row) for row in solution.is_knot],
+            }
+        return Batch(
+            values=values.astype(rows.dtype, copy=False),
+            n_iter=solution.n_iter,
+            converged=solution.converged,
+            diagnostics=diagnostics,
+        )
+
+    def noise(self, signals: Sequence[Floats]) -> float:
+        """Estimate the noise that the signals share."""
+        return signal_noise(signals, self.weights, self.grid)
+
+    def path(
+        self, signal: Floats, betas: Sequence[float], noise_std: float, run: Run
+    ) -> Iterator[tuple[DenoiseResult, float]]:
+        """Solve for each beta from the last solution, and estimate each one's error."""
+        problem = self.problem(signal[None])
+        solve = self._solver(problem)
+        for beta in betas:
+            here = problem if beta else self.problem(signal[None], solve_gaps=False)
+            solution = solve(beta) if beta else _unchanged(here)
+            risk = stein_risk(here, solution.values, _freedom(here, solution), noise_std, 1.0)
+            yield _result(here, solution, beta, signal.dtype), risk / here.n_known
+
+    def beta_max(self, signal: Floats) -> float:
+        """Return the smallest beta that leaves no knot: the largest |V| of the polynomial fit."""
+        problem = self.problem(signal[None])
+        if problem.data.shape[1] <= self.order:
+            return 0.0
+        solver = ActiveSet(problem)
+        solver.solve(math.inf)
+        return float(np.abs(solver.dual()).max())
+
+    def default_betas(self, signal: Floats, noise_std: float) -> Floats:
+        """Return 50 values from `beta_max` down to where most samples are knots."""
+        top = self.beta_max(signal)
+        if top == 0:
+            return np.zeros(1)
+        bottom = noise_beta(self.problem(signal[None]), noise_std, self.order) / 10
+        return np.geomspace(top, min(bottom or top * 1e-6, top / 100), 50)
+
+    def choose_beta(
+        self, signals: Sequence[Floats], noise_std: float, run: Run
+    ) -> tuple[float, bool]:
+        """Return the beta of least estimated error, and whether the search's range limited it."""
+        if noise_std == 0 or (top := max(map(self.beta_max, signals))) == 0:
+            return 0.0, False
+        fast = replace(self, solver="fast", tol=None, max_iter=None)
+        problems = [self.problem(signal[None]) for signal in signals]
+        solvers = [fast._solver(problem) for problem in problems]
+
+        def risk(beta: float) -> float:
+            total = 0.0
+            for problem, solve in zip(problems, solvers, strict=True):
+                solution = solve(beta)
+                total += stein_risk(
+                    problem, solution.values, _freedom(problem, solution), noise_std, noise_std
+                )
+            return total
+
+        bottom = noise_beta(problems[0], noise_std, self.order) / 100
+        return search_beta(risk, sum(each.n_known for each in problems), top, bottom, self.order)
+
+    def _solver(self, problem: Problem, *, diagnostics: bool = True) -> Callable[[float], Solution]:
+        """Return the solution as a function of beta."""
+        solve: Callable[[float], Solution]
+        if problem.data.shape[1] <= self.order:
+            return lambda beta: _unchanged(problem)
+        if self.solver == "cvxpy":
+            solve = partial(self._solve_reference, problem)
+        elif self.order == 1 and self.alpha == 0:
+            proved = diagnostics or self.tol is not None
+            solve = partial(taut_string, problem, tol=self.tol or DEFAULT_TOL, diagnostics=proved)
+        else:
+            solve = ActiveSet(problem, self.tol, self.max_iter).solve
+        return lambda beta: solve(beta) if beta else _unchanged(problem)
+
+    def _solve_reference(self, problem: Problem, beta: float) -> Solution:
+        scaled = scale_problem(problem)
+        points = [
+            reference(trend_form(scaled, row, row_beta), self.tol, self.max_iter)
+            for row, row_beta in enumerate(scaled.betas(beta, self.order))
+        ]
+        values, _, jumps, objective, gap, n_iter = map(np.array, zip(*points, strict=True))
+        return scaled.solution(
+            values, jumps != 0, objective, gap, n_iter, self.tol or REFERENCE_TOL
+        )
+
+
+def make_signal_model(
+    signal: Floats,
+    *,
+    alpha: Any,
+    order: Any,
+    weights: Any = None,
+    positions: Any = None,
+    solver: Any = "fast",
+    tol: Any = None,
+    max_iter: Any = None,
+) -> SignalModel:
+    """Check the settings for signals as long as ``signal``, to which ``weights`` belongs."""
+    if isinstance(solver, str) and solver == "chambolle":
+        raise ValueError("solver='chambolle' is for images. For signals use 'fast' or 'cvxpy'.")
+    if check_choice(solver, "solver", ("fast", "cvxpy")) == "cvxpy":
+        check_reference_size(len(signal))
+    return SignalModel(
+        check_number(alpha, "alpha"),
+        check_integer(order, "order", 1, MAX_ORDER),
+        None if weights is None else check_weights(weights, signal),
+        make_grid(positions, len(signal)),
+        solver,
+        *check_stopping(tol, max_iter),
+    )
+
+
+def _unchanged(problem: Problem) -> Solution:
+    """Return the data, which is the solution when nothing is penalised."""
+    data, n_rows = problem.data, len(problem.data)
+    positions = None if problem.grid is None and problem.kept is None else problem.nodes
+    D = difference_matrix(data.shape[1], problem.order, positions=positions)
+    rounding = 4 * np.finfo(np.float64).eps * np.abs(data).max(axis=1, keepdims=True)
+    is_knot = rounding * abs(D).sum(axis=1) < np.abs(D @ data.T).T
+    zeros = np.zeros(n_rows)
+    return Solution(
+        data.copy(), is_knot, zeros, zeros.copy(), np.zeros(n_rows, np.intp), np.ones(n_rows, bool)
+    )
+
+
+def _freedom(problem: Problem, solution: Solution) -> int:
+    """Return the dimension of the spline space, on which the solution is a projection."""
+    return np.count_nonzero(solution.is_knot) + problem.order
+
+
+def _result(problem: Problem, solution: Solution, beta: float, dtype: np.dtype) -> DenoiseResult:
+    values = problem.restore(solution.values, solution.is_knot if beta else None)
+    return DenoiseResult(
+        values=values[0].astype(dtype, copy=False),
+        objective=float(solution.objective[0] + problem.scatter[0] / 2),
+        dual_gap=float(solution.dual_gap[0]),
+        n_iter=int(solution.n_iter[0]),
+        converged=bool(solution.converged[0]),
+        knots=problem.knots(solution.is_knot[0]),
+        beta=beta,
+    )

@@ -1,0 +1,111 @@
+"""Choosing beta for signals by Stein's unbiased estimate of the error."""
+
+import math
+from collections.abc import Callable, Iterable
+from itertools import product
+
+import numpy as np
+
+from skdiffreg._typing import Floats
+from skdiffreg.denoising.signals._problem import Problem
+
+_TEMPERATURE = 16.0  # In noise variances: differences of SURE below this are mostly chance.
+
+
+def stein_risk(
+    problem: Problem, values: Floats, freedom: int, noise_std: float, unit: float
+) -> float:
+    """Estimate the weighted squared error of one row's solution, in ``unit ** 2``.
+
+    SURE is ``misfit + noise_std ** 2 * (2 * freedom - n_known)``.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        residual = (problem.data[0] - values[0]) / unit
+        weights = problem.weights
+        known = problem.n_known
+        misfit = np.einsum("i,i", residual, residual if weights is None else weights * residual)
+        penalty = np.square(noise_std / unit) * (2 * min(freedom, known) - known)
+        return float(misfit + penalty)
+
+
+def _soft_minimum(places: Floats, risks: Floats) -> Floats:
+    """Average places by their risk. SURE is jagged, and this halves the loss of its minimum."""
+    return np.average(places, axis=0, weights=np.exp((risks.min() - risks) / _TEMPERATURE))
+
+
+def search_beta(
+    risk: Callable[[float], float], size: int, top: float, bottom: float, order: int
+) -> tuple[float, bool]:
+    """Walk down from ``top`` in long steps until the risk has turned, then halve the step twice.
+
+    ``risk`` is summed over ``size`` samples, in units of the noise's variance. Returns the best
+    beta, and whether the risk was still falling at ``bottom``.
+    """
+    stride = 2.0 ** (order + 1)
+    risks: dict[float, float] = {}
+
+    def best() -> float:
+        return min(risks, key=risks.__getitem__)
+
+    last = max(1, math.ceil((math.log(top) - math.log(bottom)) / math.log(stride)))
+    for place in range(last + 1):
+        risks[place] = risk(top * stride**-place)
+        # A plateau of high risk may hide fine detail further down, so it takes a clear rise.
+        if place >= best() + 2 and risks[place] - risks[best()] > min(size / 20, risks[best()]):
+            break
+    for step in (0.5, 0.25):
+        for neighbour in (best() + step, best() - step):
+            if 0 <= neighbour <= last:
+                risks[neighbour] = risk(top * stride**-neighbour)
+    places, found = np.array(sorted(risks.items())).T
+    even = np.arange(0, places[-1] + 0.1, 0.125)
+    chosen = float(_soft_minimum(even, np.interp(even, places, found))) if best() > 0 else 0
+    return top * stride**-chosen, best() == last
+
+
+def noise_beta(problem: Problem, noise_std: float, order: int) -> float:
+    """Return the weight of ``D_order`` that is about as strong as one sample's noise."""
+    step = np.median(np.diff(problem.nodes)) if problem.data.shape[1] > 1 else 1.0
+    weight = 1.0 if problem.weights is None else problem.weights.mean()
+    return float(noise_std * math.sqrt(weight) * (step / 2) ** (order - 1))
+
+
+def search_pair(
+    risk: Callable[[float, float], float], given: tuple[float | None, float | None], *units: float
+) -> tuple[float, float, bool]:
+    """Choose the betas that are not ``given``, in octaves above their ``units``.
+
+    A coarse grid finds the basin, since the risk is flat wherever one part is unused, and a
+    compass search descends it. Also returns whether a beta ended at the bottom of its range.
+    """
+    lowest, highest = -5, 40
+    risks: dict[tuple[float, ...], float] = {}
+
+    def betas(place: tuple[float, ...]) -> list[float]:
+        return [
+            unit * 2**octave if beta is None else beta
+            for beta, unit, octave in zip(given, units, place, strict=True)
+        ]
+
+    def best_of(places: Iterable[tuple[float, ...]]) -> tuple[float, ...]:
+        for place in places:
+            if place not in risks and lowest <= min(place) <= max(place) <= highest:
+                risks[place] = round(risk(*betas(place)), 6)  # Rounding must not break a tie.
+        return min(risks, key=risks.__getitem__)
+
+    coarse = ((1, 3), (2, 5, 8, 11))
+    best = best_of(
+        product(*(grid if beta is None else (0,) for beta, grid in zip(given, coarse, strict=True)))
+    )
+    for step in (1.0, 0.5):
+        moves = [(step, 0), (-step, 0)] * (given[0] is None) + [(0, 2 * step), (0, -2 * step)] * (
+            given[1] is None
+        )
+        centre = None
+        while best != centre:
+            centre, best = (
+                best,
+                best_of([(best[0] + first, best[1] + second) for first, second in moves]),
+            )
+    first, second = betas(tuple(_soft_minimum(np.array([*risks]), np.array([*risks.values()]))))
+    return float(first), float(second), min(best) <= lowest

@@ -1,0 +1,112 @@
+"""Both signal models as sparse matrices, with the duality gap of any candidate."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from skdiffreg._typing import Floats
+from skdiffreg.denoising.signals._scaling import Scaled
+from skdiffreg.operators._differences import difference_matrix
+
+
+class Point(NamedTuple):
+    """A primal and a dual candidate, and how good they are."""
+
+    unknowns: Floats
+    dual: Floats
+    jumps: Floats  # L z, with zeros where there is no knot.
+    objective: float
+    gap: float
+    n_iter: int
+
+
+@dataclass(frozen=True)
+class SparseForm:
+    """Minimise ``1/2 (f - z)' A (f - z) + sum(betas * |L z|)``, where ``A >= diag(weights)``.
+
+    ``places`` orders the unknowns and then the rows of ``L`` along the signal, which makes the
+    optimality conditions a banded system.
+    """
+
+    f: Floats
+    A: sp.csr_array
+    L: sp.csr_array
+    betas: Floats
+    weights: Floats
+    places: Floats
+
+    def gap(self, z: Floats, dual: Floats, jumps: Floats) -> float:
+        """Bound the objective at ``z``, whose ``L z`` is ``jumps``, minus the optimum.
+
+        For V in the tube and e = A(f - z) - L'V, primal minus dual objective (19) is
+        ``1/2 e' A^-1 e + sum(betas |L z| - V L z)``.
+        """
+        dual = np.clip(dual, -self.betas, self.betas)
+        excess = self.A @ (self.f - z) - self.L.T @ dual
+        known = self.weights > 0
+        # Where nothing is known e must vanish. What rounding leaves of it counts at first
+        # order, times a generous distance to the solution.
+        unfitted = np.abs(excess[~known]).sum() * 4 * (1 + np.abs(z).max())
+        slack = np.sum(self.betas * np.abs(jumps) - dual * jumps)
+        with np.errstate(over="ignore"):
+            return float(np.sum(excess[known] ** 2 / self.weights[known]) / 2 + unfitted + slack)
+
+    def point(self, z: Floats, dual: Floats, n_iter: int) -> Point:
+        """Rate an iterate of a method that makes no jump exactly 0."""
+        jumps, residual = self.L @ z, self.f - z
+        sizes = np.abs(jumps)
+        objective = float(residual @ (self.A @ residual) / 2 + self.betas @ sizes)
+        # Of a jump and the distance from V to the wall, one tends to 0 and the other need not.
+        distance = np.maximum(1 - np.abs(dual) / self.betas, 0)
+        is_knot = sizes > 100 * distance * sizes.max(initial=0) + 1e-12
+        gap = min(objective, self.gap(z, dual, jumps))
+        return Point(z, dual, np.where(is_knot, jumps, 0), objective, gap, n_iter)
+
+
+def trend_form(scaled: Scaled, row: int, beta: float) -> SparseForm:
+    """State eq. (4) for one row; the unknowns are u."""
+    n, order = len(scaled.weights), scaled.order
+    D1 = difference_matrix(n, 1)
+    A = _diagonal(scaled.weights) + D1.T @ _diagonal(scaled.edge_weights[:-1]) @ D1
+    L = difference_matrix(n, order, positions=scaled.nodes[:n])
+    places = np.concatenate([np.arange(n), np.arange(n - order) + order / 2])
+    beta = min(beta, _idle_beta(scaled, order))
+    return SparseForm(
+        scaled.data[row, :n], A.tocsr(), L, np.full(n - order, beta), scaled.weights, places
+    )
+
+
+def inf_convolution_form(scaled: Scaled, row: int, beta1: float, beta2: float) -> SparseForm:
+    """State eq. (35) for one row; the unknowns are u1 + u2, then the slopes of u2."""
+    n = len(scaled.weights)
+    run = _diagonal(np.diff(scaled.nodes[:n]))
+    L = sp.block_array(
+        [[difference_matrix(n, 1), -run], [None, difference_matrix(n - 1, 1)]], format="csr"
+    )
+    weights = np.concatenate([scaled.weights, np.zeros(n - 1)])
+    edges = np.arange(n - 1)
+    places = np.concatenate([np.arange(n), edges + 0.5, edges + 0.25, edges[:-1] + 0.75])
+    f = np.concatenate([scaled.data[row, :n], np.zeros(n - 1)])
+    return SparseForm(
+        f, _diagonal(weights), L, inf_convolution_betas(scaled, beta1, beta2), weights, places
+    )
+
+
+def inf_convolution_betas(scaled: Scaled, beta1: float, beta2: float) -> Floats:
+    """Return the weight of each row of that form's ``L``."""
+    n = len(scaled.weights)
+    return np.repeat(
+        [min(beta1, _idle_beta(scaled, 1)), min(beta2, _idle_beta(scaled, 2))], [n - 1, n - 2]
+    )
+
+
+def _idle_beta(scaled: Scaled, order: int) -> float:
+    """Return a beta that V cannot reach; a larger one only magnifies the rounding of L z."""
+    mass = scaled.weights.sum() + 4 * scaled.edge_weights.sum()
+    return float(2 * mass * (scaled.nodes[-1] - scaled.nodes[0]) ** (order - 1))
+
+
+def _diagonal(entries: Floats) -> sp.csr_array:
+    return sp.diags_array(entries, format="csr")
