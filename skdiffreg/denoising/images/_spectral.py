@@ -1,0 +1,132 @@
+"""The fast method for inf-convolution: primal-dual steps, preconditioned in the cosine basis.
+
+Smooth images can pass from one part to the other almost freely, and local steps take tens of
+thousands of sweeps to settle them. Here the primal step instead inverts a bound on
+``sum sigma L' L`` that is diagonal in the cosine basis, as the alternating direction method of
+multipliers would, so that all frequencies move together. The data term is dualised too, with
+a step of 1, which keeps the weights out of that system.
+"""
+
+import math
+
+import numpy as np
+import scipy.fft
+
+from skdiffreg._typing import Floats
+from skdiffreg.denoising.images import _kernels
+from skdiffreg.denoising.images._bands import Bands
+from skdiffreg.denoising.images._calculus import laplace_eigenvalues, laplace_spectrum
+from skdiffreg.denoising.images._certificate import Certificate
+from skdiffreg.denoising.images._precision import suits_single
+from skdiffreg.denoising.images._problem import Problem, inside
+from skdiffreg.denoising.images._state import State
+
+_RELAXATION = 1.8
+_BEST_LAG = 20.0  # The lag of a certificate at which its gap falls fastest.
+_IMAGE_AXES = (1, 3)  # Of the two parts' stack.
+
+
+class SpectralSteps:
+    """Each step takes a cosine transform of both parts, and its inverse."""
+
+    max_iter = 30_000
+
+    def __init__(self, problem: Problem, state: State, bands: Bands) -> None:
+        self.problem, self.state, self.bands = problem, state, bands
+        self.first_check = 40 if state.pace is None else 20
+        self.n_iter = 0
+        first, second = state.parts.values()
+        # A multiplier crosses its ball in one step if the derivative has about this size.
+        size = _roughness(problem) / 2
+        self.sigmas = np.array([1, 2 * math.sqrt(min(second.beta / first.beta, 30))]) / size
+        self.pace = state.pace or 1.0
+        misfit = inside(state.solution() - problem.data)
+        self.data_pull = inside(problem.weights) * misfit
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """Invert the 2 x 2 system of every frequency."""
+        dtype, shape = self.state.dtype, self.data_pull.shape
+        weights = inside(self.problem.weights)
+        self.data = inside(self.problem.data).astype(dtype)
+        self.data_pull = self.data_pull.astype(dtype)
+        self.data_share = (weights / (weights + 1)).astype(dtype)
+        sigmas = self.pace * self.sigmas * [part.beta for part in self.state.parts.values()]
+        first, second = sigmas[0] * laplace_spectrum(shape), sigmas[1] * hessian_bound(shape)
+        first[0, 0, 0] = 1e30  # The mean belongs to the second part.
+        determinant = first * second + first + second
+        self.own = (np.stack([second, first]) / determinant).astype(dtype)
+        self.exchange = (1 / determinant).astype(dtype)
+
+    def advance(self, n_steps: int) -> None:
+        """Step; the last one is not over-relaxed, so that it ends on a projection."""
+        for remaining in range(n_steps, 0, -1):
+            self._step(_RELAXATION if remaining > 1 else 1.0)
+        self.n_iter += n_steps
+        self.state.pace = self.pace
+
+    def adapt(self, certificate: Certificate, tol: float) -> None:
+        """Lengthen the steps on the side that lags."""
+        factor = min(max((_BEST_LAG / certificate.lag) ** 0.25, 0.7), 2)
+        self.pace = min(max(self.pace * factor, 0.1), 1e4)
+        if not suits_single(self.problem, self.state, certificate, tol, self.n_iter):
+            self.state.convert(np.float64)
+        self._prepare()
+
+    def _step(self, relaxation: float) -> None:
+        first, second = self.state.parts.values()
+        for part, move in zip((first, second), self._moves(), strict=True):
+            np.subtract(inside(part.image), 2 * move, out=inside(part.leading))
+            inside(part.image)[...] -= relaxation * move
+        misfit = inside(first.leading) + inside(second.leading) - self.data
+        target = self.data_share * (self.data_pull + misfit)
+        self.data_pull += relaxation * (target - self.data_pull)
+        step = np.zeros(_kernels.N_STEPS, self.data.dtype)
+        step[_kernels.RELAXATION] = relaxation
+        step[[_kernels.SIGMA_1, _kernels.SIGMA_2]] = self.pace * self.sigmas
+        self.bands.each(
+            lambda rows: _kernels.ascend(first, second, step, 0 * first.image[0, 0], rows)
+        )
+
+    def _moves(self) -> Floats:
+        first, second = self.state.parts.values()
+        forces = np.empty((2, *self.data.shape), self.data.dtype)
+        self.bands.each(lambda rows: _kernels.gather_pulls(first, second, forces, rows))
+        forces += self.data_pull
+        options = {"axes": _IMAGE_AXES, "overwrite_x": True, "workers": len(self.bands)}
+        spectra = scipy.fft.dctn(forces, **options)
+        exchanged = self.exchange * (spectra[0] - spectra[1])
+        spectra *= self.own
+        spectra[0] += exchanged
+        spectra[1] -= exchanged
+        return scipy.fft.idctn(spectra, **options)
+
+
+def hessian_bound(shape: tuple[int, ...]) -> Floats:
+    """Return the spectrum of a matrix that the cosines diagonalise and that bounds ``D2' D2``.
+
+    ``D2' D2`` is the squared Laplacian, plus the squared differences along the four borders.
+    By the Cauchy-Schwarz inequality, the squares at both ends of a line of pixels add up to at
+    most ``sum_k spectrum_k coefficient_k^2`` times ``sum_k 2 cosine_k(0)^2 / spectrum_k``, where
+    the second sum is the larger of those over even and over odd ``k``.
+    """
+    spectrum = laplace_spectrum(shape)
+    inverse = 1 / np.where(spectrum > 0, spectrum, np.inf)
+    borders = np.zeros_like(spectrum)
+    for across in (0, 2):
+        n = shape[across]
+        ends = (4 - laplace_eigenvalues(n)) / n
+        ends[0] /= 2
+        terms = np.moveaxis(inverse, across, -1) * ends
+        larger = np.maximum(terms[..., ::2].sum(axis=-1), terms[..., 1::2].sum(axis=-1))
+        along = spectrum.take([0], across)
+        borders += along * np.expand_dims(larger, across)
+    return spectrum * (spectrum + borders)
+
+
+def _roughness(problem: Problem) -> float:
+    """Return the mean size of the data's differences."""
+    data = inside(problem.data)
+    return float(np.abs(np.diff(data, axis=0)).sum() + np.abs(np.diff(data)).sum()) / (
+        2 * data.size
+    )
