@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg._typing import Floats, Indices
+from skdiffreg._warnings import warn
 from skdiffreg.approximation._fast import FastSpace
-from skdiffreg.approximation._problem import Model, make_problem
+from skdiffreg.approximation._problem import ADVICE, Model, make_problem
 
 CODE_FORMAT = 1
 
@@ -68,10 +70,13 @@ def interpolate(model: Model, nodes: Indices, values: Floats, coef_sum: float = 
     filled, weights = np.zeros(model.n_nodes), np.zeros(model.n_nodes)
     filled[nodes], weights[nodes] = values, 1
     problem = make_problem(model, filled, weights, 0.0)
-    scaled_sum = coef_sum / problem.scale * model.unit ** (model.order - 1) if coef_sum else None
-    space = FastSpace(problem, scaled_sum is None, scaled_sum)
+    scaled_sum = coef_sum / problem.scale / model.sum_unit if model.has_sum else None
+    space = FastSpace(problem, scaled_sum)
     knots = np.arange(problem.sites.start, problem.sites.stop)
-    filled = space.solution(knots).values * problem.scale + problem.offset
+    solution = space.solution(knots)
+    if not solution.accurate:
+        warn(ADVICE, ConvergenceWarning)
+    filled = solution.values * problem.scale + problem.offset
     filled[nodes] = values
     return filled
 

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.linalg
 
 from skdiffreg._typing import Floats, Indices
-from skdiffreg.approximation._chain import LATTICE, TIE
 from skdiffreg.approximation._problem import Model, Problem, Solution
+from skdiffreg.approximation._rules import BATCH, LADDER, LATTICE, REACH, TIE, Fit, Sliding
 from skdiffreg.operators._green import green_matrix
 
 _DEPENDENT = 1e-13  # A column with this share of its norm outside a span lies in it.
@@ -15,10 +15,10 @@ _INACCURATE = 1e-11  # Below this share, a fit has lost most of its digits.
 class DenseSpace:
     """The combinations of a polynomial that costs nothing and some columns of ``L+``."""
 
-    def __init__(self, problem: Problem, zero_sum: bool) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.n_iter = problem, 0
         model, known = problem.model, problem.known
-        self._zero_sum = zero_sum and model.boundary != "free"
+        self._zero_sum = model.zero_sum and model.boundary != "free"
         self._polynomials, self._columns = dictionary(model, problem.order)
         roots = np.sqrt(problem.weights)[:, None]
         self._data = roots * problem.data
@@ -27,54 +27,57 @@ class DenseSpace:
         self._atoms = _outside(self._fixed_basis, roots * self._columns[np.ix_(known, known)])
         self._energies = np.sum(self._atoms**2, axis=0)
 
-    def misfit(self, knots: Indices) -> float:
-        """Return the weighted sum of squares that the best fit on ``knots`` leaves."""
-        return float(np.sum(_outside(self._basis(knots), self._data) ** 2))
+    def fit(self, knots: Indices) -> Fit:
+        """Return ``knots`` with their misfit."""
+        return Fit(knots, float(np.sum(_outside(self._basis(knots), self._data) ** 2)))
 
-    def correlations(self, knots: Indices) -> Floats:
-        """Return ``<r, a>^2 / <a, a>`` for each site: step 1 of Algorithm 3.1."""
-        products = self._atoms.T @ _outside(self._basis(knots), self._data)
-        products[knots] = 0
-        sites = self.problem.sites
-        return np.sum(products[sites] ** 2, axis=1) / self._energies[sites]
+    def pursue(self, n_steps: int) -> Indices:
+        """Return the picks of Algorithm 3.1 in order. As in the paper, it ignores (4.19)."""
+        sites, picks = self.problem.sites, np.zeros(0, np.intp)
+        while len(picks) < n_steps:
+            basis = np.linalg.qr(np.hstack([self._fixed_basis, self._atoms[:, picks]]))[0]
+            residual = _outside(basis, self._data)
+            products = np.sum((self._atoms.T @ residual) ** 2, axis=1)
+            products[picks] = 0
+            if np.sum(residual**2) <= self.problem.exact or not products[sites].any():
+                break
+            scores = products[sites] / self._energies[sites]
+            picks = np.append(picks, sites[_leaders(scores, 1, 0.0, 0)[0]])
+            self.n_iter += 1
+        return picks
 
-    def insertions(self, knots: Indices) -> tuple[Indices, Floats]:
-        """Return the best new knot of each piece, and its gain."""
-        edges, basis = self._edges(knots), self._basis(knots)
-        tie = TIE * self.misfit(knots)
-        sites, gains = np.zeros(len(knots) + 1, np.intp), np.zeros(len(knots) + 1)
-        for p in range(len(sites)):
-            tried = self._lattice(edges[p : p + 2])
-            found = self._gains(knots, basis, tried, 1)
-            if found.any():
-                best = np.argmax((found > 0) & (found >= found.max() - tie))
-                sites[p], gains[p] = tried[best], found[best]
-        return sites, gains
+    def resize(self, knots: Indices, n_knots: int) -> Fit:
+        """Add the knots that gain most, or remove those that cost least."""
+        fit, exact = self.fit(knots), self.problem.exact
+        while (knots := fit.knots).size > n_knots or (knots.size < n_knots and fit.misfit > exact):
+            count = min(abs(n_knots - len(knots)), 1 + len(knots) // BATCH)
+            self.n_iter += 1
+            if len(knots) > n_knots:
+                fit = self.fit(
+                    np.delete(knots, _leaders(-self.removals(knots), count, exact, REACH))
+                )
+            elif (new := self._insertions(fit, count)).size:
+                fit = self.fit(np.union1d(knots, new))
+            else:
+                break
+        return fit
+
+    def slide(self, knots: Indices, how: Sliding) -> Fit:
+        """Move each run of knots in turn to its best place between its neighbours."""
+        fit, before = self.fit(knots), np.inf
+        for _ in range(how.rounds):
+            if not self.problem.exact < fit.misfit < (1 - how.stalled) * before:
+                break
+            before, self.n_iter = fit.misfit, self.n_iter + 1
+            for width in range(how.width, 0, -1):
+                for first in range(len(knots) - width + 1):
+                    fit = self._move(fit, first, width)
+                fit = Fit(np.sort(fit.knots), fit.misfit)
+        return fit
 
     def removals(self, knots: Indices) -> Floats:
         """Return the misfit without each knot."""
-        return np.array([self.misfit(np.delete(knots, p)) for p in range(len(knots))])
-
-    def slide(self, knots: Indices, count: int) -> Indices:
-        """Move each run of ``count`` knots in turn to its best place between its neighbours.
-
-        The samples of a user's matrix lie on no line, so there a single knot may go anywhere.
-        """
-        anywhere = self.problem.model.dictionary is not None
-        misfit = self.misfit(knots)
-        for p in range(0 if anywhere and count > 1 else len(knots) - count + 1):
-            others = np.delete(knots, range(p, p + count))
-            if anywhere:
-                tried = np.setdiff1d(self.problem.sites, others)
-            else:
-                tried = self._lattice(self._edges(knots)[p : p + count + 2])
-            gains = self._gains(others, self._basis(others), tried, count)
-            if gains.any():
-                best = np.argwhere((gains > 0) & (gains >= gains.max() - TIE * misfit))[0]
-                trial = np.insert(others, p, tried[best])
-                if (moved := self.misfit(trial)) < (1 - TIE) * misfit:
-                    knots, misfit = trial, moved
-        return np.sort(knots)
+        return np.array([self.fit(np.delete(knots, p)).misfit for p in range(len(knots))])
 
     def solution(self, knots: Indices) -> Solution:
         """Return the best fit on ``knots``."""
@@ -89,6 +92,34 @@ class DenseSpace:
         rest = data - np.sqrt(self.problem.weights) * green[known]
         values = green + self._polynomials @ scipy.linalg.lstsq(self._fixed, rest)[0]
         return Solution(values, g, g.sum(), accurate=bool(np.all(shares > _INACCURATE)))
+
+    def _insertions(self, fit: Fit, count: int) -> Indices:
+        """Return the best sites of up to ``count`` pieces."""
+        edges, basis, tie = self._edges(fit.knots), self._basis(fit.knots), TIE * fit.misfit
+        sites, gains = np.zeros(len(edges) - 1, np.intp), np.full(len(edges) - 1, -np.inf)
+        for p in range(len(sites)):
+            tried = self._lattice(edges[p : p + 2])
+            found = self._gains(fit.knots, basis, tried, 1)
+            if found.any():
+                best = _best(found, tie)
+                sites[p], gains[p] = tried[best], found[best]
+        return sites[_leaders(gains, count, tie, 0)]
+
+    def _move(self, fit: Fit, first: int, width: int) -> Fit:
+        """Move one run of knots. On a user's matrix, which has no line, a knot may go anywhere."""
+        others = np.delete(fit.knots, range(first, first + width))
+        if self.problem.model.dictionary is None:
+            tried = self._lattice(self._edges(fit.knots)[first : first + width + 2])
+        elif width == 1:
+            tried = np.setdiff1d(self.problem.sites, others)
+        else:
+            return fit
+        gains = self._gains(others, self._basis(others), tried, width)
+        if not gains.any():
+            return fit
+        best = np.unravel_index(_best(gains, TIE * fit.misfit), gains.shape)
+        moved = self.fit(np.insert(others, first, tried[list(best)]))
+        return moved if moved.misfit < (1 - TIE) * fit.misfit else fit
 
     def _relative(self, atoms: Floats, knots: Indices, sites: Indices) -> Floats:
         """Return the columns at ``sites``; under ``sum(g) = 0``, less that of the first knot."""
@@ -125,7 +156,7 @@ class DenseSpace:
         sites, site = [], inside.start
         while site < inside.stop:
             sites.append(site)
-            site += min([stride, *(max(1, abs(site - knot) // 3) for knot in edges[1:-1])])
+            site += min([stride, *(max(1, abs(site - knot) // LADDER) for knot in edges[1:-1])])
         return np.array(sites, np.intp)
 
 
@@ -175,6 +206,24 @@ def _uneven_green_matrix(x: Floats, order: int, boundary: str) -> Floats:
         columns -= widths * columns.sum(axis=0) / widths.sum()
         columns = np.roll(np.cumsum(columns, axis=0, out=columns), 1, axis=0)
     return (columns[:n] - columns[:n].mean(axis=0)) * (1 if order == 2 else -1)
+
+
+def _leaders(scores: Floats, count: int, slack: float, reach: int) -> list[int]:
+    """Return the places of up to ``count`` of the highest scores, more than ``reach`` apart."""
+    places: list[int] = []
+    while len(places) < count and np.isfinite(top := scores.max()):
+        places.append(int(np.argmax(scores >= top - TIE * abs(top) - slack)))
+        scores[max(places[-1] - reach, 0) : places[-1] + reach + 1] = -np.inf
+    return places
+
+
+def _best(gains: Floats, tie: float) -> int:
+    """Return the flat index of the last gain to beat the one before it by more than ``tie``."""
+    best, top = 0, -tie
+    for index, gain in enumerate(gains.ravel().tolist()):
+        if gain > 0 and gain > top + tie:
+            best, top = index, gain
+    return best
 
 
 def _outside(basis: Floats, vectors: Floats) -> Floats:

@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skdiffreg._arrays import as_floats, check_values, check_weights
@@ -16,10 +15,10 @@ from skdiffreg._result import Batch
 from skdiffreg._typing import Floats, Indices
 from skdiffreg._validation import check_choice, check_flag, check_integer, check_noise_std, is_auto
 from skdiffreg.approximation import _codes
-from skdiffreg.approximation._problem import Model, make_model
+from skdiffreg.approximation._problem import ADVICE, Model, make_model
 from skdiffreg.approximation._search import Search
 from skdiffreg.approximation._selection import choose_n_knots, penalty
-from skdiffreg.approximation._solve import ADVICE, Signal, approximate, project, shared_problem
+from skdiffreg.approximation._solve import Signal, approximate, project, shared_problem
 
 
 class GreenOMP(RowTransformer):
@@ -74,7 +73,7 @@ class GreenOMP(RowTransformer):
     objective_ : ndarray of shape (n_rows,)
         Half the sum of the squared errors of each training row.
     coef_sum_ : ndarray of shape (n_rows,)
-        ``sum(g)`` of each training row if ``zero_sum=False`` leaves it free, and otherwise 0.
+        ``sum(g)`` of each training row, with positions counted in mean steps; 0 if ``zero_sum``.
     pseudo_inverse_ : ndarray or None
         ``L+``, if ``difference_matrix`` is given.
     code_format_ : int
@@ -136,7 +135,7 @@ class GreenOMP(RowTransformer):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def inverse_transform(self, X: ArrayLike) -> Floats:
+    def inverse_transform(self, X: Any) -> Floats:
         """Rebuild the approximations from what `transform` gave.
 
         Parameters
@@ -150,7 +149,7 @@ class GreenOMP(RowTransformer):
             The approximations.
         """
         width = len(self.get_feature_names_out())
-        codes = as_floats(X.toarray() if scipy.sparse.issparse(X) else X, "X")  # type: ignore[union-attr]
+        codes = as_floats(X.toarray() if scipy.sparse.issparse(X) else X, "X")
         if codes.ndim != 2 or codes.shape[1] != width:
             raise ValueError(
                 f"X has shape {codes.shape}, but transform gives rows of {width} values. Pass "
@@ -207,7 +206,9 @@ class GreenOMP(RowTransformer):
         self.shared_knots_: Indices | None = None
         if shared:
             problem = shared_problem(model, _signals(rows))
-            self.shared_knots_ = model.to_samples(problem.known[Search(problem).run(self.n_knots_)])
+            self.shared_knots_ = model.to_samples(
+                problem.known[Search(problem).run(self.n_knots_).knots]
+            )
 
     def _model(self) -> Model:
         return make_model(

@@ -13,10 +13,10 @@ from skdiffreg._typing import Floats
 from skdiffreg._validation import check_integer, check_noise_std, is_auto
 from skdiffreg._warnings import warn
 from skdiffreg.approximation._codes import interpolate
-from skdiffreg.approximation._problem import make_model
+from skdiffreg.approximation._problem import ADVICE, make_model
 from skdiffreg.approximation._results import GreenOMPResult
 from skdiffreg.approximation._selection import choose_n_knots
-from skdiffreg.approximation._solve import ADVICE, Signal, approximate
+from skdiffreg.approximation._solve import Signal, approximate
 
 
 def green_omp(
@@ -108,7 +108,7 @@ def green_omp(
         count = choose_n_knots([data.problem(model)], noise_std)
     result = approximate(model, data, count)
     if not result.converged:
-        warn(f"green_omp's fit is inaccurate. {ADVICE}", ConvergenceWarning)
+        warn(ADVICE, ConvergenceWarning)
     return replace(result, noise_std=noise_std)
 
 

@@ -17,6 +17,11 @@ MAX_FREE_ORDER = 4
 MAX_DENSE_SAMPLES = 5000
 MAX_STEP_RATIO = 10**12
 
+ADVICE = (
+    "The fit has lost digits to rounding. Use solver='fast', fewer knots or a lower order, round "
+    "positions that nearly coincide, or split the signal at very long gaps."
+)
+
 _EXACT = 1e-20  # A misfit this small, against the data's spread, is an exact fit.
 _LIGHTEST = 1e-30  # The least weight, against the greatest.
 
@@ -53,6 +58,13 @@ class Model:
         if self.grid is None or self.n_nodes == 1:
             return 1.0
         return 2.0 ** round(math.log2(np.ptp(self.grid.nodes) / (self.n_nodes - 1)))
+
+    @property
+    def sum_unit(self) -> float:
+        """What turns a solver's ``sum(g)`` into that for positions with a mean step of 1."""
+        if self.grid is None or self.n_nodes == 1:
+            return 1.0
+        return float(np.ptp(self.grid.nodes) / self.unit / (self.n_nodes - 1)) ** (self.order - 1)
 
     def nodes(self) -> Floats:
         """Return the positions in `unit`."""

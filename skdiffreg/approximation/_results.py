@@ -33,7 +33,7 @@ class GreenOMPResult(Result):
     n_iter : int
         The steps and sweeps of the search.
     converged : bool
-        Whether the fit on these knots is accurate. It does not prove that no knots are better.
+        Whether the fit on these knots is accurate. Other knots may still be better.
     noise_std : float or None
         The noise level, if it was given or ``"auto"`` had to estimate it.
 

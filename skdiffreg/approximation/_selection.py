@@ -5,13 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skdiffreg._typing import Indices
 from skdiffreg._warnings import warn
 from skdiffreg.approximation._problem import Model, Problem
 from skdiffreg.approximation._search import Search
 
 MAX_AUTO_KNOTS = 256
 
-_PLACE_COST = 1.5  # Against 1 for a coefficient: the best of many places fits noise better.
+_SECOND_LOOKS = 3
+_PLACE_COST = 2.0  # Against 1 for a coefficient: the best of many places fits noise better.
 
 
 def penalty(model: Model, n_known: int, n_knots: int, n_sharing: int) -> float:
@@ -33,7 +35,7 @@ def choose_n_knots(problems: Sequence[Problem], noise_std: float) -> int:
     only as a group are found that way, where adding one at a time would stop short of them.
     """
     searches = [Search(problem) for problem in problems]
-    knots = [np.zeros(0, np.intp) for _ in problems]
+    knots: list[Indices] = [np.zeros(0, np.intp) for _ in problems]
     capacity = max(search.capacity for search in searches)
     limit = min(capacity, MAX_AUTO_KNOTS)
     sizes = np.array([p.scale * math.sqrt(p.weight_scale) for p in problems])
@@ -41,12 +43,13 @@ def choose_n_knots(problems: Sequence[Problem], noise_std: float) -> int:
     shares, variance = (sizes / largest) ** 2, (noise_std / largest) ** 2
     losses: dict[int, float] = {}
 
-    def visit(count: int) -> float:
+    def visit(count: int, thorough: bool = False) -> float:
         """Record the criterion at ``count`` knots, and return its misfit term."""
         misfit = cost = 0.0
         for i, (search, problem) in enumerate(zip(searches, problems, strict=True)):
-            knots[i] = search.resize(knots[i], min(count, search.capacity))
-            misfit += shares[i] * max(search.space.misfit(knots[i]), problem.exact)
+            knots[i], own = search.resize(knots[i], min(count, search.capacity))
+            own = min(own, search.run(count).misfit) if thorough else own
+            misfit += shares[i] * max(own, problem.exact)
             n_known, n_signals = problem.data.shape
             cost += variance * n_signals * penalty(problem.model, n_known, count, n_signals)
         losses[count] = min(misfit + cost, losses.get(count, math.inf))
@@ -63,6 +66,12 @@ def choose_n_knots(problems: Sequence[Problem], noise_std: float) -> int:
     while count > 1:
         count -= 1 + count // 32
         if visit(count) > losses[best()]:  # Fewer knots can only fit worse.
+            break
+    # A badly placed knot can look like the need for another, so the runner-up gets a full search.
+    for _ in range(_SECOND_LOOKS):
+        if 1 < (count := best()) < limit:
+            visit(count - 1, thorough=True)
+        if best() == count:
             break
     if best() == limit < capacity:
         warn(

@@ -1,6 +1,5 @@
 """From checked signals to results: the steps that the function and the estimator share."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,8 +10,6 @@ from skdiffreg.approximation._fast import FastSpace
 from skdiffreg.approximation._problem import Model, Pieces, Problem, exact_misfit, make_problem
 from skdiffreg.approximation._results import GreenOMPResult
 from skdiffreg.approximation._search import Search
-
-ADVICE = "The stored Green's functions are too nearly parallel. Use solver='fast', or fewer knots."
 
 _SHARED_COMPONENTS = 64
 _FAINT = 1e-12  # The weight, against the least, of a guess that only keeps a fit unique.
@@ -40,7 +37,7 @@ class Signal:
 def approximate(model: Model, signal: Signal, n_knots: int) -> GreenOMPResult:
     """Find a signal's own knots, and fit it on them."""
     search = Search(signal.problem(model))
-    return _result(search, signal, search.run(n_knots), n_knots)
+    return _result(search, signal, search.run(n_knots).knots, n_knots)
 
 
 def project(model: Model, signal: Signal, nodes: Indices) -> GreenOMPResult:
@@ -99,7 +96,7 @@ def _result(search: Search, signal: Signal, sites: Indices, n_knots: int) -> Gre
     values, g, g_sum, pieces, accurate = search.space.solution(sites)
     if pieces is None and model.dictionary is None:
         fitted = replace(problem, data=values[problem.known, None])
-        pieces = FastSpace(fitted, model.zero_sum).pieces(sites)
+        pieces = FastSpace(fitted).pieces(sites)
     values *= problem.scale
     values += problem.offset
     values = model.spread(values)
@@ -110,18 +107,17 @@ def _result(search: Search, signal: Signal, sites: Indices, n_knots: int) -> Gre
     knots, coef = model.to_samples(problem.known[sites]), np.zeros(model.n_samples, dtype)
     # In extreme units a derivative may overflow, though the values do not.
     with np.errstate(over="ignore", invalid="ignore"):
-        g_unit = problem.scale * np.float64(model.unit) ** (1 - problem.order)
-        coef[knots], coef_sum = g * g_unit, float(g_sum * g_unit) if model.has_sum else 0.0
+        coef[knots] = g * problem.scale * np.float64(model.unit) ** (1 - problem.order)
         pieces = None if pieces is None else _in_user_units(pieces, problem)
     return GreenOMPResult(
         values=values.astype(dtype, copy=False),
         objective=norm * norm / 2,
-        n_iter=search.n_iter,
-        converged=accurate and math.isfinite(norm),
+        n_iter=search.space.n_iter,
+        converged=accurate,
         knots=knots,
         coef=coef,
         n_knots=n_knots,
-        _coef_sum=coef_sum,
+        _coef_sum=float(g_sum) * problem.scale * model.sum_unit if model.has_sum else 0.0,
         _pieces=pieces,
     )
 

@@ -1,0 +1,157 @@
+"""How good GreenOMP's knots are, and how well it counts them."""
+
+import itertools
+import json
+
+import numpy as np
+import pandas as pd
+import skimage.data
+from sklearn.linear_model import RidgeCV
+from sklearn.model_selection import RepeatedKFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+
+from benchmarks.report import data_dir, table
+from skdiffreg import GreenOMP, green_omp
+from skdiffreg.datasets import make_spline
+from skdiffreg.operators import green_matrix
+
+CAMERA = skimage.data.camera() / 255
+SEEDS = range(100)
+
+
+def photograph() -> str:
+    def psnr(**options) -> str:
+        rows = CAMERA[100:500:50, ::2]
+        errors = np.mean((GreenOMP(13, **options).fit_transform(rows) - rows) ** 2, axis=1)
+        return f"{np.mean(-10 * np.log10(errors)):.2f}"
+
+    refinements = (None, "prune", "exchange")
+    return table(
+        ["Boundary", "Order", "Algorithm 4.1", "Prune", "Exchange"],
+        [
+            [
+                boundary,
+                order,
+                *(psnr(order=order, boundary=boundary, refine=r) for r in refinements),
+            ]
+            for boundary in ("neumann", "periodic", "free")
+            for order in (2, 4)
+        ],
+    )
+
+
+def short_signals() -> list[np.ndarray]:
+    folder = data_dir()
+    series = [pd.read_csv(folder / "titanium.csv")["value"], np.loadtxt(folder / "snp500.txt")]
+    for name in ("nile", "brent_spot", "well_log", "bank"):
+        series.append(json.loads((folder / f"tcpd/{name}.json").read_text())["series"][0]["raw"])
+    series += [*np.loadtxt(folder / "ucr/GunPoint_TEST.tsv")[:6, 1:], *CAMERA[120:500:50]]
+    return [np.array(values, float)[:: 1 + len(values) // 50] for values in series]
+
+
+def least_misfit(signal: np.ndarray, n_knots: int, order: int, boundary: str) -> float:
+    """Try every set of knots."""
+    n, x = len(signal), np.linspace(-1, 1, len(signal))
+    if boundary == "free":
+        atoms, degree = np.linalg.pinv(np.diff(np.eye(n), order, axis=0)).T, order - 1
+    else:
+        atoms, degree = green_matrix(n, order, boundary), 0
+    rest = signal - np.polyval(np.polyfit(x, signal, degree), x)
+    choices, gain = np.array(list(itertools.combinations(range(len(atoms)), n_knots))), 0.0
+    for some in np.array_split(choices, 1 + len(choices) // 5000):
+        columns = atoms[some] if boundary == "free" else np.diff(atoms[some], axis=1)
+        bases = np.linalg.qr(columns.transpose(0, 2, 1))[0]
+        gain = max(gain, np.max(np.sum((rest @ bases) ** 2, axis=1)))
+    return rest @ rest - gain
+
+
+def exhaustive(signals: list[np.ndarray]) -> str:
+    rows = []
+    for boundary, order in itertools.product(("free", "neumann"), (2, 4)):
+        ratios = [
+            2
+            * green_omp(signal, k, order=order, boundary=boundary).objective
+            / least_misfit(signal, k, order, boundary)
+            for signal in signals
+            for k in (2, 3, 4)
+        ]
+        losses = 10 * np.log10(ratios)
+        optimal = np.mean(losses < 1e-6)
+        rows.append(
+            [
+                boundary,
+                order,
+                f"{optimal:.0%}",
+                f"{abs(losses.mean()):.3f}",
+                f"{abs(losses.max()):.2f}",
+            ]
+        )
+    return table(["Boundary", "Order", "Optimal", "Mean loss (dB)", "Worst loss (dB)"], rows)
+
+
+def counting() -> str:
+    def rate(signals, order: int, truth: int) -> str:
+        counts = [green_omp(signal, order=order, boundary="free").n_knots for signal in signals]
+        return f"{np.mean(np.equal(counts, truth)):.0%}"
+
+    rows = []
+    for order, (n, k) in itertools.product((1, 2, 3, 4), ((100, 2), (300, 5), (1000, 10))):
+        splines = [
+            [make_spline(n, k, order=order, noise_std=std, random_state=s)[0] for s in SEEDS]
+            for std in (0.01, 0.1)
+        ]
+        noise = np.random.default_rng(order).normal(size=(len(SEEDS), n))
+        rows.append([order, n, k, *(rate(s, order, k) for s in splines), rate(noise, order, 0)])
+    return table(
+        ["Order", "Samples", "Knots", "Noise 0.01", "Noise 0.1", "None in pure noise"], rows
+    )
+
+
+def gasoline() -> str:
+    spectra = pd.read_csv(data_dir() / "spectra/gasoline.csv")
+    octane, ridge = spectra.pop("octane"), RidgeCV(np.logspace(-8, 1, 19))
+    folds = RepeatedKFold(n_splits=5, n_repeats=4, random_state=0)
+
+    def error(model) -> str:
+        scores = cross_val_score(model, spectra, octane, cv=folds, scoring="neg_mean_squared_error")
+        return f"{np.sqrt(-scores.mean()):.3f}"
+
+    rows = [["The full spectra, 401 values", error(ridge)]]
+    for n_knots in (5, 10, 20, 40, 80):
+        coder = GreenOMP(n_knots, shared_knots=True, output="code")
+        rows.append([f"Codes on {n_knots} shared knots", error(make_pipeline(coder, ridge))])
+    return table(["Features", "Root mean squared error (octane)"], rows)
+
+
+def run() -> str:
+    signals = short_signals()
+    return f"""# The quality of knots
+
+## Rows of a photograph
+
+Mean PSNR in dB with 13 knots, on `skimage.data.camera()[100:500:50, ::2] / 255`. A free spline
+has `order` more coefficients than the others.
+
+{photograph()}
+
+## Against exhaustive search
+
+The default search against the best of all sets of 2, 3 and 4 knots, on {len(signals)} real signals
+thinned to at most 50 samples: the titanium heat data, the S&P 500, four series of the Turing
+Change Point Dataset, GunPoint traces, and rows of the photograph.
+
+{exhaustive(signals)}
+
+## Counting knots
+
+How often `n_knots="auto"` finds the true number with `boundary="free"`, over {len(SEEDS)} draws of
+`make_spline`, whose values run from 0 to 1. At the higher noise level some knots do not stand out.
+
+{counting()}
+
+## Codes as features
+
+Ridge regression of the octane number on 60 near-infrared spectra of gasoline (Kalivas, 1997), in
+five folds repeated four times. The knots and the ridge penalty are learned inside each fold.
+
+{gasoline()}"""
