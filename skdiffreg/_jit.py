@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from skdiffreg._typing import Floats
@@ -24,7 +24,7 @@ _VECTOR_FLAGS = {"reassoc", "contract", "arcp", "nsz", "afn"}
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No cache directory is writable.
@@ -47,6 +47,14 @@ def workspace_kernel(function: _Function) -> _Function:
     Without reference counts, a call that hands over many arrays costs nanoseconds.
     """
     return _compile(function, fastmath=_VECTOR_FLAGS, _nrt=False)
+
+
+def workspace_step(function: _Function) -> _Function:
+    """Compile a part of a `workspace_kernel` into it; with no entry from Python, that is quicker."""
+    compiled = register_jitable(
+        error_model="numpy", fastmath=_VECTOR_FLAGS, _nrt=False, no_cfunc_wrapper=True
+    )
+    return cast(_Function, compiled(function))
 
 
 def _local_zeros(ndim: int) -> Callable[[tuple[int, ...]], Floats]:

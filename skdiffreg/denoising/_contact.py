@@ -88,7 +88,8 @@ def contact_problem(
     beta = check_number(beta, "beta", positive=True)
     if len(values) <= model.order:
         raise ValueError(
-            f"signal has {len(values)} samples, but a tube needs more than order={order}. Lower the order."
+            f"signal has {len(values)} samples, but a tube needs more than order={order}. "
+            "Lower the order."
         )
     problem = model.problem(values[None])
     solver = ActiveSet(problem)

@@ -44,11 +44,13 @@ def make_inf_model(data: Floats, *, positions: Any, channel_axis: Any, **setting
 def _is_signal(data: Floats, positions: Any, channel_axis: Any) -> bool:
     if data.ndim == 1 and channel_axis is not None:
         raise ValueError(
-            "channel_axis is for colour images, but the data is a signal. Leave it out, or give an estimator image_shape."
+            "channel_axis is for colour images, but the data is a signal. Leave it out, or "
+            "give an estimator image_shape."
         )
     if data.ndim > 1 and positions is not None:
         raise ValueError(
-            f"positions is for signals, but the data is an image of shape {data.shape}. Leave it out, or flatten a single column with ravel()."
+            f"positions is for signals, but the data is an image of shape {data.shape}. "
+            "Leave it out, or flatten a single column with ravel()."
         )
     return data.ndim == 1
 

@@ -204,7 +204,7 @@ def _unchanged(problem: Problem) -> Solution:
 
 def _freedom(problem: Problem, solution: Solution) -> int:
     """Return the dimension of the spline space, on which the solution is a projection."""
-    return np.count_nonzero(solution.is_knot) + problem.order
+    return int(np.count_nonzero(solution.is_knot)) + problem.order
 
 
 def _result(problem: Problem, solution: Solution, beta: float, dtype: np.dtype) -> DenoiseResult:

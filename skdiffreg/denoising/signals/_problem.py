@@ -130,7 +130,8 @@ def make_problem(
     Gaps at the ends are always set aside, and the others unless ``solve_gaps``. Up to order 2
     that loses nothing, since a knot inside a gap never lowers the penalty.
     """
-    scatter, kept = np.zeros(len(rows)), None
+    scatter = np.zeros(len(rows))
+    kept: Indices | None = None
     if grid is not None:
         merged = [grid.merge(row, weights) for row in rows]
         rows, weights = np.array([means for means, _, _ in merged]), merged[0][1]

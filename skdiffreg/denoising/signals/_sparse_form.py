@@ -71,7 +71,7 @@ def trend_form(scaled: Scaled, row: int, beta: float) -> SparseForm:
     D1 = difference_matrix(n, 1)
     A = _diagonal(scaled.weights) + D1.T @ _diagonal(scaled.edge_weights[:-1]) @ D1
     L = difference_matrix(n, order, positions=scaled.nodes[:n])
-    places = np.concatenate([np.arange(n), np.arange(n - order) + order / 2])
+    places = np.r_[np.arange(n), np.arange(n - order) + order / 2]
     beta = min(beta, _idle_beta(scaled, order))
     return SparseForm(
         scaled.data[row, :n], A.tocsr(), L, np.full(n - order, beta), scaled.weights, places
@@ -87,7 +87,7 @@ def inf_convolution_form(scaled: Scaled, row: int, beta1: float, beta2: float) -
     )
     weights = np.concatenate([scaled.weights, np.zeros(n - 1)])
     edges = np.arange(n - 1)
-    places = np.concatenate([np.arange(n), edges + 0.5, edges + 0.25, edges[:-1] + 0.75])
+    places = np.r_[np.arange(n), edges + 0.5, edges + 0.25, edges[:-1] + 0.75]
     f = np.concatenate([scaled.data[row, :n], np.zeros(n - 1)])
     return SparseForm(
         f, _diagonal(weights), L, inf_convolution_betas(scaled, beta1, beta2), weights, places

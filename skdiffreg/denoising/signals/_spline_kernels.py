@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdiffreg._jit import local_matrix, local_vector, workspace_kernel
+from skdiffreg._jit import local_matrix, local_vector, workspace_kernel, workspace_step
 from skdiffreg._typing import Floats, Indices
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -53,7 +53,7 @@ class Spline(NamedTuple):
     violator: Indices  # Where a new segment should start.
 
 
-@workspace_kernel
+@workspace_step
 def _measure_segments(mesh: Mesh, f: Floats, spline: Spline, count: int) -> None:
     """Sum the Gram matrix and the moments of every segment whose ends have changed."""
     m, x = len(mesh.levels), mesh.nodes
@@ -85,7 +85,7 @@ def _measure_segments(mesh: Mesh, f: Floats, spline: Spline, count: int) -> None
                 spline.gram[s, q, r] = gram[max(q, r), min(q, r)]
 
 
-@workspace_kernel
+@workspace_step
 def _build_basis(mesh: Mesh, spline: Spline, count: int) -> None:
     """Build the B-splines by summing up, level by level, the indicators of the segments.
 
@@ -121,7 +121,7 @@ def _build_basis(mesh: Mesh, spline: Spline, count: int) -> None:
                 basis[s, q, active] = before
 
 
-@workspace_kernel
+@workspace_step
 def _assemble(mesh: Mesh, f: Floats, beta: float, spline: Spline, count: int) -> None:
     """Form the normal equations B'AB coef = B'(A f - beta D' sign)."""
     m, basis, band, rhs = len(mesh.levels), spline.basis, spline.band, spline.coef
@@ -156,7 +156,7 @@ def _assemble(mesh: Mesh, f: Floats, beta: float, spline: Spline, count: int) ->
             rhs[s] += weight * (f[i + 1] - f[i])
 
 
-@workspace_kernel
+@workspace_step
 def _solve_band(mesh: Mesh, spline: Spline, count: int) -> None:
     """Solve the normal equations by LDL', and turn the coefficients into states."""
     m, band, coef = len(mesh.levels), spline.band, spline.coef
@@ -186,13 +186,13 @@ def _solve_band(mesh: Mesh, spline: Spline, count: int) -> None:
             spline.state[s, q] = total
 
 
-@workspace_kernel
+@workspace_step
 def _jump(mesh: Mesh, spline: Spline, s: int) -> float:
     top = len(mesh.levels) - 1
     return spline.state[s, top] - spline.state[s - 1, top]
 
 
-@workspace_kernel
+@workspace_step
 def _move_segment(mesh: Mesh, spline: Spline, source: int, target: int) -> None:
     spline.start[target], spline.sign[target] = spline.start[source], spline.sign[source]
     spline.size[target] = spline.size[source]
@@ -202,7 +202,7 @@ def _move_segment(mesh: Mesh, spline: Spline, source: int, target: int) -> None:
             spline.gram[target, q, r] = spline.gram[source, q, r]
 
 
-@workspace_kernel
+@workspace_step
 def _crosses_first(crossing: Floats, s: int, count: int, reach: int) -> bool:
     """Tell whether no jump within ``reach`` knots passes through 0 before jump s does."""
     for distance in range(1, min(reach, count) + 1 if crossing[s] > 0 else 0):
@@ -212,7 +212,7 @@ def _crosses_first(crossing: Floats, s: int, count: int, reach: int) -> bool:
     return True
 
 
-@workspace_kernel
+@workspace_step
 def _drop_knots(mesh: Mesh, spline: Spline, count: int, reach: int) -> int:
     """Step from ``size`` towards the new jumps, and drop those that reach 0 first.
 
@@ -245,7 +245,7 @@ def _drop_knots(mesh: Mesh, spline: Spline, count: int, reach: int) -> int:
     return kept
 
 
-@workspace_kernel
+@workspace_step
 def _restart_sums(mesh: Mesh, spline: Spline, s: int, partial: Floats, sums: Floats) -> None:
     """Find the running sums of the residual at the start of segment s.
 
@@ -274,7 +274,7 @@ def _restart_sums(mesh: Mesh, spline: Spline, s: int, partial: Floats, sums: Flo
                     system[q, j] = running * spline.areas[s + j, level]
 
 
-@workspace_kernel
+@workspace_step
 def _rounding_of_dual(mesh: Mesh, beta: float, spline: Spline, s: int) -> float:
     """Estimate by how much rounding can move V on segment s."""
     m = len(mesh.levels)
@@ -289,7 +289,7 @@ def _rounding_of_dual(mesh: Mesh, beta: float, spline: Spline, s: int) -> float:
     return _EPS * (2 * size + 64 * beta)
 
 
-@workspace_kernel
+@workspace_step
 def _scan(
     mesh: Mesh, f: Floats, beta: float, spline: Spline, count: int, u: Floats, dual: Floats
 ) -> tuple[float, float, int]:
@@ -349,7 +349,7 @@ def _scan(
     return misfit / 2 + beta * penalty, gap, violators
 
 
-@workspace_kernel
+@workspace_step
 def _add_knots(mesh: Mesh, spline: Spline, count: int, violators: int, dual: Floats) -> None:
     """Split each segment at its violator, working from the right so that nothing is lost."""
     target = count + violators
@@ -365,7 +365,7 @@ def _add_knots(mesh: Mesh, spline: Spline, count: int, violators: int, dual: Flo
             _move_segment(mesh, spline, s, target)
 
 
-@workspace_kernel
+@workspace_step
 def _load_knots(mesh: Mesh, jumps: Floats, spline: Spline) -> int:
     n, count = len(mesh.weights), 1
     spline.start[0], spline.sign[0], spline.gram[0, 0, 0] = 0, 0.0, _STALE
@@ -379,7 +379,7 @@ def _load_knots(mesh: Mesh, jumps: Floats, spline: Spline) -> int:
     return count
 
 
-@workspace_kernel
+@workspace_step
 def _store_knots(mesh: Mesh, spline: Spline, count: int, jumps: Floats) -> None:
     """Write the jumps that stand out from their rounding."""
     m = len(mesh.levels)
@@ -392,7 +392,7 @@ def _store_knots(mesh: Mesh, spline: Spline, count: int, jumps: Floats) -> None:
             jumps[spline.start[s] - 1] = _jump(mesh, spline, s)
 
 
-@workspace_kernel
+@workspace_step
 def _steer(report: Floats, objective: float, count: int) -> None:
     """Widen the ratio test while the objective sets no record, and count useless passes."""
     if report[PASSES] == 0 or objective < report[BEST]:
