@@ -145,7 +145,8 @@ Change Point Dataset, GunPoint traces, and rows of the photograph.
 ## Counting knots
 
 How often `n_knots="auto"` finds the true number with `boundary="free"`, over {len(SEEDS)} draws of
-`make_spline`, whose values run from 0 to 1. At the higher noise level some knots do not stand out.
+`make_spline`, whose values run from 0 to 1. A knot that does not stand out from the noise is
+missed, which happens first with many cubic pieces.
 
 {counting()}
 
