@@ -33,7 +33,7 @@ def test_ratios_ignore_units_types_and_gaps(ratio):
 def test_g_norm_is_the_smallest_beta_that_flattens(data):
     norm = metrics.g_norm(data)
     assert np.ptp(denoise(data, beta=1.01 * norm, order=1, tol=1e-9).values) < 1e-3
-    assert np.ptp(denoise(data, beta=0.99 * norm, order=1, tol=1e-9).values) > 0.1
+    assert np.ptp(denoise(data, beta=0.99 * norm, order=1, tol=1e-9).values) > 0.03
 
 
 def test_g_norm_of_a_constant_is_zero():

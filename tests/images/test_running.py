@@ -45,7 +45,8 @@ def test_sweeps_compile_to_vector_instructions():
     denoise(GREY, beta=30, order=1)
     if numba.config.BOUNDSCHECK or numba.config.DISABLE_JIT or platform.machine() != "x86_64":
         return  # Checked or interpreted loops are scalar, and other processors name things apart.
-    fresh = numba.njit(**{**_kernels.sweep.targetoptions, "nopython": None})(_kernels.sweep.py_func)
+    options = {k: v for k, v in _kernels.sweep.targetoptions.items() if k != "nopython"}
+    fresh = numba.njit(**options)(_kernels.sweep.py_func)  # Cached code has no assembly.
     signature = next(s for s in _kernels.sweep.signatures if s[0].dtype == numba.float32)
     fresh.compile(signature)
     assembly = fresh.inspect_asm(signature)

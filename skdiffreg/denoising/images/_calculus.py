@@ -23,14 +23,10 @@ def gradient(u: Floats) -> Floats:
     return np.stack([difference(u, axis) for axis in AXES], axis=-2)
 
 
-def laplace_eigenvalues(n: int) -> Floats:
-    """Return the eigenvalues of ``D1' D1`` on ``n`` samples, whose eigenvectors are cosines."""
-    return (2 * np.sin(np.arange(n) * (np.pi / (2 * n)))) ** 2
-
-
 def laplace_spectrum(shape: tuple[int, ...]) -> Floats:
     """Return the eigenvalues of ``D1' D1`` on images of shape (row, channel, column); eq. (31)."""
-    return laplace_eigenvalues(shape[0])[:, None, None] + laplace_eigenvalues(shape[-1])
+    down, across = (4 * np.sin(np.arange(n) * (np.pi / (2 * n))) ** 2 for n in shape[::2])
+    return down[:, None, None] + across
 
 
 def divide_spectrum(u: Floats, spectrum: Floats) -> Floats:

@@ -34,16 +34,19 @@ class Certificate:
         The share of the gap that longer dual steps reduce; longer primal steps reduce the rest.
     rounding : float
         The share that allows for rounding errors, and that no step reduces.
+    excused : float
+        A gap that `meets` accepts even when the optimum is 0.
     """
 
     objective: float
     gap: float
     slack: float
     rounding: float
+    excused: float = 0.0
 
     def meets(self, tol: float) -> bool:
         """Tell whether the objective is within ``tol`` of the optimum, relative to that."""
-        return self.gap <= tol * (self.objective - self.gap)
+        return self.gap <= tol * (self.objective - self.gap) + self.excused
 
     @property
     def lag(self) -> float:
@@ -122,8 +125,8 @@ def _balance(problem: Problem, state: State, level: bool) -> None:
     """Correct the multipliers, so that all parts feel one force, which loose pixels do not."""
     force = inside(state.last.leading)
     kept = force
-    if level or problem.loose is not None:
-        kept = np.zeros_like(force) if level else np.where(problem.loose, 0.0, force)
+    if (freed := True if level else problem.loose) is not None:
+        kept = np.where(freed, 0.0, force)
         # No multiplier changes the total force, so the pixels share it by weight.
         weights = np.broadcast_to(inside(problem.weights), force.shape)
         total = np.sum(force - kept, axis=AXES, keepdims=True)

@@ -32,9 +32,8 @@ _SWEEPS_IN_FLIGHT = 4
 _ONE = np.uintp(1)
 
 # A loop vectorises only when the functions that it calls are merged into it.
-_inlined = numba.njit(
-    forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_inlined: Any = numba.njit(forceinline=True, error_model="numpy", **_NO_WRAPPERS)
 
 
 class Part(NamedTuple):
@@ -262,7 +261,7 @@ def ascend(first: Part, second: Part, step: Floats, spare: Floats, rows: tuple[i
 def _sum_penalty(part: Any, operator: Any, sums: Floats, spare: Floats, i: int) -> None:
     """Add up ``beta |L u|`` and ``beta <V, L u>``, and note the largest ``|V|^2``."""
     u, v, squares, dual_squares = part.image, part.dual, spare[0], spare[1]
-    penalty, alignment, largest = 0.0, 0.0, 0
+    penalty, alignment, largest = 0.0, 0.0, np.int64(0)
     for c in range(u.shape[1]):
         for j in _columns(u):
             slopes = operator(u, i, c, j, np.float64)

@@ -57,7 +57,7 @@ class _Model:
     ) -> tuple[Betas, bool]:
         # Every beta leaves a constant image as it is.
         problems = [problem for problem in map(self._problem, images) if not problem.constant]
-        if noise_std == 0 or not problems:
+        if not problems or not all(problem.reduce_noise(noise_std) for problem in problems):
             return {order: beta or 0.0 for order, beta in given.items()}, False
         return Search(problems, self.settings.alpha, noise_std, run).choose(given)
 
@@ -143,7 +143,7 @@ def make_image_model(
     layout = Layout.of(shape, channel_axis)
     if (order := check_integer(order, "order", 1)) > 2:
         raise ValueError(
-            f"order must be 1 or 2 for an image, got {order}. Higher orders are offered for signals."
+            f"order must be 1 or 2 for an image, got {order}. Only signals take higher orders."
         )
     if (alpha := check_number(alpha, "alpha")) > MAX_ALPHA:
         raise ValueError(

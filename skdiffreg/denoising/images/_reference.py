@@ -24,7 +24,7 @@ def solve_with_cvxpy(
     n, n_channels, m = shape = inside(problem.data).shape
     f, w = _by_pixel(inside(problem.data), shape), _by_pixel(inside(problem.weights), shape)
     parts = {order: cp.Variable(f.shape) for order in betas}
-    misfit = sum(parts.values()) - f
+    misfit: Any = sum(parts.values()) - f
     gradient = gradient_matrix((n, m))
     edge_weights = (abs(gradient) @ w - abs(gradient @ w)) / 2  # The smaller of the two ends'.
     objective = cp.sum_squares(cp.multiply(np.sqrt(w), misfit)) / 2

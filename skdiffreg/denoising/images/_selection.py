@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from skdiffreg._parallel import Run, progress_bar
 from skdiffreg.denoising.images._problem import Problem
@@ -52,12 +53,13 @@ class Search:
             }
             return {order: chosen[order] if beta is None else beta for order, beta in given.items()}
 
-        turns = list(places)[::-1] * len(places)
+        def risk_at(order: int, x: float) -> float:
+            return self.risk(betas_at({order: x}))
+
+        turns = list(places)[::-1] * len(places)  # Two betas interact, so each has two turns.
         with progress_bar(self.run, len(turns), "search") as bar:
             for order in turns:
-                places[order] = line_search(
-                    lambda x, order=order: self.risk(betas_at({order: x})), places[order]
-                )
+                places[order] = line_search(partial(risk_at, order), places[order])
                 bar.update()
         return betas_at({}), any(abs(x) >= _REACH for x in places.values())
 

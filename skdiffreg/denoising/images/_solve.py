@@ -157,21 +157,31 @@ def _round(
     if problem.constant or (problem.resolution < _FINE_RESOLUTION and not negligible):
         return parts, progress.certificate
     if negligible:
-        known = inside(problem.weights) > 0
-        rest = problem.image - parts[0] if len(parts) == 2 else problem.image
-        np.copyto(problem.layout.arrange(parts[-1]), problem.layout.arrange(rest), where=known)
+        _pass_through_data(problem, parts if 2 in state.parts else parts[::-1])
+        # The gradient fit is now 0, and leaving it out can only lower the optimum.
+        state = State(0.0, state.parts, None)
     images = [problem.reduce(part, centred=part is not parts[-1]) for part in parts]
-    if len(images) > len(state.parts):
+    if len(images) > len(state.parts):  # One part is a constant, and has no penalty.
         images = [images[0] + images[1]]
     rounded = {
         order: part._replace(image=image, beta=true_betas[order])
         for (order, part), image in zip(state.parts.items(), images, strict=True)
     }
-    state = replace(state, parts=rounded)
-    if negligible and state.slope is not None:
-        state.slope = np.zeros_like(state.slope)
     with split_rows(problem.data.shape, run.n_threads) as bands:
-        return parts, certify(problem, state, bands, level=progress.constant)
+        certificate = certify(
+            problem, replace(state, parts=rounded), bands, level=progress.constant
+        )
+    if negligible and len(parts) == 2:
+        # Two parts cannot add up to the data exactly, and that misfit may be all there is.
+        certificate = replace(certificate, excused=problem.total_weight * problem.resolution**2)
+    return parts, certificate
+
+
+def _pass_through_data(problem: Problem, parts: list[Floats]) -> None:
+    """Change the last part so that the sum keeps every known value."""
+    *others, last = (problem.layout.arrange(part) for part in parts)
+    rest = problem.layout.arrange(problem.image) - sum(others)
+    np.copyto(last, rest, where=inside(problem.weights) > 0)
 
 
 def _restore_parts(problem: Problem, state: State, n_parts: int) -> list[Floats]:

@@ -3,8 +3,8 @@
 Smooth images can pass from one part to the other almost freely, and local steps take tens of
 thousands of sweeps to settle them. Here the primal step instead inverts a bound on
 ``sum sigma L' L`` that is diagonal in the cosine basis, as the alternating direction method of
-multipliers would, so that all frequencies move together. The data term is dualised too, with
-a step of 1, which keeps the weights out of that system.
+multipliers would, so that all frequencies move together. The data term is dualised too, which
+keeps the weights out of that system.
 """
 
 import math
@@ -15,7 +15,7 @@ import scipy.fft
 from skdiffreg._typing import Floats
 from skdiffreg.denoising.images import _kernels
 from skdiffreg.denoising.images._bands import Bands
-from skdiffreg.denoising.images._calculus import laplace_eigenvalues, laplace_spectrum
+from skdiffreg.denoising.images._calculus import laplace_spectrum
 from skdiffreg.denoising.images._certificate import Certificate
 from skdiffreg.denoising.images._precision import suits_single
 from skdiffreg.denoising.images._problem import Problem, inside
@@ -40,8 +40,7 @@ class SpectralSteps:
         size = _roughness(problem) / 2
         self.sigmas = np.array([1, 2 * math.sqrt(min(second.beta / first.beta, 30))]) / size
         self.pace = state.pace or 1.0
-        misfit = inside(state.solution() - problem.data)
-        self.data_pull = inside(problem.weights) * misfit
+        self.data_pull = inside(problem.weights * (state.solution() - problem.data))
         self._prepare()
 
     def _prepare(self) -> None:
@@ -50,13 +49,15 @@ class SpectralSteps:
         weights = inside(self.problem.weights)
         self.data = inside(self.problem.data).astype(dtype)
         self.data_pull = self.data_pull.astype(dtype)
-        self.data_share = (weights / (weights + 1)).astype(dtype)
         sigmas = self.pace * self.sigmas * [part.beta for part in self.state.parts.values()]
+        # The data's step also holds a gap back, so there it must not dwarf the penalties'.
+        self.data_sigma = 1.0 if self.problem.loose is None else min(1.0, 0.3 * float(sigmas[0]))
+        self.data_share = (weights / (weights + self.data_sigma)).astype(dtype)
         first, second = sigmas[0] * laplace_spectrum(shape), sigmas[1] * hessian_bound(shape)
         first[0, 0, 0] = 1e30  # The mean belongs to the second part.
-        determinant = first * second + first + second
+        determinant = first * second + self.data_sigma * (first + second)
         self.own = (np.stack([second, first]) / determinant).astype(dtype)
-        self.exchange = (1 / determinant).astype(dtype)
+        self.exchange = (self.data_sigma / determinant).astype(dtype)
 
     def advance(self, n_steps: int) -> None:
         """Step; the last one is not over-relaxed, so that it ends on a projection."""
@@ -79,7 +80,7 @@ class SpectralSteps:
             np.subtract(inside(part.image), 2 * move, out=inside(part.leading))
             inside(part.image)[...] -= relaxation * move
         misfit = inside(first.leading) + inside(second.leading) - self.data
-        target = self.data_share * (self.data_pull + misfit)
+        target = self.data_share * (self.data_pull + self.data_sigma * misfit)
         self.data_pull += relaxation * (target - self.data_pull)
         step = np.zeros(_kernels.N_STEPS, self.data.dtype)
         step[_kernels.RELAXATION] = relaxation
@@ -105,22 +106,22 @@ class SpectralSteps:
 def hessian_bound(shape: tuple[int, ...]) -> Floats:
     """Return the spectrum of a matrix that the cosines diagonalise and that bounds ``D2' D2``.
 
-    ``D2' D2`` is the squared Laplacian, plus the squared differences along the four borders.
-    By the Cauchy-Schwarz inequality, the squares at both ends of a line of pixels add up to at
-    most ``sum_k spectrum_k coefficient_k^2`` times ``sum_k 2 cosine_k(0)^2 / spectrum_k``, where
-    the second sum is the larger of those over even and over odd ``k``.
+    ``D2' D2`` is at most the squared Laplacian, plus the squared differences along the first and
+    the last but one line of pixels in either direction. By the Cauchy-Schwarz inequality, those
+    two entries of a vector weigh at most ``sum spectrum * coefficient^2`` times the larger
+    eigenvalue of their 2 x 2 block of the inverse of ``spectrum``.
     """
     spectrum = laplace_spectrum(shape)
     inverse = 1 / np.where(spectrum > 0, spectrum, np.inf)
     borders = np.zeros_like(spectrum)
     for across in (0, 2):
         n = shape[across]
-        ends = (4 - laplace_eigenvalues(n)) / n
-        ends[0] /= 2
-        terms = np.moveaxis(inverse, across, -1) * ends
-        larger = np.maximum(terms[..., ::2].sum(axis=-1), terms[..., 1::2].sum(axis=-1))
-        along = spectrum.take([0], across)
-        borders += along * np.expand_dims(larger, across)
+        entries = np.arange(n) == np.array([[0], [n - 2]])
+        start, end = scipy.fft.dct(entries.astype(np.float64), norm="ortho")
+        lines = np.moveaxis(inverse, across, -1)
+        a, b, c = (np.sum(lines * pair, axis=-1) for pair in (start**2, start * end, end**2))
+        larger = (a + c) / 2 + np.hypot((a - c) / 2, b)
+        borders += spectrum.take([0], across) * np.expand_dims(larger, across)
     return spectrum * (spectrum + borders)
 
 

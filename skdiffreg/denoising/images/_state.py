@@ -73,7 +73,9 @@ class State:
         return arrays if self.slope is None else [*arrays, self.slope]
 
     def set_betas(self, betas: Betas) -> None:
-        """Change the weights of the penalties."""
+        """Change the weights of the penalties; after a leap, the last step length is no guide."""
+        if not all(beta / 3 < self.parts[order].beta < 3 * beta for order, beta in betas.items()):
+            self.pace = None
         self.parts = {order: part._replace(beta=betas[order]) for order, part in self.parts.items()}
 
     def copy(self, dtype: DTypeLike) -> "State":
