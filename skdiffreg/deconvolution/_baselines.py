@@ -140,22 +140,21 @@ def tikhonov(
 
 
 def _filter(case: Case, lam: float) -> tuple[Floats, float]:
-    """Return the solution by filter factors ``sigma^2 / (sigma^2 + lam^2)``, and their mean."""
+    """Return the solution by filter factors ``sigma^2 / (sigma^2 + lam^2)``, and its freedom."""
     kept = case.basis.ranking
     sigma = case.basis.singular_values[kept]
     factors = (sigma / np.hypot(sigma, lam)) ** 2
-    return case.basis.combine(kept, factors * case.expanded[kept] / sigma), float(factors.mean())
+    z = case.basis.combine(kept, factors * case.expanded[kept] / sigma)
+    return z, case.basis.share * float(factors.sum())
 
 
 def _choose_lam(case: Case, noise_std: float) -> float:
     """Minimise the criterion on a coarse and then a fine grid, a little beyond the spectrum."""
     basis = case.basis
     largest, smallest = basis.singular_values[basis.ranking[[0, -1]]]
-    all_freedom = basis.freedom(basis.max_k)
 
     def loss(lam: float) -> float:
-        z, share = _filter(case, lam)
-        return criterion(case.operator, case.data, z, share * all_freedom, noise_std)
+        return criterion(case.operator, case.data, *_filter(case, lam), noise_std)
 
     lowest = smallest / largest * (1e-4 if basis.complete else 1)
     coarse = largest * 10 ** -np.arange(-2, 0.25 - math.log10(lowest), 0.5)

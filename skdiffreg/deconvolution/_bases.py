@@ -79,8 +79,13 @@ class Basis(ABC):
 
     @property
     def is_full_svd(self) -> bool:
-        """Whether this is the whole SVD of the caller's own operator."""
+        """Whether these are singular vectors, and all of them."""
         return self.complete
+
+    @property
+    def share(self) -> float:
+        """The part of the problem's data that was measured, the rest being an extension."""
+        return 1.0
 
     def cap(self, k: Count) -> Count:
         """Return ``k``, or the numerical rank if that is smaller."""
@@ -99,7 +104,7 @@ class Basis(ABC):
 
     def freedom(self, k: Count) -> float:
         """Return how many dimensions of the noise a solution reproduces."""
-        return len(self.kept(k))
+        return self.share * len(self.kept(k))
 
     def combine(self, kept: Indices, coefficients: Floats) -> Floats:
         """Return ``V_k coefficients``."""
@@ -264,11 +269,8 @@ class FourierBasis(Basis):
         return self.analyse(coefficients.reshape(self.shape)).reshape(self.shape)
 
     @property
-    def is_full_svd(self) -> bool:
-        return self.data_shape == self.shape
-
-    def freedom(self, k: Count) -> float:
-        return super().freedom(k) * math.prod(self.data_shape) / math.prod(self.shape)
+    def share(self) -> float:
+        return math.prod(self.data_shape) / math.prod(self.shape)
 
     def window(self) -> tuple[slice, ...]:
         return window(self.data_shape, self.shape)

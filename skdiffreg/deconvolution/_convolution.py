@@ -1,6 +1,7 @@
 """A blur given by its point-spread function, and the cheapest exact SVD that it has."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ import scipy.fft
 
 from skdiffreg._typing import Floats, Indices
 from skdiffreg.deconvolution._bases import Basis, CosineBasis, FourierBasis, Shape, rank_order
-from skdiffreg.deconvolution._extension import extended_shape, window
+from skdiffreg.deconvolution._extension import EXTENDED_CUTOFF, extended_shape, window
 from skdiffreg.deconvolution._operators import Kronecker, Matrix, Operator, check_svd_size
 
 PAD_MODES: dict[str, Any] = {"neumann": "symmetric", "zero": "constant", "periodic": "wrap"}
@@ -49,7 +50,7 @@ class Convolution(Operator):
 
     def factorise(self, n_wanted: int | None) -> Basis:
         if self.boundary == "periodic":
-            return self._fourier_basis(self.shape)
+            return self._fourier_basis(self.shape, self.cutoff)
         if self._is_symmetric() and (self.boundary == "neumann" or self.psf.size == 1):
             return self._cosine_basis()
         if max(self.shape) <= MAX_EXACT_SAMPLES and (pair := self._separate()) is not None:
@@ -58,7 +59,7 @@ class Convolution(Operator):
         if math.prod(self.shape) <= limit:
             dense = Matrix(shape=self.shape, data_shape=self.shape, matrix=self._matrix())
             return dense.factorise(n_wanted)
-        return self._fourier_basis(extended_shape(self.shape, self.psf.shape))
+        return self._fourier_basis(extended_shape(self.shape, self.psf.shape), EXTENDED_CUTOFF)
 
     def factorise_per_axis(self) -> Basis:
         pair = self._separate()
@@ -128,24 +129,25 @@ class Convolution(Operator):
         return CosineBasis(
             shape=self.shape,
             singular_values=np.abs(eigenvalues),
-            ranking=self._smooth_first(np.abs(eigenvalues), frequencies),
+            ranking=_smooth_first(np.abs(eigenvalues), frequencies, self.cutoff),
             signs=np.copysign(1, eigenvalues),
         )
 
-    def _fourier_basis(self, shape: Shape) -> Basis:
+    def _fourier_basis(self, shape: Shape, cutoff: float) -> Basis:
         transfer = self._transfer(shape)
         values = np.abs(scipy.fft.fftn(scipy.fft.irfftn(transfer, shape))).ravel()
         return FourierBasis(
             shape=shape,
             singular_values=values,
-            ranking=self._smooth_first(values, [scipy.fft.fftfreq(side) for side in shape]),
+            ranking=_smooth_first(values, [scipy.fft.fftfreq(side) for side in shape], cutoff),
             transfer=transfer,
             data_shape=self.shape,
         )
 
-    def _smooth_first(self, values: Floats, frequencies: list[Floats]) -> Indices:
-        roughness = np.ravel(sum(f**2 for f in np.ix_(*frequencies)))
-        return rank_order(values, self.cutoff, roughness)
+
+def _smooth_first(values: Floats, frequencies: Sequence[Floats], cutoff: float) -> Indices:
+    """Rank singular values, breaking ties in favour of low frequencies."""
+    return rank_order(values, cutoff, np.ravel(sum(f**2 for f in np.ix_(*frequencies))))
 
 
 def _filter(array: Floats, transfer: np.ndarray) -> Floats:

@@ -8,11 +8,12 @@ import scipy.linalg
 
 from skdiffreg._typing import Floats
 from skdiffreg.deconvolution._bases import EPS
+from skdiffreg.deconvolution._extension import window
 from skdiffreg.deconvolution._model import Case
 from skdiffreg.deconvolution._operators import Operator
 
 _NOISE_ORDER = 4
-_MIN_TAIL = 8
+_MIN_TAIL, _TAIL = 8, 256
 
 
 def criterion(
@@ -26,23 +27,30 @@ def criterion(
     residual = scipy.linalg.norm((operator.apply(values) - data).ravel(), check_finite=False)
     # Even exact data has rounding errors, and fitting those is no merit.
     noise_std = max(noise_std, 64 * EPS * _rms(data))
-    return math.hypot(residual, noise_std * math.sqrt(price(freedom))) / math.sqrt(data.size)
+    charge = noise_std * math.sqrt(price(freedom, values.ndim))
+    return math.hypot(residual, charge) / math.sqrt(data.size)
 
 
-def price(freedom: float) -> float:
-    """Return Mallows's charge of 2 for each component, plus a margin against chance."""
-    return 2 * freedom + 8 * math.sqrt(freedom)
+def price(freedom: float, ndim: int) -> float:
+    """Return the charge for fitting so many dimensions, in units of the noise variance.
+
+    Mallows's 2 for each predicts the data best, and the root is a margin against chance. A
+    signal pays 3: its singular values fall so steeply that a few components too many amplify
+    far more noise than a few too few lose.
+    """
+    return (3 if ndim == 1 else 2) * freedom + 8 * math.sqrt(freedom)
 
 
 def estimate_noise(cases: Sequence[Case]) -> float:
     """Estimate the noise from the data's highest frequencies, which a blur leaves to it.
 
-    This depends on no parameter. An operator that does not smooth leaves signal there too, and
-    then the components that it damps most show far less; they are used instead.
+    This depends on no parameter. An operator that smooths little leaves signal there too. The
+    dimensions that it damps most then show less than half as much, and are used instead.
     """
-    rough = _rms(np.concatenate([_high_frequencies(case.data) for case in cases]))
-    damped = [_damped_level(case) for case in cases]
-    return level if (level := _rms(np.array(damped))) < rough / 2 else rough
+    roughs = [_high_frequencies(case.data) for case in cases]
+    rough = _rms(np.array([_rms(differences) for differences in roughs]))
+    damped, nearby = np.transpose([*map(_damped_level, cases, roughs)])
+    return _rms(damped) if _rms(damped) < min(rough, _rms(nearby)) / 2 else rough
 
 
 def _high_frequencies(data: Floats) -> Floats:
@@ -53,18 +61,29 @@ def _high_frequencies(data: Floats) -> Floats:
     for axis, side in enumerate(data.shape):
         order = min(_NOISE_ORDER, side // 2)
         data = np.diff(data, order, axis) / math.sqrt(math.comb(2 * order, order))
-    return data.ravel()
+    return data
 
 
-def _damped_level(case: Case) -> float:
-    """Return the level in the quarter of the data's dimensions with the least gain, if known."""
+def _damped_level(case: Case, differences: Floats) -> tuple[float, float]:
+    """Return the data's level in the dimensions of least gain, and its roughness where they lie.
+
+    Those dimensions may cover only a quiet stretch of uneven noise, which the second figure
+    shows. Both are 0 if the dimensions are not known.
+    """
     basis, m = case.basis, case.data.size
-    n_fitted = min(len(basis.ranking), m - m // 4)
-    if not basis.is_full_svd or m - n_fitted < _MIN_TAIL:
-        return math.inf
-    kept = basis.ranking[:n_fitted]
-    fit = basis.combine(kept, case.expanded[kept] / basis.singular_values[kept])
-    return _rms(case.operator.apply(fit) - case.data) * math.sqrt(m / (m - n_fitted))
+    # An extension's margin cancels some of the very weakest, so they alone would show too little.
+    tail = min(m // 4, _TAIL if basis.share == 1 else m // 16)
+    if not basis.is_full_svd or tail < _MIN_TAIL:
+        return 0.0, 0.0
+    kept = basis.ranking[: round((m - tail) / basis.share)]
+
+    def unfitted(data: Floats, expanded: Floats) -> Floats:
+        fit = basis.combine(kept, expanded[kept] / basis.singular_values[kept])
+        return (case.operator.apply(fit) - data) * math.sqrt(m / (m - basis.share * len(kept)))
+
+    probe = np.random.default_rng(0).choice([-1.0, 1.0], case.data.shape)
+    coverage = unfitted(probe, basis.expand(probe))[window(differences.shape, probe.shape)]
+    return _rms(unfitted(case.data, case.expanded)), _rms(coverage * differences)
 
 
 def _rms(values: Floats) -> float:

@@ -6,8 +6,12 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from skdiffreg._typing import Floats
 
+# The numerical rank of an extended problem ends here: components with a smaller relative gain
+# would amplify the guess in the margin more than they restore.
+EXTENDED_CUTOFF = 1e-3
+
 # The assumed ratio of noise variance to the variance of the sharp image's gradient.
-_NOISE_RATIO = 1e-3
+_NOISE_RATIO = 1e-4
 _RTOL = 1e-4
 _MAX_STEPS = 200
 

@@ -81,7 +81,7 @@ def ascend(
 def kronecker_steps(
     point: tuple[Floats, Floats],
     anchor: tuple[Floats, Floats],
-    factors: tuple[Floats, Floats, Floats, Floats, Floats],
+    factors: tuple[Floats, ...],
     tsvd: Floats,
     taps: Taps,
     strides: Indices,

@@ -13,9 +13,9 @@ from skdiffreg.deconvolution._model import Case, Model
 from skdiffreg.deconvolution._operators import MAX_VECTOR_ENTRIES
 from skdiffreg.deconvolution._solver import Method, make_solver, make_solvers
 
-MAX_AUTO_SIGNAL_K = 600
+MAX_AUTO_SIGNAL_K = 1000
 
-_SIGNAL_RATIO, _IMAGE_RATIO = 1.04, math.sqrt(2)
+_IMAGE_RATIO = math.sqrt(2)
 # Solutions of images are only compared during the search, so they may be rough.
 _SEARCH_TOL, _SEARCH_STEPS = 1e-2, 1000
 
@@ -53,10 +53,11 @@ def default_ks(model: Model, cases: Sequence[Case], pilot: int) -> list[int]:
     if len(shape) == 2:
         ks = pilot * _image_ratio(model) ** np.arange(-6, 3)
         return np.unique(np.clip(ks.round(), 1, top).astype(int)).tolist()
-    top = max(1, min(top, 3 * pilot // 2 + 10, MAX_AUTO_SIGNAL_K, MAX_VECTOR_ENTRIES // shape[0]))
+    last = min(top, 3 * pilot // 2 + 10, MAX_AUTO_SIGNAL_K, MAX_VECTOR_ENTRIES // shape[0])
     grid = [1]
-    while grid[-1] < top:
-        grid.append(min(top, max(grid[-1] + 1, round(_SIGNAL_RATIO * grid[-1]))))
+    while (k := grid[-1]) < last:
+        # Every small k counts; a large one costs more, and differs less from its neighbours.
+        grid.append(min(last, k + max(1, min(k * k // 1000, k // 6))))
     return grid
 
 
@@ -82,8 +83,8 @@ def warn_at_end(k: int, largest_tried: int, cases: Sequence[Case]) -> None:
     """Report a choice at the end of the search, unless that is the rank of the operator."""
     if k == largest_tried and not (k >= _max_k(cases) and all(c.basis.complete for c in cases)):
         warn(
-            f"k={k} is the largest value that was tried, so a larger one may be better. Pass "
-            "larger values to pptsvd_path as ks."
+            f"k={k} is the largest value that was tried, so a larger one may be better. Give "
+            "k yourself, or compare larger values with pptsvd_path."
         )
 
 

@@ -89,14 +89,18 @@ def _long_step(x: Floats, signs: Floats, direction: Floats, slope: float) -> tup
 
 
 @vector_kernel
-def _exchange(inverse: Floats, column: Floats, leaving: int, row: Floats) -> None:
-    """Update ``B^-1`` when ``B @ column`` replaces column ``leaving``; ``row`` is scratch."""
+def _exchange(
+    inverse: Floats, column: Floats, leaving: int, signs: Floats, multipliers: Floats, row: Floats
+) -> None:
+    """Update ``B^-1`` and ``signs @ B^-1`` when ``B @ column`` replaces column ``leaving``."""
     for j in range(len(row)):
         row[j] = inverse[leaving, j] / column[leaving]
+        multipliers[j] = 0.0
     for i in range(len(row)):
-        weight = column[i] - (1.0 if i == leaving else 0.0)
+        weight, sign = column[i] - (1.0 if i == leaving else 0.0), signs[i]
         for j in range(len(row)):
             inverse[i, j] -= weight * row[j]
+            multipliers[j] += sign * inverse[i, j]
 
 
 @kernel
@@ -117,7 +121,7 @@ def pivot(
     k, n = matrix.shape
     multipliers, column, direction, dual = np.empty(k), np.empty(k), np.empty(k), np.empty(n)
     places, columns, prices = np.empty(k, np.int64), np.empty((k, k)), np.empty(k)
-    pivots = 0
+    scratch, pivots = np.empty(k), 0
     while pivots < max_pivots:
         _transposed_times(inverse, signs, multipliers)
         _transposed_times(matrix, multipliers, dual)
@@ -146,9 +150,8 @@ def pivot(
             for i in range(k):
                 x[i] -= length * direction[i]
             support[leaving], x[leaving], signs[leaving] = places[best], sign * length, sign
-            _exchange(inverse, column, leaving, direction)
+            _exchange(inverse, column, leaving, signs, multipliers, scratch)
             pivots += 1
-            _transposed_times(inverse, signs, multipliers)
             _times(columns, count, multipliers, prices)
             best = _largest(prices, count)
     return pivots, False

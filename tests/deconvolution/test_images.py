@@ -52,8 +52,8 @@ def test_rectangle_is_recovered_at_17_and_not_at_15():
     assert error(rectangle, 15) > 0.01
     assert error(rectangle, 17) < 1e-4
     assert pptsvd(*hansen_blur(rectangle), 17).objective == pytest.approx(14, rel=1e-4)
-    # The paper's k = 16 splits a tie.
-    assert min(error(rectangle, 16), error(rectangle.T, 16)) < 1e-4
+    # The paper's k = 16 splits a tie, so it recovers only one of the two.
+    assert error(rectangle, 16) < 1e-4 < 0.01 < error(rectangle.T, 16)
 
 
 @pytest.mark.parametrize("seed", [0, 1])

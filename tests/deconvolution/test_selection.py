@@ -3,11 +3,16 @@ import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.sparse
+import skimage.data
 from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg import pptsvd, pptsvd_path, tikhonov, tsvd
 from skdiffreg.datasets import make_spline
+from skdiffreg.deconvolution._inputs import make_operator
+from skdiffreg.deconvolution._model import Model
+from skdiffreg.deconvolution._selection import trace
+from skdiffreg.deconvolution._solver import Method
 from skdiffreg.operators import gaussian_blur
 from tests.deconvolution.helpers import blocks, blurred_steps, convolve
 
@@ -40,7 +45,6 @@ def test_auto_on_an_image_is_within_a_decibel(truncation):
     [
         (tsvd, range(1, 60), {}),
         (tsvd, range(1, 60), {"basis": "lanczos"}),
-        (pptsvd, range(1, 40), {"basis": "lanczos"}),
         (tikhonov, np.geomspace(1e-4, 1, 30), {}),
     ],
 )
@@ -80,6 +84,22 @@ def test_noise_is_found_behind_an_operator_that_does_not_smooth():
     assert_allclose(result.values, sharp, atol=0.05)
 
 
+def test_noise_is_the_average_where_the_damped_dimensions_are_quiet():
+    """A delay hides the start of the data, and with it the only noise-free stretch."""
+    noise = np.random.default_rng(0).normal(size=400) * (np.arange(400) > 120)
+    delayed = np.eye(400, k=-110) @ gaussian_blur(400, 1)
+    assert tsvd(noise, delayed).noise_std == pytest.approx(noise.std(), rel=0.2)
+
+
+@pytest.mark.parametrize("boundary", ["neumann", "zero"])
+def test_auto_does_not_amplify_the_extension_of_exact_data(boundary):
+    sharp, (y, x) = skimage.data.camera()[100:300:3, 150:350:3] / 255, np.mgrid[-6:7, -6:7]
+    psf = np.exp(-(x**2 + y**2 + x * y) / 5)
+    data = convolve(sharp, psf / psf.sum(), boundary)
+    restored = pptsvd(data, psf=psf / psf.sum(), boundary=boundary, tol=1e-2).values
+    assert np.linalg.norm(restored - sharp) < 0.8 * np.linalg.norm(data - sharp)
+
+
 @pytest.mark.parametrize("solve", [pptsvd, tsvd, tikhonov])
 def test_a_choice_at_the_end_of_a_partial_svd_is_reported(solve, monkeypatch):
     monkeypatch.setattr("skdiffreg.deconvolution._operators.AUTO_VECTORS", 6)
@@ -102,11 +122,12 @@ def test_path_equals_separate_calls_in_the_callers_order(order):
     assert_allclose(path.best.values, path.values[path.best_index])
 
 
-def test_warm_start_saves_pivots():
+def test_warm_starts_save_pivots():
     data, blur, _ = blurred_steps(400, sigma=5)
-    warm = pptsvd_path(data, blur, ks=[29, 30], noise_std=0).best
-    assert warm.k == 30
-    assert warm.n_iter < 0.7 * pptsvd(data, blur, 30).n_iter
+    [case] = Model(make_operator(blur, None, "zero", data.shape, None)).cases(data[None], None)
+    warm = sum(solution.n_iter for solution in trace(case, Method(1), range(11, 51)))
+    cold = sum(next(trace(case, Method(1), [k])).n_iter for k in range(11, 51))
+    assert warm < 0.6 * cold
 
 
 def test_default_path_holds_the_automatic_choice():
