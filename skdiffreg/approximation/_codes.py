@@ -1,5 +1,6 @@
 """Signals as their values at a few samples, and back. The manual fixes this format for good."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,10 @@ def interpolate(model: Model, nodes: Indices, values: Floats, coef_sum: float = 
     filled, weights = np.zeros(model.n_nodes), np.zeros(model.n_nodes)
     filled[nodes], weights[nodes] = values, 1
     problem = make_problem(model, filled, weights, 0.0)
+    # Between anchors of nearly one value, it is the sum that sets the size of the signal.
+    longest = float(np.diff(problem.known, prepend=-1, append=model.n_nodes).max())
+    if (swing := abs(coef_sum) * longest**model.order / model.n_nodes) > problem.scale:
+        problem = replace(problem, data=problem.data * (problem.scale / swing), scale=swing)
     scaled_sum = coef_sum / problem.scale / model.sum_unit if model.has_sum else None
     space = FastSpace(problem, scaled_sum)
     knots = np.arange(problem.sites.start, problem.sites.stop)

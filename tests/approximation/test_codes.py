@@ -55,6 +55,7 @@ def test_inpaint_reads_a_code_without_the_estimator(boundary, order):
         ({}, [0, 2.2250738585072014e-308, 0, 0, 3, 0], [0, 0, 1, 2, 3, 3]),
         ({"boundary": "periodic"}, [0, 2, 0, 0, 5, 0], [3, 2, 3, 4, 5, 4]),
         ({"zero_sum": False}, [1, 0, 0, 0, 0, 1, 12], [1, 5, 7, 7, 5, 1]),
+        ({"zero_sum": False}, [1e-307, 0, 2e-307, 6], [0, 1, 0]),
         ({"order": 4, "zero_sum": False}, [1, 0, 1, 18], [1, 2, 1]),
         ({"order": 1, "boundary": "free"}, [3, 0, 0, 7, 0], [3, 3, 3, 7, 7]),
         ({"order": 3, "boundary": "free"}, [1, 0, 9, 0, 25, 0, 43], [1, 4, 9, 16, 25, 34, 43]),
