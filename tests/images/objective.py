@@ -1,9 +1,13 @@
 """The objectives of eq. (28) and (35), written with the sparse matrices, and images to try."""
 
+from functools import cache
+
 import numpy as np
 
 from skdiffreg.datasets import make_ramps_and_edges
 from skdiffreg.operators import gradient_matrix, hessian_matrix
+
+OPERATORS = {1: cache(gradient_matrix), 2: cache(hessian_matrix)}
 
 GREY = make_ramps_and_edges((11, 16), random_state=0)[0]
 COLOUR = np.stack([GREY, GREY[::-1], 255 - GREY[:, ::-1]], axis=-1)
@@ -38,7 +42,7 @@ def fit(image, values, alpha=0.0, weights=None):
 def penalty(values, order):
     u = np.atleast_3d(values).astype(float)
     n, m, n_channels = u.shape
-    matrix = (gradient_matrix if order == 1 else hessian_matrix)((n, m))
+    matrix = OPERATORS[order]((n, m))
     derivatives = matrix @ (u - u[0, 0]).reshape(n * m, n_channels)
     return np.sqrt(np.sum(derivatives.reshape(-1, n * m, n_channels) ** 2, axis=(0, 2))).sum()
 

@@ -19,8 +19,8 @@ def transposed_difference(v: Floats, axis: int) -> Floats:
 
 
 def gradient(u: Floats) -> Floats:
-    """Return ``D1 u``, with the components before the columns as in a multiplier."""
-    return np.stack([difference(u, axis) for axis in AXES], axis=-2)
+    """Return ``D1 u``, with the components on axis 1 as in a multiplier."""
+    return np.stack([difference(u, axis) for axis in AXES], axis=1)
 
 
 def laplace_spectrum(shape: tuple[int, ...]) -> Floats:

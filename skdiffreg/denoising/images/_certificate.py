@@ -142,4 +142,4 @@ def _take_away(force: Floats, part: _kernels.Part, order: int) -> None:
     # A correction this large spoils the proof anyway; the cap keeps its square finite.
     potential /= max(part.beta, 1e-100 * float(np.abs(potential).max()))
     for k, axis in enumerate(AXES):
-        inside(part.dual)[:, :, k] -= difference(potential, axis) if order == 1 else potential
+        inside(part.dual)[:, k] -= difference(potential, axis) if order == 1 else potential

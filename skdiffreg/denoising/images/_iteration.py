@@ -108,7 +108,7 @@ def _constant_objective(problem: Problem, alpha: float) -> float:
 
 def _edge_weights(problem: Problem) -> Floats:
     weights = inside(problem.weights)
-    return np.stack([weights + np.minimum(difference(weights, axis), 0) for axis in AXES], axis=-2)
+    return np.stack([weights + np.minimum(difference(weights, axis), 0) for axis in AXES], axis=1)
 
 
 def exact_slope(problem: Problem, alpha: float, image: Floats) -> Floats | None:

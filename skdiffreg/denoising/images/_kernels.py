@@ -7,7 +7,7 @@ They serve one problem, of which (28) and (35) are cases. With ``r = u1 + u2 - f
 ``first`` and ``second`` are the parts ``u1`` and ``u2``, and ``slope`` is the multiplier of the
 gradient fit. A term that is None is left out of the compiled code.
 
-An image has the axes (row, channel, column), and a multiplier (row, channel, component,
+An image has the axes (row, channel, column), and a multiplier (row, component, channel,
 column). Both have a column of padding on either side. ``weights`` may have a single row or
 channel, which then stands for all.
 """
@@ -89,8 +89,8 @@ def _hessian(u: Floats, i: int, c: int, j: Any, real: Any) -> tuple[float, ...]:
 @_inlined
 def _gradient_adjoint(v: Floats, i: int, c: int, j: Any, real: Any) -> float:
     """Return ``D1' V``, given that ``V`` is zero wherever ``D1`` has a row of zeros."""
-    vertical = real(i > 0) * v[max(i - 1, 0), c, 0, j] - real(v[i, c, 0, j])
-    return vertical + (real(v[i, c, 1, j - _ONE]) - real(v[i, c, 1, j]))
+    vertical = real(i > 0) * v[max(i - 1, 0), 0, c, j] - real(v[i, 0, c, j])
+    return vertical + (real(v[i, 1, c, j - _ONE]) - real(v[i, 1, c, j]))
 
 
 @_inlined
@@ -98,11 +98,11 @@ def _hessian_adjoint(v: Floats, i: int, c: int, j: Any, real: Any) -> float:
     """Return ``D2' V``: the net inflow of a flux that is made of forward differences of ``V``."""
     up, down = _neighbours(i, len(v))
     above, (left, right) = real(up < i), _sides(v, j, real)
-    yy, xx = real(v[i, c, 0, j]), real(v[i, c, 1, j])
-    north = yy - v[up, c, 0, j] + above * right * (real(v[up, c, 2, j + _ONE]) - v[up, c, 2, j])
-    south = v[down, c, 0, j] - yy + right * (real(v[i, c, 2, j + _ONE]) - v[i, c, 2, j])
-    west = xx - v[i, c, 1, j - _ONE] + (real(v[down, c, 3, j - _ONE]) - v[i, c, 3, j - _ONE])
-    east = v[i, c, 1, j + _ONE] - xx + (real(v[down, c, 3, j]) - v[i, c, 3, j])
+    yy, xx = real(v[i, 0, c, j]), real(v[i, 1, c, j])
+    north = yy - v[up, 0, c, j] + above * right * (real(v[up, 2, c, j + _ONE]) - v[up, 2, c, j])
+    south = v[down, 0, c, j] - yy + right * (real(v[i, 2, c, j + _ONE]) - v[i, 2, c, j])
+    west = xx - v[i, 1, c, j - _ONE] + (real(v[down, 3, c, j - _ONE]) - v[i, 3, c, j - _ONE])
+    east = v[i, 1, c, j + _ONE] - xx + (real(v[down, 3, c, j]) - v[i, 3, c, j])
     return north - south + left * west - right * east
 
 
@@ -164,17 +164,17 @@ def _ascend(
         for j in _columns(u):
             slopes, square = operator(u, i, c, j, real), squares[j] if c else real(0)
             for k in range(len(slopes)):
-                square += (v[i, c, k, j] + sigma * slopes[k]) ** 2
+                square += (v[i, k, c, j] + sigma * slopes[k]) ** 2
             squares[j] = square
     for c in range(n_channels):
         for j in _columns(u):
             slopes, square = operator(u, i, c, j, real), real(0)
             for k in range(len(slopes)):
-                square += (v[i, c, k, j] + sigma * slopes[k]) ** 2
+                square += (v[i, k, c, j] + sigma * slopes[k]) ** 2
             shrink = real(1) / np.sqrt(max(square, squares[j], real(1)))
             for k in range(len(slopes)):
-                start = v[i, c, k, j]
-                v[i, c, k, j] = start + relaxation * (shrink * (start + sigma * slopes[k]) - start)
+                start = v[i, k, c, j]
+                v[i, k, c, j] = start + relaxation * (shrink * (start + sigma * slopes[k]) - start)
 
 
 @_inlined
@@ -189,9 +189,9 @@ def _ascend_slope(
             found, wanted = _gradient(u, i, c, j, real), _gradient(data, i, c, j, real)
             edges = _weights_around(weights, i, c, j)[1:]
             for k in range(2):
-                start, stiffness = slope[i, c, k, j], real(alpha) * edges[k]
+                start, stiffness = slope[i, k, c, j], real(alpha) * edges[k]
                 target = (start + sigma * (found[k] - wanted[k])) * stiffness / (stiffness + sigma)
-                slope[i, c, k, j] = start + relaxation * (target - start)
+                slope[i, k, c, j] = start + relaxation * (target - start)
 
 
 @workspace_kernel
@@ -268,8 +268,8 @@ def _sum_penalty(part: Any, operator: Any, sums: Floats, spare: Floats, i: int) 
             square, dual_square = (squares[j], dual_squares[j]) if c else (0.0, 0.0)
             for k in range(len(slopes)):
                 square += slopes[k] ** 2
-                dual_square += np.float64(v[i, c, k, j]) ** 2
-                alignment += v[i, c, k, j] * slopes[k]
+                dual_square += np.float64(v[i, k, c, j]) ** 2
+                alignment += v[i, k, c, j] * slopes[k]
             squares[j], dual_squares[j] = square, dual_square
     for j in _columns(u):
         penalty += np.sqrt(squares[j])
@@ -329,7 +329,7 @@ def _sum_slope_fit(
             for k in range(2):
                 misfit, stiffness = found[k] - wanted[k], alpha * edges[k]
                 fit += stiffness * misfit**2
-                imbalance += _over((stiffness * misfit - slope[i, c, k, j]) ** 2, stiffness)
+                imbalance += _over((stiffness * misfit - slope[i, k, c, j]) ** 2, stiffness)
     sums[FIT] += fit / 2
     sums[IMBALANCE] += imbalance / 2
 

@@ -39,7 +39,7 @@ class Chambolle:
         """Repeat the algorithm's loop."""
         f, u, beta = inside(self.problem.data), inside(self.part.image), self.part.beta
         tau = 1 / 8**self.order
-        v = beta * np.moveaxis(inside(self.part.dual), 2, 0)
+        v = beta * np.moveaxis(inside(self.part.dual), 1, 0)
         for _ in range(n_steps):
             w = self._apply(u)
             size = np.sqrt(np.sum(w**2, axis=(0, 2), keepdims=True))
@@ -47,7 +47,7 @@ class Chambolle:
             x = self._apply_transpose(v)
             u = f - (divide_spectrum(x, self.spectrum) if self.state.alpha else x)
         inside(self.part.image)[...] = u
-        inside(self.part.dual)[...] = np.moveaxis(v, 0, 2) / beta
+        inside(self.part.dual)[...] = np.moveaxis(v, 0, 1) / beta
         self.state.slope = exact_slope(self.problem, self.state.alpha, self.part.image)
 
     def adapt(self, certificate: Certificate, tol: float) -> None:

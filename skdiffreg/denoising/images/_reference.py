@@ -43,10 +43,10 @@ def solve_with_cvxpy(
 
     state = State.at_data(problem, alpha, betas)
     for order, (image, _, dual, beta) in state.parts.items():
-        inside(image)[...] = _by_row(parts[order].value, shape)[:, :, 0]
+        inside(image)[...] = _by_row(parts[order].value, shape)[:, 0]
         inside(dual)[...] = _by_row(definitions[order].dual_value, shape) / beta
         if order == 1:  # Rows of zeros in the gradient leave their multipliers arbitrary.
-            dual[-1, :, 0] = dual[:, :, 1, -2] = 0
+            dual[-1, 0] = dual[:, 1, :, -2] = 0
     if state.slope is not None:
         inside(state.slope)[...] = _by_row(alpha * edge_weights * (gradient @ misfit.value), shape)
     return state, n_iter
@@ -58,6 +58,6 @@ def _by_pixel(image: Floats, shape: tuple[int, ...]) -> Floats:
 
 
 def _by_row(stacked: Any, shape: tuple[int, ...]) -> Floats:
-    """Turn stacked components of `_by_pixel`'s form into (row, channel, component, column)."""
+    """Turn stacked components of `_by_pixel`'s form into (row, component, channel, column)."""
     n, n_channels, m = shape
-    return np.reshape(stacked, (-1, n, m, n_channels)).transpose(1, 3, 0, 2)
+    return np.reshape(stacked, (-1, n, m, n_channels)).transpose(1, 0, 3, 2)

@@ -37,12 +37,12 @@ class State:
             order: Part(
                 problem.data.astype(dtype) if order == max(betas) else np.zeros(shape, dtype),
                 np.zeros(shape, dtype),
-                np.zeros((n, n_channels, 2 * order, width), dtype),
+                np.zeros((n, 2 * order, n_channels, width), dtype),
                 beta,
             )
             for order, beta in betas.items()
         }
-        return cls(alpha, parts, np.zeros((n, n_channels, 2, width), dtype) if alpha else None)
+        return cls(alpha, parts, np.zeros((n, 2, n_channels, width), dtype) if alpha else None)
 
     @property
     def last(self) -> Part:

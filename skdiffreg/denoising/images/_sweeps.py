@@ -19,7 +19,7 @@ from skdiffreg.denoising.images._state import State
 
 _RELAXATION = 1.9
 # The lag of a certificate at which its gap falls fastest.
-_BEST_LAG, _BEST_LAG_WITH_GAPS = 0.15, 50.0
+_BEST_LAG, _BEST_GAPPY_LAG = 0.15, 50.0
 _STEPS_PER_TABLE = 2**14
 
 
@@ -59,8 +59,9 @@ class Sweeps:
 
     def adapt(self, certificate: Certificate, tol: float) -> None:
         """Lengthen the steps on the side that lags."""
-        best_lag = _BEST_LAG if self.problem.loose is None else _BEST_LAG_WITH_GAPS
-        factor = min(max((certificate.lag / best_lag) ** 0.25, 0.7), 2)
+        # With gaps, nothing else shortens the steps, so this may do it faster.
+        best_lag, least = (_BEST_LAG, 0.7) if self.problem.loose is None else (_BEST_GAPPY_LAG, 0.5)
+        factor = min(max((certificate.lag / best_lag) ** 0.25, least), 2)
         self.tau, self.damping = min(self.tau * factor, self.longest), self.damping / factor
         if not suits_single(self.problem, self.state, certificate, tol, self.n_iter):
             self.state.convert(np.float64)
