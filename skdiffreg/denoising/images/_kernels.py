@@ -8,8 +8,8 @@ They serve one problem, of which (28) and (35) are cases. With ``r = u1 + u2 - f
 gradient fit. A term that is None is left out of the compiled code.
 
 An image has the axes (row, channel, column), and a multiplier (row, component, channel,
-column). Both have a column of padding on either side. ``weights`` may have a single row or
-channel, which then stands for all.
+column), in which order the compiler can tell that components do not overlap. Both have a column
+of padding on either side. ``weights`` may have a single row or channel, which stands for all.
 """
 
 from typing import Any, NamedTuple
