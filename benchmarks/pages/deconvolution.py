@@ -137,7 +137,9 @@ def run():
     shake = camera_shake()
     return f"""# Accuracy of deconvolution
 
-"Best" is the best parameter in hindsight, found by comparing with the truth.
+"Best" is the best parameter in hindsight, found by comparing with the truth. The constants in the
+criterion behind "auto" were tuned on such signals and on these images, so it may lose more on
+other data.
 
 ## The automatic `k` for signals
 

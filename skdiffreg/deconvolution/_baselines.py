@@ -145,7 +145,7 @@ def _filter(case: Case, lam: float) -> tuple[Floats, float]:
     sigma = case.basis.singular_values[kept]
     factors = (sigma / np.hypot(sigma, lam)) ** 2
     z = case.basis.combine(kept, factors * case.expanded[kept] / sigma)
-    return z, case.basis.share * float(factors.sum())
+    return z, case.basis.freedom_per_component * float(factors.sum())
 
 
 def _choose_lam(case: Case, noise_std: float) -> float:

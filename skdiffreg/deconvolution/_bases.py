@@ -87,6 +87,11 @@ class Basis(ABC):
         """The part of the problem's data that was measured, the rest being an extension."""
         return 1.0
 
+    @property
+    def freedom_per_component(self) -> float:
+        """More than `share`, as a margin that is made from the data fits its noise too."""
+        return min(1.0, 1.5 * self.share)
+
     def cap(self, k: Count) -> Count:
         """Return ``k``, or the numerical rank if that is smaller."""
         assert isinstance(k, int)
@@ -104,7 +109,7 @@ class Basis(ABC):
 
     def freedom(self, k: Count) -> float:
         """Return how many dimensions of the noise a solution reproduces."""
-        return self.share * len(self.kept(k))
+        return self.freedom_per_component * len(self.kept(k))
 
     def combine(self, kept: Indices, coefficients: Floats) -> Floats:
         """Return ``V_k coefficients``."""

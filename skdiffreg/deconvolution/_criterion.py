@@ -35,8 +35,8 @@ def price(freedom: float, ndim: int) -> float:
     """Return the charge for fitting so many dimensions, in units of the noise variance.
 
     Mallows's 2 for each predicts the data best, and the root is a margin against chance. A
-    signal pays 3: its singular values fall so steeply that a few components too many amplify
-    far more noise than a few too few lose.
+    signal pays 3: its singular values fall so steeply that a few components too many cost far
+    more than a few too few.
     """
     return (3 if ndim == 1 else 2) * freedom + 8 * math.sqrt(freedom)
 

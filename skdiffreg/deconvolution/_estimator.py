@@ -6,16 +6,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from skdiffreg._arrays import as_floats, check_values
 from skdiffreg._base import BlockSolver, RowTransformer, learning_sample
-from skdiffreg._parallel import Run, make_run, map_blocks
+from skdiffreg._parallel import Run
 from skdiffreg._result import Batch
 from skdiffreg._typing import Floats
 from skdiffreg._validation import check_noise_std
-from skdiffreg._warnings import warn
 from skdiffreg.deconvolution._bases import Basis, Count, Shape
 from skdiffreg.deconvolution._constraint import Solution
 from skdiffreg.deconvolution._criterion import criterion, estimate_noise
@@ -156,7 +154,7 @@ class PPTSVD(RowTransformer):
             The blurred rows.
         """
         check_is_fitted(self)
-        blur, rows = self._make_operator(), as_floats(X, "X")
+        blur, rows = self._make_operator(), as_floats(X, "X", batch=True)
         if rows.ndim != 2 or rows.shape[1] != math.prod(blur.shape):
             raise ValueError(
                 f"X has shape {rows.shape}, but the operator takes rows of "
@@ -219,12 +217,7 @@ class PPTSVD(RowTransformer):
 
     def _criterion(self, rows: Floats) -> Floats:
         rater = _RowRater(self._row_solver(), self._make_operator(), self.noise_std_)
-        blocks = map_blocks(rater.rate, rows, make_run(self.n_jobs, self.verbose))
-        ratings, converged = np.concatenate(blocks).T
-        if not converged.all():
-            advice = self._convergence_advice()
-            warn(f"PPTSVD stopped short of the optimum in score. {advice}", ConvergenceWarning)
-        return ratings
+        return self._solve(rows, solver=rater.rate).values
 
     def _learned_params(self) -> dict[str, Any]:
         return {"k": self.k_}
@@ -265,12 +258,13 @@ class _RowRater:
     operator: Operator
     noise_std: float
 
-    def rate(self, rows: Floats, run: Run) -> Floats:
-        """Return each row's criterion, and whether its solve converged."""
-        table = np.empty((len(rows), 2))
-        for i, row in enumerate(rows):
+    def rate(self, rows: Floats, run: Run) -> Batch:
+        """Return a batch with each row's criterion as its value."""
+        table = []
+        for row in rows:
             solution, basis = self.solver.solve(row, run)
             data, freedom = row.reshape(self.solver.data_shape), basis.freedom(self.solver.k)
             rating = criterion(self.operator, data, solution.values, freedom, self.noise_std)
-            table[i] = rating, solution.converged
-        return table
+            table.append((rating, solution.n_iter, solution.converged))
+        ratings, n_iter, converged = map(np.array, zip(*table, strict=True))
+        return Batch(values=ratings, n_iter=n_iter, converged=converged)

@@ -97,7 +97,7 @@ class _Iteration:
         if isinstance(basis, KroneckerBasis):
             first, second, mask = basis.thin_factors(constraint.kept)
             self._factors = tuple(map(kernel_input, (first, first.T, second, second.T, mask)))
-        # tau sigma |L|^2 < 1, and tau / sigma = balance^2 is in the units of z / y, squared.
+        # The steps keep tau sigma |L|^2 <= 1, with tau / sigma = balance^2.
         self._step = 1 / (2**penalty.order * math.sqrt(len(self._strides)))
         self._balance = penalty.value(self._tsvd.reshape(self._shape)) / (2 * self._tsvd.size)
 

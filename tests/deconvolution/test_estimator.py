@@ -145,5 +145,5 @@ def test_stopping_short_warns_in_fit_and_score():
     X, blur, _ = noisy_rows(2)
     with pytest.warns(ConvergenceWarning, match="2 of 2 rows.*max_iter"):
         fitted = PPTSVD(blur, k=20, max_iter=2).fit(X)
-    with pytest.warns(ConvergenceWarning, match="in score"):
+    with pytest.warns(ConvergenceWarning, match="2 of 2 rows"):
         fitted.score(X)
