@@ -43,7 +43,7 @@ restored = {
     "Order 2, alpha = 1.2": denoise(noisy, beta=50, order=2, alpha=1.2).values,
     "Inf-convolution": inf_convolution(noisy, beta1=20, beta2=50, tol=1e-2).values,
 }
-row, columns = 82, np.arange(75, 135)
+row, columns = 82, np.arange(16, 66)
 
 figure, axes = plt.subplots(2, 3, figsize=(10, 7), layout="constrained")
 for ax, (name, image) in zip(
@@ -58,7 +58,7 @@ axes[0, 0].plot(columns[[0, -1]], [row, row], color="tab:red")
 # Cross-sections
 # --------------
 # Along the red line, order 1 turns the ramp into stairs and order 2 rounds the edge. The gradient
-# fit keeps the ramp and steepens the edge, at the price of some noise beside it.
+# fit keeps the ramp and steepens the edge.
 
 figure, axes = plt.subplots(2, 2, figsize=(10, 6), sharex=True, sharey=True, layout="constrained")
 for ax, (name, image) in zip(axes.flat, restored.items(), strict=True):
