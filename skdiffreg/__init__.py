@@ -1,23 +1,57 @@
 """Recover signals and images with sharp edges by regularising their differences."""
 
-import importlib
-from typing import Any
+from skdiffreg._compare import SolverComparison, compare_solvers
+from skdiffreg.approximation import GreenOMP, GreenOMPResult, green_omp, inpaint
+from skdiffreg.deconvolution import (
+    PPTSVD,
+    PPTSVDPath,
+    PPTSVDResult,
+    TikhonovResult,
+    pptsvd,
+    pptsvd_path,
+    tikhonov,
+    tsvd,
+)
+from skdiffreg.denoising import (
+    ContactProblem,
+    DenoisePath,
+    DenoiseResult,
+    InfConvolutionDenoiser,
+    InfConvolutionResult,
+    L1GradientFitDenoiser,
+    beta_max,
+    contact_problem,
+    denoise,
+    denoise_path,
+    inf_convolution,
+)
 
 __version__ = "0.1.0"
 
-
-def __getattr__(name: str) -> Any:
-    if name in ("compare_solvers", "SolverComparison"):
-        return getattr(importlib.import_module("skdiffreg._compare"), name)
-    family = (
-        "approximation"
-        if name in ("GreenOMP", "green_omp", "inpaint", "GreenOMPResult")
-        else "denoising"
-        if name.lower().startswith(("denoise", "l1", "inf", "beta_max", "contact"))
-        else "deconvolution"
-        if name.lower().startswith(("pptsvd", "tsvd", "tikhonov"))
-        else None
-    )
-    if family is None:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"skdiffreg.{family}"), name)
+__all__ = [
+    "PPTSVD",
+    "ContactProblem",
+    "DenoisePath",
+    "DenoiseResult",
+    "GreenOMP",
+    "GreenOMPResult",
+    "InfConvolutionDenoiser",
+    "InfConvolutionResult",
+    "L1GradientFitDenoiser",
+    "PPTSVDPath",
+    "PPTSVDResult",
+    "SolverComparison",
+    "TikhonovResult",
+    "beta_max",
+    "compare_solvers",
+    "contact_problem",
+    "denoise",
+    "denoise_path",
+    "green_omp",
+    "inf_convolution",
+    "inpaint",
+    "pptsvd",
+    "pptsvd_path",
+    "tikhonov",
+    "tsvd",
+]

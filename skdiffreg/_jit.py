@@ -1,10 +1,11 @@
 """The decorators through which every numerical kernel is compiled.
 
 Kernels check no bounds, so only validated arrays reach them, normalised by
-`kernel_input` so that each kernel compiles once. Kernels that call each other stay in one
-file, because numba's cache does not notice a change to a callee elsewhere.
+`kernel_input` so that each kernel compiles once. numba's cache notices a change only to a
+kernel's own file, so one that calls into other files names them in `kernel_with_steps`.
 """
 
+import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -49,12 +50,21 @@ def workspace_kernel(function: _Function) -> _Function:
     return _compile(function, fastmath=_VECTOR_FLAGS, _nrt=False)
 
 
-def workspace_step(function: _Function) -> _Function:
-    """Compile a part of a `workspace_kernel` into it; with no entry from Python, that is quicker."""
-    compiled = register_jitable(
-        error_model="numpy", fastmath=_VECTOR_FLAGS, _nrt=False, no_cfunc_wrapper=True
-    )
-    return cast(_Function, compiled(function))
+def kernel_step(function: _Function) -> _Function:
+    """Let a `workspace_kernel` call a function. With no entry from Python, it compiles sooner."""
+    options = {"error_model": "numpy", "fastmath": _VECTOR_FLAGS, "no_cfunc_wrapper": True}
+    return cast(_Function, register_jitable(_nrt=False, **options)(function))
+
+
+def kernel_with_steps(*modules: Any) -> Callable[[_Function], _Function]:
+    """Compile like `workspace_kernel`, and again whenever one of ``modules`` changes."""
+    checksum = zlib.crc32(b"".join(each.__loader__.get_data(each.__file__) for each in modules))
+
+    def decorate(function: _Function) -> _Function:
+        function.__qualname__ += f"_{checksum:x}"  # The cache is filed under this name.
+        return workspace_kernel(function)
+
+    return decorate
 
 
 def _local_zeros(ndim: int) -> Callable[[tuple[int, ...]], Floats]:

@@ -1,20 +1,17 @@
 """The matrices of the three papers, for study and for building test problems."""
 
-import importlib
-from typing import Any
+from skdiffreg.operators._blur import gaussian_blur
+from skdiffreg.operators._differences import difference_matrix
+from skdiffreg.operators._green import green_matrix, pseudo_inverse
+from skdiffreg.operators._images import gradient_matrix, hessian_matrix
+from skdiffreg.operators._kernels import spline_kernels
 
-_MODULES = {
-    "difference_matrix": "_differences",
-    "spline_kernels": "_kernels",
-    "green_matrix": "_green",
-    "pseudo_inverse": "_green",
-    "gradient_matrix": "_images",
-    "hessian_matrix": "_images",
-    "gaussian_blur": "_blur",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"skdiffreg.operators.{_MODULES[name]}"), name)
+__all__ = [
+    "difference_matrix",
+    "gaussian_blur",
+    "gradient_matrix",
+    "green_matrix",
+    "hessian_matrix",
+    "pseudo_inverse",
+    "spline_kernels",
+]

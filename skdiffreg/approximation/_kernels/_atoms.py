@@ -7,16 +7,16 @@ piece, and from its wide joint for everything outside.
 
 import numpy as np
 
+from skdiffreg._jit import kernel_step
 from skdiffreg._typing import Floats, Indices
 from skdiffreg.approximation._kernels._chain import DATA, WEIGHT, Form, X, atom, place
-from skdiffreg.approximation._kernels._parts import part
 from skdiffreg.approximation._rules import LADDER, LATTICE
 
 MAX_SITES = 512  # More than `lattice` lists for any length.
 _PARALLEL = 1e-11  # An atom with this share of its energy outside the span lies in it.
 
 
-@part
+@kernel_step
 def lattice(form: Form, window: Indices, sites: Indices) -> int:
     """List sites between the outer edges: evenly spaced, and closer near the inner edges."""
     site, stop = max(window[0] + 1, form.first_site), min(window[-1], form.stop_site)
@@ -28,7 +28,7 @@ def lattice(form: Form, window: Indices, sites: Indices) -> int:
     return count
 
 
-@part
+@kernel_step
 def plan_walks(samples: Floats, low: int, high: int, sites: Indices) -> tuple:
     """Plan a walk from each end of a piece to its middle: origin, sample, step, and sites.
 
@@ -40,7 +40,7 @@ def plan_walks(samples: Floats, low: int, high: int, sites: Indices) -> tuple:
     return (start, max(low, 0), 1, 0, middle), (end, high - 1, -1, len(sites) - 1, middle - 1)
 
 
-@part
+@kernel_step
 def correlate(
     samples: Floats, form: Form, joint: Floats, walks: tuple, sites: Indices, rates: Floats
 ) -> None:
@@ -70,14 +70,14 @@ def correlate(
                 c += step
 
 
-@part
+@kernel_step
 def _padded(row: Floats, at: int, count: int) -> tuple[float, ...]:
     """Read one to five entries, so that what follows needs no loop over the order."""
     b, c = (row[at + 1] if count > 1 else 0.0), (row[at + 2] if count > 2 else 0.0)
     return row[at], b, c, (row[at + 3] if count > 3 else 0.0), (row[at + 4] if count > 4 else 0.0)
 
 
-@part
+@kernel_step
 def project(
     samples: Floats,
     form: Form,
@@ -134,7 +134,7 @@ def project(
             c += step
 
 
-@part
+@kernel_step
 def best_atoms(rates: Floats, table: Floats, width: int, pairs: bool, tie: float) -> tuple:
     """Return the atom, or the two, that lower the misfit most, and by how much."""
     n_sites, first, second, top = len(rates), 0, 0, -tie

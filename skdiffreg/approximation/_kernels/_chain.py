@@ -16,8 +16,8 @@ filter. So the exact effect of a local change on the whole fit is a local comput
 
 from typing import NamedTuple
 
+from skdiffreg._jit import kernel_step
 from skdiffreg._typing import Floats, Indices
-from skdiffreg.approximation._kernels._parts import part
 
 # The rows of ``samples``. BEFORE and AFTER are the steps to the next nodes, known or not.
 X, WEIGHT, BEFORE, AFTER, DATA = range(5)
@@ -37,13 +37,13 @@ class Form(NamedTuple):
     stop_site: int
 
 
-@part
+@kernel_step
 def place(samples: Floats, edge: int) -> float:
     """Return the position of an edge; the outer two lie on the outermost samples."""
     return samples[X, min(max(edge, 0), samples.shape[1] - 1)]
 
 
-@part
+@kernel_step
 def atom(samples: Floats, order: int, knot: int, origin: float) -> tuple[float, ...]:
     """Expand the polynomial that vanishes at the ``order - 1`` nodes round a knot."""
     at = samples[X, knot] - origin
@@ -55,7 +55,7 @@ def atom(samples: Floats, order: int, knot: int, origin: float) -> tuple[float, 
     return -a * at * b, a * at + (a + at) * b, -a - at - b, 1.0
 
 
-@part
+@kernel_step
 def _rotate(factor: Floats, pivot: int, row: int, start: int, lead: float, shares: tuple) -> None:
     """Apply a Givens rotation without square roots, which clears ``lead`` from ``row``."""
     kept, taken = shares
@@ -67,7 +67,7 @@ def _rotate(factor: Floats, pivot: int, row: int, start: int, lead: float, share
         factor[pivot, j] = kept * factor[pivot, j] + taken * entry
 
 
-@part
+@kernel_step
 def _absorb(factor: Floats, weight: float) -> None:
     """Add the equation in the scratch row."""
     s = len(factor) - 1
@@ -82,7 +82,7 @@ def _absorb(factor: Floats, weight: float) -> None:
         factor[s, -1] += weight * factor[s, j] * factor[s, j]
 
 
-@part
+@kernel_step
 def _pour(target: Floats, source: Floats, form: Form, shift: float, side: int) -> None:
     """Add ``source``, whose origin lies ``shift`` further right, and which lies on ``side``."""
     s, t = form.size, len(target) - 1
@@ -102,7 +102,7 @@ def _pour(target: Floats, source: Floats, form: Form, shift: float, side: int) -
     target[-1, -1] += source[-1, -1]
 
 
-@part
+@kernel_step
 def fit_piece(samples: Floats, form: Form, low: int, high: int, out: Floats) -> None:
     """Find the factor of the samples between two edges."""
     s, origin = form.size, place(samples, low)
@@ -118,7 +118,7 @@ def fit_piece(samples: Floats, form: Form, low: int, high: int, out: Floats) -> 
         _absorb(out, samples[WEIGHT, i])
 
 
-@part
+@kernel_step
 def cross(samples: Floats, form: Form, edges: Indices, chain: Floats, p: int, side: int) -> None:
     """Pass what lies on ``side`` of piece ``p``, and in it, to the piece beyond the next knot."""
     step, s = (1 if side == LEFT else -1), form.size
@@ -142,7 +142,7 @@ def cross(samples: Floats, form: Form, edges: Indices, chain: Floats, p: int, si
             out[i, -1], gathered = out[i, -1] * (gathered / total), total
 
 
-@part
+@kernel_step
 def join(samples: Floats, form: Form, edges: Indices, pieces: Floats, out: Floats) -> None:
     """Find the joint of the one piece that some neighbouring ``pieces`` would merge into."""
     start, last = place(samples, edges[0]), len(pieces) - 1
@@ -153,7 +153,7 @@ def join(samples: Floats, form: Form, edges: Indices, pieces: Floats, out: Float
         _pour(out, pieces[min(max(p, 0), last), side], form, shift, side)
 
 
-@part
+@kernel_step
 def copy(source: Floats, target: Floats) -> None:
     """Copy one factor."""
     for i in range(source.shape[0]):
@@ -161,7 +161,7 @@ def copy(source: Floats, target: Floats) -> None:
             target[i, j] = source[i, j]
 
 
-@part
+@kernel_step
 def link(samples: Floats, form: Form, edges: Indices, chain: Floats, ends: Floats) -> float:
     """Bring a chain up to date from the boundary conditions ``ends``, and return its misfit.
 

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdiffreg._jit import kernel_step, kernel_with_steps
 from skdiffreg._typing import Floats, Indices
 from skdiffreg.approximation import _rules
-from skdiffreg.approximation._kernels import _atoms, _chain, _parts
+from skdiffreg.approximation._kernels import _atoms, _chain
 from skdiffreg.approximation._kernels._atoms import (
     best_atoms,
     correlate,
@@ -26,12 +27,11 @@ from skdiffreg.approximation._kernels._chain import (
     join,
     link,
 )
-from skdiffreg.approximation._kernels._parts import kernel_with_parts, part
 from skdiffreg.approximation._rules import BATCH, REACH, TIE
 
 PURSUE, RESIZE, SLIDE = range(3)
 
-_kernel = kernel_with_parts(_atoms, _chain, _parts, _rules)
+_kernel = kernel_with_steps(_atoms, _chain, _rules)
 
 
 class Plan(NamedTuple):
@@ -108,7 +108,7 @@ def merge(samples: Floats, form: Form, edges: Indices, chain: Floats, n: int, ou
         join(samples, form, edges[p:], chain[p : p + n], out[p])
 
 
-@part
+@kernel_step
 def _sweep(
     samples: Floats,
     form: Form,
@@ -153,7 +153,7 @@ def _sweep(
         cross(samples, form, edges, chain, p, LEFT)
 
 
-@part
+@kernel_step
 def _try_move(
     samples: Floats,
     form: Form,
@@ -182,7 +182,7 @@ def _try_move(
     return spare[-1, -1]
 
 
-@part
+@kernel_step
 def _pick(scores: Floats, offers: Indices, picks: Indices, slack: float, reach: int) -> int:
     """Fill ``picks`` with the best offers more than ``reach`` apart, and return how many."""
     for found in range(len(picks)):
@@ -200,7 +200,7 @@ def _pick(scores: Floats, offers: Indices, picks: Indices, slack: float, reach: 
     return len(picks)
 
 
-@part
+@kernel_step
 def _toggle(edges: Indices, chain: Floats, count: int, site: int) -> int:
     """Remove the knot at ``site``, or add one there, and return the new number of knots."""
     at = 1

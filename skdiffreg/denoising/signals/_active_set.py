@@ -5,8 +5,18 @@ import math
 import numpy as np
 
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.signals import _spline_kernels as kernels
 from skdiffreg.denoising.signals._interior_point import interior_point
+from skdiffreg.denoising.signals._kernels._fit import Mesh, allocate_spline
+from skdiffreg.denoising.signals._kernels._passes import (
+    FINISHED,
+    GAP,
+    N_COLUMNS,
+    OBJECTIVE,
+    PASSES,
+    Rows,
+    run_passes,
+    skip_knots,
+)
 from skdiffreg.denoising.signals._problem import Problem, Solution
 from skdiffreg.denoising.signals._scaling import DEFAULT_TOL, scale_problem
 from skdiffreg.denoising.signals._sparse_form import trend_form
@@ -14,8 +24,8 @@ from skdiffreg.denoising.signals._sparse_form import trend_form
 _EXACT = 1e-9  # A wider relative gap is worth a second attempt.
 _MAX_PASSES = 1000  # Tens are usual; after these the interior-point method takes over.
 _CACHED_KNOTS = 2048  # More knots than these are first found window by window.
-_WINDOW_KNOTS = 256
-_WORK_PER_CALL = 2**25  # In samples: a fraction of a second, after which Ctrl-C is heard.
+_WINDOW_KNOTS, _WINDOW_PASSES = 256, 100
+_WORK_PER_CALL = 2**26  # In samples: a fraction of a second, after which Ctrl-C is heard.
 
 
 class ActiveSet:
@@ -26,168 +36,107 @@ class ActiveSet:
     ) -> None:
         self._scaled = scaled = scale_problem(problem)
         self._jumps, self._duals = np.zeros(problem.data.shape), np.empty(problem.data.shape)
-        self._tol, self._max_iter = tol, max_iter
-        self._factorial = math.factorial(problem.order - 1)
+        self._tol, self._max_iter, self._limit = tol or 0.0, max_iter, max_iter or _MAX_PASSES
+        self._order, self._factorial = problem.order, math.factorial(problem.order - 1)
         levels = tuple(range(problem.order))
-        self._mesh = kernels.Mesh(levels, scaled.nodes, scaled.weights, scaled.edge_weights)
-        self._cached = _allocate(min(len(scaled.weights), _CACHED_KNOTS), problem.order)
+        self._mesh = Mesh(levels, scaled.nodes, scaled.weights, scaled.edge_weights)
+        self._cached = allocate_spline(min(len(scaled.weights), _CACHED_KNOTS), problem.order)
 
     def solve(self, beta: float) -> Solution:
         """Minimise eq. (4)."""
-        scaled, (n_rows, n) = self._scaled, self._jumps.shape
-        betas = scaled.betas(beta, scaled.order) * self._factorial
-        values, reports = np.empty((n_rows, n)), np.zeros((n_rows, kernels.STALLS + 1))
-        arrays = (self._jumps, values, self._duals, reports)
+        scaled, (n_rows, n) = self._scaled, np.shape(self._jumps)
+        betas = scaled.betas(beta, self._order) * self._factorial
+        values, reports = np.empty((n_rows, n)), np.zeros((n_rows, N_COLUMNS))
+        rows = Rows(scaled.data, betas, self._jumps, values, self._duals, reports)
         if n <= _CACHED_KNOTS:
-            passes = self._max_iter or _MAX_PASSES
-            kernels.run_passes(
-                self._mesh, scaled.data, betas, self._tol or 0.0, passes, self._cached, *arrays
-            )
+            run_passes(self._mesh, rows, self._cached, self._tol, self._limit, self._limit)
         else:
-            for row in (slice(index, index + 1) for index in range(n_rows)):
-                self._solve_long(scaled.data[row], betas[row], *(array[row] for array in arrays))
-        objective, gap = reports[:, kernels.OBJECTIVE], reports[:, kernels.GAP]
-        for index in np.flatnonzero(~scaled.reached(objective, gap, max(self._tol or 0, _EXACT))):
-            self._rescue(index, betas[index] / self._factorial, values[index], reports[index])
-        n_iter = reports[:, kernels.PASSES].astype(np.intp)
-        return scaled.solution(
-            values, self._jumps != 0, objective, gap, n_iter, self._tol or DEFAULT_TOL
-        )
+            for row in range(n_rows):
+                self._solve_long(Rows._make(array[row : row + 1] for array in rows))
+        objective, gap = reports[:, OBJECTIVE], reports[:, GAP]
+        proved = scaled.reached(objective, gap, max(self._tol, _EXACT))
+        for row in [] if proved.all() else np.flatnonzero(~proved).tolist():
+            self._rescue(rows, row)
+        n_iter, tol = reports[:, PASSES].astype(np.intp), self._tol or DEFAULT_TOL
+        return scaled.solution(values, self._jumps != 0, objective, gap, n_iter, tol)
 
     def dual(self) -> Floats:
         """Return V of eq. (19) at the first row's last solution."""
-        order = self._scaled.order
-        return np.ldexp(
-            self._duals[0, :-order] / self._factorial, self._scaled.beta_powers(order)[0]
-        )
+        power = self._scaled.beta_powers(self._order)[0]
+        return np.ldexp(self._duals[0, : -self._order] / self._factorial, power)
 
     def differences(self) -> Floats:
         """Return ``D_order u`` there, free of the rounding in u."""
-        scaled, order = self._scaled, self._scaled.order
-        power = scaled.data_powers[0] - (order - 1) * scaled.step_power
-        return np.ldexp(self._jumps[0, :-order] * self._factorial, power)
+        power = self._scaled.data_powers[0] - (self._order - 1) * self._scaled.step_power
+        return np.ldexp(self._jumps[0, : -self._order] * self._factorial, power)
 
-    def _solve_long(
-        self,
-        data: Floats,
-        beta: Floats,
-        jumps: Floats,
-        values: Floats,
-        dual: Floats,
-        report: Floats,
-    ) -> None:
+    def _solve_long(self, row: Rows) -> None:
         """Solve one long row, in short calls and with a workspace that grows with its knots."""
-        n, order = jumps.shape[1], self._scaled.order
-        spline, limit = self._cached, self._max_iter or _MAX_PASSES
-        count, outcome = np.count_nonzero(jumps), kernels.PAUSED
-        while outcome != kernels.FINISHED and report[0, kernels.PASSES] < limit:
-            if outcome == kernels.FULL or (spline is self._cached and count >= _CACHED_KNOTS):
+        n, spline, capacity = row.jumps.shape[1], self._cached, _CACHED_KNOTS
+        while not row.reports[0, FINISHED]:
+            count = int(np.count_nonzero(row.jumps != 0))
+            if count >= capacity:
                 if spline is self._cached:
-                    self._sweep_windows(data, beta, jumps[0])
-                    count = np.count_nonzero(jumps)
-                spline = _allocate(min(n, 2 * count + _CACHED_KNOTS), order)
-            passes = max(2, _WORK_PER_CALL // (order * (n + 20 * order * count)))
-            passes = min(passes, limit - int(report[0, kernels.PASSES]))
-            kernels.run_passes(
-                self._mesh,
-                data,
-                beta,
-                self._tol or 0.0,
-                passes,
-                spline,
-                jumps,
-                values,
-                dual,
-                report,
-            )
-            outcome = int(report[0, kernels.OUTCOME])
-            count = 0 if outcome == kernels.FINISHED else np.count_nonzero(jumps)
+                    self._sweep_windows(row)
+                    count = int(np.count_nonzero(row.jumps != 0))
+                capacity = min(n, count + count // 4 + _CACHED_KNOTS)
+                spline = allocate_spline(capacity, self._order)
+            run_passes(self._mesh, row, spline, self._tol, self._limit, self._stint(n, count))
 
-    def _sweep_windows(self, data: Floats, beta: Floats, jumps: Floats) -> None:
+    def _stint(self, n: int, count: int) -> int:
+        return 1 + _WORK_PER_CALL // (self._order * (n + 20 * self._order * count))
+
+    def _sweep_windows(self, row: Rows) -> None:
         """Find nearly all knots from overlapping windows, each solved as a signal of its own.
 
         A knot's influence dies out within a few knots, so the middle of a window is almost
         exact. A window stays in cache, and stops as soon as its own knots are right.
         """
-        mesh, order, n = self._mesh, self._scaled.order, len(jumps)
-        margin, done = 8 * order, 0
-        while done < n:
-            low = kernels.skip_knots(jumps, done, -margin)
-            end = kernels.skip_knots(jumps, done, _WINDOW_KNOTS)
-            high = min(n, kernels.skip_knots(jumps, end, margin) + order)
-            window = kernels.Mesh(
-                mesh.levels,
-                mesh.nodes[low : high + order],
-                mesh.weights[low:high],
-                mesh.edge_weights[low:high],
-            )
-            found, report = jumps[None, low:high].copy(), np.zeros((1, kernels.STALLS + 1))
-            outputs = (found, np.empty_like(found), np.empty_like(found), report)
-            passes = min(100, self._max_iter or 100, 2 + _WORK_PER_CALL // (order * (high - low)))
-            kernels.run_passes(
-                window,
-                data[:, low : high + 1],
-                beta,
-                self._tol or 0.0,
-                passes,
-                self._cached,
-                *outputs,
-            )
-            jumps[done:end] = found[0, done - low : end - low]
+        jumps, margin, done = row.jumps[0], 8 * self._order, 0
+        while done < len(jumps):
+            end = skip_knots(jumps, done, _WINDOW_KNOTS)
+            low, high = skip_knots(jumps, done, -margin), skip_knots(jumps, end, margin)
+            found, finished = self._solve_window(row, low, min(high + self._order, len(jumps)))
+            jumps[done:end] = found[done - low : end - low]
             # A window that overflowed with knots is narrower when it is tried again.
-            crowded = np.count_nonzero(jumps[done:end]) > 2 * _WINDOW_KNOTS
-            if report[0, kernels.OUTCOME] != kernels.FULL or not crowded:
+            if finished or np.count_nonzero(jumps[done:end] != 0) < 2 * _WINDOW_KNOTS:
                 done = end
 
-    def _rescue(self, row: int, beta: float, values: Floats, report: Floats) -> None:
+    def _solve_window(self, row: Rows, low: int, high: int) -> tuple[Floats, bool]:
+        levels, nodes, weights, edge_weights = self._mesh
+        mesh = Mesh(
+            levels, nodes[low : high + self._order], weights[low:high], edge_weights[low:high]
+        )
+        jumps, report = row.jumps[:, low:high].copy(), np.zeros((1, N_COLUMNS))
+        values, duals = row.values[:, low:high], row.duals[:, low:high]
+        window = Rows(row.data[:, low : high + 1], row.betas, jumps, values, duals, report)
+        limit, stint = min(self._limit, _WINDOW_PASSES), self._stint(high - low, _WINDOW_KNOTS)
+        run_passes(mesh, window, self._cached, self._tol, limit, stint)
+        return jumps[0], bool(report[0, FINISHED])
+
+    def _rescue(self, rows: Rows, row: int) -> None:
         """Look for a better proof of a row's solution, and then for a better solution.
 
         The passes' own proof needs V to many digits, which rounding denies where beta is tiny
         beside a long segment's sums. `SparseForm.gap` has the opposite weakness.
         """
-        form, scaled = trend_form(self._scaled, row, beta), self._scaled
-        jumps = self._jumps[row, : -scaled.order]
-        dual = np.where(
-            jumps, beta * np.sign(jumps), self._duals[row, : len(jumps)] / self._factorial
-        )
-        objective = report[kernels.OBJECTIVE]
-        gap = report[kernels.GAP] = np.fmin(
-            report[kernels.GAP], form.gap(values, dual, jumps * self._factorial)
-        )
-        stopped = report[kernels.PASSES] == self._max_iter
-        if stopped or scaled.reached(objective, gap, max(self._tol or 0, _EXACT)):
+        factorial, report, values = self._factorial, rows.reports[row], rows.values[row]
+        jumps, duals = rows.jumps[row, : -self._order], rows.duals[row, : -self._order]
+        form = trend_form(self._scaled, row, rows.betas[row] / factorial)
+        dual = np.where(jumps, form.betas * np.sign(jumps), duals / factorial)
+        objective = report[OBJECTIVE]
+        gap = report[GAP] = np.fmin(report[GAP], form.gap(values, dual, jumps * factorial))
+        stopped = report[PASSES] == self._max_iter
+        if stopped or self._scaled.reached(objective, gap, max(self._tol, _EXACT)):
             return
         point = interior_point(form, self._tol, None)
         bound = np.fmax(objective - gap, point.objective - point.gap)
-        if not objective <= point.objective + _EXACT / 2 * point.objective:
-            values[:], objective = point.unknowns, point.objective
-            jumps[:] = point.jumps / self._factorial
-        self._duals[row, : len(jumps)] = point.dual * self._factorial
-        report[kernels.OBJECTIVE], report[kernels.GAP] = objective, max(objective - bound, 0)
-        report[kernels.PASSES] += point.n_iter
-
-
-def _allocate(capacity: int, order: int) -> kernels.Spline:
-    """Make room for ``capacity`` segments."""
-    size = capacity + order + 2
-    sign, sizes, mass, coef, crossing, step = np.empty((6, size))
-    start, violator = np.empty((2, size), np.int64)
-    gram, basis = np.zeros((2, size, order, order))
-    moments, areas, state = np.empty((3, size, order))
-    band = np.empty((size, max(order, 2)))
-    return kernels.Spline(
-        start,
-        sign,
-        sizes,
-        gram,
-        moments,
-        basis,
-        areas,
-        band,
-        mass,
-        coef,
-        state,
-        crossing,
-        step,
-        violator,
-    )
+        if not objective <= (1 + _EXACT / 2) * point.objective:
+            values[:], jumps[:], objective = (
+                point.unknowns,
+                point.jumps / factorial,
+                point.objective,
+            )
+        duals[:] = point.dual * factorial
+        report[OBJECTIVE], report[GAP] = objective, max(objective - bound, 0)
+        report[PASSES] += point.n_iter

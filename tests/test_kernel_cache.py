@@ -2,19 +2,19 @@ import os
 import subprocess
 import sys
 
-PART = """
-from skdiffreg.approximation._kernels._parts import part
+STEP = """
+from skdiffreg._jit import kernel_step
 
-@part
+@kernel_step
 def value():
     return {}
 """
 WHOLE = """
 import piece
 from piece import value
-from skdiffreg.approximation._kernels._parts import kernel_with_parts
+from skdiffreg._jit import kernel_with_steps
 
-@kernel_with_parts(piece)
+@kernel_with_steps(piece)
 def whole():
     return value()
 
@@ -22,11 +22,11 @@ print(whole())
 """
 
 
-def test_a_changed_part_is_compiled_again(tmp_path):
+def test_a_changed_step_is_compiled_again(tmp_path):
     (tmp_path / "whole.py").write_text(WHOLE)
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     for value in ("1", "22"):
-        (tmp_path / "piece.py").write_text(PART.format(value))
+        (tmp_path / "piece.py").write_text(STEP.format(value))
         command = [sys.executable, tmp_path / "whole.py"]
         assert subprocess.check_output(command, env=environment, text=True).strip() == value
     assert list(tmp_path.rglob("*whole*.nbc"))
