@@ -49,6 +49,7 @@ for order, name in enumerate(names):
     ax = figure.add_subplot(1, 4, order + 1, projection="3d")
     ax.plot_surface(x, y, pptsvd(*blur_image(hill), k=13, order=order).values, cmap="viridis")
     ax.set(title=f"order {order}: {name}", xlabel="column", ylabel="row", zlabel="intensity")
+    ax.set(xticks=[0, 7, 15], yticks=[0, 7, 15])
     ax.set_box_aspect(None, zoom=0.75)
 
 # %%
