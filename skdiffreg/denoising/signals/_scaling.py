@@ -32,11 +32,11 @@ class Scaled:
         """Return, for each row, the exponent of the unit of a beta that weighs ``D_order``."""
         return self.data_powers + self.weight_power + (order - 1) * self.step_power
 
-    def betas(self, beta: float | Floats, order: int) -> Floats:
+    def betas(self, beta: float, order: int) -> Floats:
         """Convert a beta that weighs ``D_order``, for each row."""
         with np.errstate(over="ignore"):
             return np.clip(
-                np.ldexp(beta, -self.beta_powers(order)), 1 / _LARGEST_BETA, _LARGEST_BETA
+                np.ldexp(float(beta), -self.beta_powers(order)), 1 / _LARGEST_BETA, _LARGEST_BETA
             )
 
     def reached(self, objective: Floats, gap: Floats, tol: float) -> Mask:

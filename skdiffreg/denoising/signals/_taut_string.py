@@ -4,6 +4,8 @@ The running sum of u is the shortest string through a tube of radius beta around
 sum of f. Kernels take an empty ``weights`` to mean that all are 1.
 """
 
+from typing import Any
+
 import numpy as np
 
 from skdiffreg._jit import kernel
@@ -11,7 +13,8 @@ from skdiffreg._typing import Floats, Mask
 from skdiffreg.denoising.signals._problem import Problem, Solution
 
 _EPS = float(np.finfo(np.float64).eps)
-_REVISITS = 16  # Per sample: about what the slower method with a guarantee costs.
+_ONE, _SHORT = np.uintp(1), np.uintp(8)  # Unsigned: an index that might be negative is slow.
+_REVISITS = 32  # Per sample: about what the slower method with a guarantee costs.
 
 
 def taut_string(problem: Problem, beta: float, tol: float, *, diagnostics: bool) -> Solution:
@@ -42,29 +45,60 @@ def _pull_string(f: Floats, weights: Floats, beta: float, u: Floats) -> tuple[in
     are read again, which is quadratic on smooth data. So this gives up when that costs too much,
     and returns the last contact and the tube's centre above the string there.
     """
-    n = len(f)
-    start, height, visits = 0, 0.0, 0
-    while start < n and visits <= _REVISITS * start + 4 * n:
+    n, start, height = np.uintp(len(f)), np.uintp(0), 0.0
+    reached, visits = start, 0
+    while start < n and visits <= _REVISITS * np.intp(start) + 4 * len(f):
         level = f[start]  # Sums are taken from here, so that an offset costs no digits.
-        total, width = height, 0.0
+        i, total, width = start, height, 0.0
         low, high, low_at, high_at = -np.inf, np.inf, start, start
-        for i in range(max(start, 0), n):
+        if reached > start + _SHORT:
+            # Up to where the funnel closed, only the wall that was touched can be met again.
+            side = 1.0 if height < 0 else -1.0
+            low_at, slope, total, width = _nearest_corner(f, weights, start, reached, side)
+            low, high = (-np.inf, slope) if height < 0 else (slope, np.inf)
+            i, total, high_at = reached, total + height, low_at
+        while True:
             weight = weights[i] if len(weights) else 1.0
-            total += weight * (f[i] - level)
-            width += weight
-            radius, inverse = beta if i < n - 1 else 0.0, 1 / width
-            floor, ceiling = (total - radius) * inverse, (total + radius) * inverse
-            if floor > high or ceiling < low:
+            total, width = total + weight * (f[i] - level), width + weight
+            if i == n - _ONE:  # The string ends on the tube's centre.
+                floor = ceiling = total / width
+                low, low_at = (floor, i) if low <= floor <= high else (low, low_at)
+                break
+            inverse = 1 / width
+            floor, ceiling = (total - beta) * inverse, (total + beta) * inverse
+            if (floor > high) | (ceiling < low):
                 break
             low_at, high_at = i if floor >= low else low_at, i if ceiling <= high else high_at
             low, high = floor if floor > low else low, ceiling if ceiling < high else high
-        rises = floor > high
-        end, slope, height = (high_at, high, -beta) if rises else (low_at, low, beta)
-        for j in range(max(start, 0), end + 1):
-            u[j] = level + slope
-        visits += i + 1 - start
-        start = end + 1
-    return start, height
+            i += _ONE
+        end, slope, height = (high_at, high, -beta) if floor > high else (low_at, low, beta)
+        _fill(u, start, end + _ONE, level + slope)
+        start, reached, visits = end + _ONE, i, visits + np.intp(i - start)
+    return np.intp(start), height
+
+
+@kernel
+def _nearest_corner(f: Floats, weights: Floats, start: Any, stop: Any, side: float) -> tuple:
+    """From a contact, find the flattest way along its wall: where, how steep, and the sums."""
+    level, total, width = f[start], 0.0, 0.0
+    flattest, where = 0.0, start
+    for i in range(start, stop):
+        weight = weights[i] if len(weights) else 1.0
+        total, width = total + weight * (f[i] - level), width + weight
+        slope = side * total / width
+        where, flattest = i if slope <= flattest else where, slope if slope < flattest else flattest
+    return where, side * flattest, total, width
+
+
+@kernel
+def _fill(u: Floats, start: Any, stop: Any, value: float) -> None:
+    """Fill a run; writing ahead by a fixed count spares short runs a mispredicted branch."""
+    if start + _SHORT <= np.uintp(len(u)):
+        for k in range(_SHORT):
+            u[start + k] = value
+        start += _SHORT
+    for i in range(start, stop):
+        u[i] = value
 
 
 @kernel

@@ -1,8 +1,10 @@
 """The dual V of a fitted spline: where it leaves the tube, and what it proves."""
 
+import numpy as np
+
 from skdiffreg._jit import kernel_step, local_matrix, local_vector
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.signals._kernels._fit import EPS, Mesh, Spline, jump_at
+from skdiffreg.denoising.signals._kernels._fit import EPS, ONE, Mesh, Spline, jump_at
 
 NO_VIOLATOR = 0
 
@@ -59,42 +61,48 @@ def scan(
 
     V solves D'V = A(f - u), which makes it the m-th running sum of the residual.
     """
-    m, x, n = len(mesh.levels), mesh.nodes, len(mesh.weights)
+    m, n, x, edges = len(mesh.levels), len(mesh.weights), mesh.nodes, mesh.edge_weights
+    roots, restart = local_vector(mesh.levels), local_vector(mesh.levels)
     partial, sums = local_vector(mesh.levels), local_vector(mesh.levels)
     state, excess = local_vector(mesh.levels), local_vector(mesh.levels)
     misfit = penalty = peak = mismatch = 0.0
     violators = 0
     for s in range(count):
-        a, b = max(spline.start[s], 0), max(spline.start[s + 1], 1)
-        for q in range(m):
-            state[q] = spline.state[s, q]
-        _restart_sums(mesh, spline, s, partial, sums)
+        a, b = np.uintp(spline.start[s]), np.uintp(spline.start[s + 1])
+        _restart_sums(mesh, spline, s, partial, restart)
+        for q in range(m):  # Copies that no other function sees can stay in registers.
+            sums[q], state[q], roots[q] = restart[q], spline.state[s, q], x[a + np.uintp(q)]
         sums[m - 1] = beta * spline.sign[s]
         if m == 1 and s > 0:
-            sums[0] -= mesh.edge_weights[a - 1] * (f[a] - f[a - 1] - jump_at(mesh, spline, s))
-        value, worst, where = state[0], 0.0, NO_VIOLATOR
+            sums[0] -= edges[a - ONE] * (f[a] - f[a - ONE] - jump_at(mesh, spline, s))
+        value, worst, height = state[0], beta, 0.0
         for i in range(a, b):
             following = state[m - 1]
             for q in range(m - 2, -1, -1):
-                following = state[q] + following * (x[i + 1] - x[a + q])
+                following = state[q] + following * (x[i + ONE] - roots[q])
             residual = f[i] - value
-            change = f[i + 1] - following - residual
-            if m == 1 and i == b - 1 and s < count - 1:
-                change -= jump_at(mesh, spline, s + 1)
-            flux = mesh.edge_weights[i] * change
+            change = f[i + ONE] - following - residual
+            flux = edges[i] * change
             misfit += mesh.weights[i] * residual * residual + flux * change
             sums[0] -= mesh.weights[i] * residual
             for q in range(1, m):
-                sums[q] -= (x[i + q] - x[i]) * (sums[q - 1] + (flux if q == 1 else 0.0))
-            u[i], dual[i], value = value, sums[m - 1] + (flux if m == 1 else 0.0), following
-            if abs(dual[i]) > worst and i < min(b - 1, n - m):
-                worst, where = abs(dual[i]), i + 1
+                sums[q] -= (x[i + np.uintp(q)] - x[i]) * (sums[q - 1] + (flux if q == 1 else 0.0))
+            worst = abs(height) if abs(height) > worst else worst  # It lags, to skip the knot.
+            height = sums[m - 1] + (flux if m == 1 else 0.0)
+            u[i], dual[i], value = value, height, following
+        if m == 1 and s < count - 1:  # The last edge also holds the jump.
+            jump = jump_at(mesh, spline, s + 1)
+            dual[b - ONE] -= edges[b - ONE] * jump
+            misfit += edges[b - ONE] * jump * (jump - 2 * (f[b] - f[b - ONE]))
         peak = max(peak, worst)
-        mismatch = max(mismatch, abs(dual[b - 1] - beta * spline.sign[s + 1]))
+        mismatch = max(mismatch, abs(dual[b - ONE] - beta * spline.sign[s + 1]))
         penalty += abs(jump_at(mesh, spline, s)) if s else 0.0
-        violated = worst > beta and worst > beta + _rounding_of_dual(mesh, beta, spline, s)
-        spline.violator[s] = where if violated else NO_VIOLATOR
-        violators += violated
+        spline.violator[s] = NO_VIOLATOR
+        if worst > beta and worst > beta + _rounding_of_dual(mesh, beta, spline, s):
+            for i in range(a, min(b - ONE, np.uintp(n - m))):
+                if abs(dual[i]) >= worst:
+                    spline.violator[s], violators = i + ONE, violators + 1
+                    break
         for q in range(m):
             excess[q] = spline.moments[s, q]
             for r in range(m):
@@ -106,6 +114,6 @@ def scan(
                 partial[j] += excess[q] * spline.basis[s, q, j + 1]
     # Scaled into the tube, V is feasible for (19). How far it misses the wall at the knots
     # measures the error of the fit, and counts against it.
-    scale = min(1.0, beta / (max(peak, beta if count > 1 else 0.0) + mismatch + 1e-300))
+    scale = beta / (peak + mismatch)
     gap = (1 - scale) ** 2 * misfit / 2 + (beta - scale * (beta - mismatch)) * penalty
     return misfit / 2 + beta * penalty, gap, violators

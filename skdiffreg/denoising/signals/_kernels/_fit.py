@@ -14,6 +14,7 @@ from skdiffreg._jit import kernel_step, local_matrix, local_vector
 from skdiffreg._typing import Floats, Indices
 
 EPS = float(np.finfo(np.float64).eps)
+ONE = np.uintp(1)  # Samples are counted unsigned: an index that might be negative is slow.
 STALE = -1.0  # As the first entry of a segment's Gram matrix, it asks for new sums.
 
 
@@ -63,6 +64,7 @@ def measure_segments(mesh: Mesh, f: Floats, spline: Spline, count: int) -> None:
     m, x = len(mesh.levels), mesh.nodes
     gram, moments = local_matrix(mesh.levels), local_vector(mesh.levels)
     newton, rise = local_vector(mesh.levels), local_vector(mesh.levels)
+    roots = local_vector(mesh.levels)
     for s in range(count):
         if spline.gram[s, 0, 0] != STALE:
             continue
@@ -70,16 +72,18 @@ def measure_segments(mesh: Mesh, f: Floats, spline: Spline, count: int) -> None:
             moments[q] = 0.0
             for r in range(m):
                 gram[q, r] = 0.0
-        a = max(spline.start[s], 0)  # The bound spares the loop a check for negative indices.
-        for i in range(a, spline.start[s + 1]):
+        a = np.uintp(spline.start[s])
+        for q in range(m):
+            roots[q] = x[a + np.uintp(q)]
+        for i in range(a, np.uintp(spline.start[s + 1])):
             newton[0], rise[0] = 1.0, 0.0
             for q in range(1, m):
-                newton[q] = newton[q - 1] * (x[i] - x[a + q - 1])
-                rise[q] = rise[q - 1] * (x[i + 1] - x[a + q - 1])
-                rise[q] += newton[q - 1] * (x[i + 1] - x[i])
+                newton[q] = newton[q - 1] * (x[i] - roots[q - 1])
+                rise[q] = rise[q - 1] * (x[i + ONE] - roots[q - 1])
+                rise[q] += newton[q - 1] * (x[i + ONE] - x[i])
             for q in range(m):
                 at_sample, at_edge = mesh.weights[i] * newton[q], mesh.edge_weights[i] * rise[q]
-                moments[q] += at_sample * f[i] + at_edge * (f[i + 1] - f[i])
+                moments[q] += at_sample * f[i] + at_edge * (f[i + ONE] - f[i])
                 for r in range(m):
                     if r <= q:
                         gram[q, r] += at_sample * newton[r] + at_edge * rise[r]
