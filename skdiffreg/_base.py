@@ -65,6 +65,10 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
     def _convergence_advice(self) -> str:
         """Say what to change when the solver stops short."""
 
+    def _row_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Return the natural shapes of a row and of its restoration; these are for signals."""
+        return (-1,), (-1,)
+
     def _output(self, batch: Batch) -> Any:
         """Return what `transform` gives for solved rows."""
         return batch.values

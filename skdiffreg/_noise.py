@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -39,14 +40,23 @@ def signal_noise(
 def _deviations(signal: Floats, weights: Floats | None, grid: Grid | None) -> Floats:
     """Return each sample's distance from the line through its neighbours, in noise units."""
     rounding = 8 * np.finfo(signal.dtype).eps
+    if weights is None and grid is None and not np.isnan(signal).any():
+        f, left, variances = signal.astype(np.float64, copy=False), 0.5, (1.0, 1.0, 1.0)
+    else:
+        f, left, variances = _known_samples(signal, weights, grid)
+    steps = np.diff(f)
+    distance = (1 - left) * steps[1:] - left * steps[:-1]
+    distance[np.abs(distance) <= rounding * max(f.max(), -f.min())] = 0
+    before, own, after = variances
+    return distance / np.sqrt(left**2 * before + own + (1 - left) ** 2 * after)
+
+
+def _known_samples(signal: Floats, weights: Floats | None, grid: Grid | None) -> tuple[Any, ...]:
+    """Return the known values, the left neighbour's share in each line, and three variances."""
     weights = np.where(np.isnan(signal), 0.0, 1.0 if weights is None else weights)
     if grid is not None:
         signal, weights, _ = grid.merge(signal, weights)
     known = np.flatnonzero(weights)
-    f, variance = signal[known].astype(np.float64), 1 / weights[known]
-    x = known if grid is None else grid.nodes[known]
+    x, variance = known if grid is None else grid.nodes[known], 1 / weights[known]
     left = (x[2:] - x[1:-1]) / (x[2:] - x[:-2])
-    right = 1 - left
-    distance = left * (f[:-2] - f[1:-1]) + right * (f[2:] - f[1:-1])
-    distance[np.abs(distance) <= rounding * np.abs(f).max()] = 0
-    return distance / np.sqrt(left**2 * variance[:-2] + variance[1:-1] + right**2 * variance[2:])
+    return signal[known].astype(np.float64), left, (variance[:-2], variance[1:-1], variance[2:])

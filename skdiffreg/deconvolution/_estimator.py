@@ -183,6 +183,9 @@ class PPTSVD(RowTransformer):
             return names
         return np.array([f"pptsvd{i}" for i in range(count)], dtype=object)
 
+    def _row_shapes(self) -> tuple[Shape, Shape]:
+        return self._shapes_["data"], self._shapes_["solution"]
+
     def _make_operator(self) -> Operator:
         row_shape = (self.n_features_in_,)
         return make_operator(self.operator, self.psf, self.boundary, row_shape, self.image_shape)

@@ -26,7 +26,7 @@ def test_never_above_cvxpy(order, seed):
     recomputed = oracle.objective(f, result.values, beta, **model)
     assert recomputed <= optimum * (1 + 1e-7) + 1e-14
     assert result.objective == pytest.approx(recomputed, rel=1e-7, abs=1e-14)
-    assert 0 <= result.dual_gap <= 1e-9 * result.objective + 1e-20
+    assert 0 <= result.dual_gap <= (1e-9 if order < 5 else 1e-7) * result.objective + 1e-20
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])

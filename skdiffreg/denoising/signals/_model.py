@@ -23,7 +23,7 @@ from skdiffreg.denoising.signals._reference import REFERENCE_TOL, reference
 from skdiffreg.denoising.signals._scaling import DEFAULT_TOL, scale_problem
 from skdiffreg.denoising.signals._selection import noise_beta, search_beta, stein_risk
 from skdiffreg.denoising.signals._sparse_form import trend_form
-from skdiffreg.denoising.signals._taut_string import taut_string
+from skdiffreg.denoising.signals._taut_string import straight_string_radius, taut_string
 from skdiffreg.operators._differences import difference_matrix
 
 MAX_ORDER = 8
@@ -49,6 +49,10 @@ class SignalModel:
         if self.max_iter is not None:
             return "Raise max_iter or tol."
         return "Rounding prevents a proof to this accuracy: raise tol, or lower the order."
+
+    @property
+    def _is_direct(self) -> bool:
+        return self.order == 1 and self.alpha == 0
 
     def problem(self, rows: Floats, *, solve_gaps: bool = True) -> Problem:
         """Prepare rows that have the same gaps."""
@@ -103,6 +107,8 @@ class SignalModel:
         problem = self.problem(signal[None])
         if problem.data.shape[1] <= self.order:
             return 0.0
+        if self._is_direct:
+            return straight_string_radius(problem)
         solver = ActiveSet(problem)
         solver.solve(math.inf)
         return float(np.abs(solver.dual()).max())
@@ -123,7 +129,7 @@ class SignalModel:
             return 0.0, False
         fast = replace(self, solver="fast", tol=None, max_iter=None)
         problems = [self.problem(signal[None]) for signal in signals]
-        solvers = [fast._solver(problem) for problem in problems]
+        solvers = [fast._solver(problem, diagnostics=False) for problem in problems]
 
         def risk(beta: float) -> float:
             total = 0.0
@@ -134,8 +140,7 @@ class SignalModel:
                 )
             return total
 
-        bottom = noise_beta(problems[0], noise_std, self.order) / 100
-        return search_beta(risk, sum(each.n_known for each in problems), top, bottom, self.order)
+        return search_beta(risk, problems, top, noise_std)
 
     def _solver(self, problem: Problem, *, diagnostics: bool = True) -> Callable[[float], Solution]:
         """Return the solution as a function of beta."""
@@ -144,7 +149,7 @@ class SignalModel:
             return lambda beta: _unchanged(problem)
         if self.solver == "cvxpy":
             solve = partial(self._solve_reference, problem)
-        elif self.order == 1 and self.alpha == 0:
+        elif self._is_direct:
             proved = diagnostics or self.tol is not None
             solve = partial(taut_string, problem, tol=self.tol or DEFAULT_TOL, diagnostics=proved)
         else:

@@ -1,6 +1,9 @@
 """A problem in units where data, weights and steps are about 1, so that nothing overflows."""
 
+import math
+import sys
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,7 +11,8 @@ from skdiffreg._typing import Floats, Indices, Mask
 from skdiffreg.denoising.signals._problem import Problem, Solution
 
 DEFAULT_TOL = 1e-7  # With tol=None solvers go as far as rounding allows, and warn above this.
-_LARGEST_BETA = 1e200  # Far above every beta_max, and far below overflow.
+_BETA_POWER = 600  # 2 to this power is far above every beta_max, and far below overflow.
+_ROUNDING = 16 * sys.float_info.epsilon
 
 
 @dataclass(frozen=True)
@@ -34,16 +38,18 @@ class Scaled:
 
     def betas(self, beta: float, order: int) -> Floats:
         """Convert a beta that weighs ``D_order``, for each row."""
-        with np.errstate(over="ignore"):
-            return np.clip(
-                np.ldexp(float(beta), -self.beta_powers(order)), 1 / _LARGEST_BETA, _LARGEST_BETA
-            )
+        mantissa, power = math.frexp(beta) if beta < math.inf else (1.0, 10**6)
+        powers = power - self.beta_powers(order)
+        return np.ldexp(mantissa, np.maximum(np.minimum(powers, _BETA_POWER), -_BETA_POWER))
 
     def reached(self, objective: Floats, gap: Floats, tol: float) -> Mask:
         """Tell whether gaps are within ``tol``, or too small for the data to show."""
-        mass = self.weights.sum() + self.edge_weights.sum()
+        return gap <= tol * objective + self._invisible_gap
+
+    @cached_property
+    def _invisible_gap(self) -> float:
         resolution = 2e-14 * 5.0 ** (self.order - 1)  # Of a polynomial fit, in these units.
-        return gap <= tol * objective + mass * resolution**2
+        return float(self.weights.sum() + self.edge_weights.sum()) * resolution**2
 
     def solution(
         self,
@@ -55,7 +61,7 @@ class Scaled:
         tol: float,
     ) -> Solution:
         """Return to the data's units, overwriting ``values``."""
-        gap = gap + 16 * np.finfo(np.float64).eps * objective  # The objective is rounded too.
+        gap = gap + _ROUNDING * objective  # The objective is rounded too.
         converged = self.reached(objective, gap, tol)
         power = 2 * self.data_powers + self.weight_power
         values *= np.ldexp(1.0, self.data_powers)[:, None]
@@ -102,4 +108,4 @@ def scale_problem(problem: Problem) -> Scaled:
 
 
 def _power(size: Floats) -> Indices:
-    return np.clip(np.frexp(size)[1], -1000, 1000)
+    return np.maximum(np.minimum(np.frexp(size)[1], 1000), -1000)

@@ -1,7 +1,7 @@
 """Choosing beta for signals by Stein's unbiased estimate of the error."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import product
 
 import numpy as np
@@ -34,38 +34,53 @@ def _soft_minimum(places: Floats, risks: Floats) -> Floats:
 
 
 def search_beta(
-    risk: Callable[[float], float], size: int, top: float, bottom: float, order: int
+    risk: Callable[[float], float], problems: Sequence[Problem], top: float, noise_std: float
 ) -> tuple[float, bool]:
-    """Walk down from ``top`` in long steps until the risk has turned, then halve the step twice.
+    """Walk down in long steps until the risk has turned, then halve the step twice.
 
-    ``risk`` is summed over ``size`` samples, in units of the noise's variance. Returns the best
-    beta, and whether the risk was still falling at ``bottom``.
+    ``risk`` is summed over ``problems``, in units of the noise's variance, and ``top`` leaves them
+    no knot. Returns the best beta, and whether the risk was still falling at the lowest.
     """
-    stride = 2.0 ** (order + 1)
+    order, n = problems[0].order, problems[0].data.shape[1]
+    stride, size = 2.0 ** (order + 1), sum(problem.n_known for problem in problems)
     risks: dict[float, float] = {}
+
+    def visit(place: float) -> None:
+        risks[place] = risk(top * stride**-place)
 
     def best() -> float:
         return min(risks, key=risks.__getitem__)
 
-    last = max(1, math.ceil((math.log(top) - math.log(bottom)) / math.log(stride)))
-    for place in range(last + 1):
-        risks[place] = risk(top * stride**-place)
+    def place_of(multiple: float) -> float:
+        """Count the strides from ``top`` down to a multiple of one sample's noise."""
+        return math.log(top / noise_beta(problems[0], noise_std, order) / multiple, stride)
+
+    # A beta that leaves pure noise no knot is seldom too small, so the walk starts there.
+    first = max(0, math.floor(place_of(math.sqrt(n) * (n / 4) ** (order - 1))))
+    last = max(first + 1, math.ceil(place_of(0.01)))
+    for place in range(first, last + 1):
+        visit(place)
         # A plateau of high risk may hide fine detail further down, so it takes a clear rise.
-        if place >= best() + 2 and risks[place] - risks[best()] > min(size / 20, risks[best()]):
+        if risks[place] - risks[best()] > max(2 * _TEMPERATURE, min(size / 20, risks[best()])):
             break
+    while best() == min(risks) > 0:
+        visit(best() - 1)
     for step in (0.5, 0.25):
-        for neighbour in (best() + step, best() - step):
-            if 0 <= neighbour <= last:
-                risks[neighbour] = risk(top * stride**-neighbour)
+        # The side on which the risk rises less is tried first, and may settle the matter.
+        centre = best()
+        for side in sorted((1, -1), key=lambda side: risks.get(centre + 2 * side * step, math.inf)):
+            if best() == centre and 0 <= centre + side * step <= last:
+                visit(centre + side * step)
     places, found = np.array(sorted(risks.items())).T
-    even = np.arange(0, places[-1] + 0.1, 0.125)
+    even = np.arange(places[0], places[-1] + 0.1, 0.125)
     chosen = float(_soft_minimum(even, np.interp(even, places, found))) if best() > 0 else 0
     return top * stride**-chosen, best() == last
 
 
 def noise_beta(problem: Problem, noise_std: float, order: int) -> float:
     """Return the weight of ``D_order`` that is about as strong as one sample's noise."""
-    step = np.median(np.diff(problem.nodes)) if problem.data.shape[1] > 1 else 1.0
+    uneven = problem.grid is not None and problem.data.shape[1] > 1
+    step = np.median(np.diff(problem.nodes)) if uneven else 1.0
     weight = 1.0 if problem.weights is None else problem.weights.mean()
     return float(noise_std * math.sqrt(weight) * (step / 2) ** (order - 1))
 

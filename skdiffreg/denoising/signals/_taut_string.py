@@ -21,12 +21,20 @@ def taut_string(problem: Problem, beta: float, tol: float, *, diagnostics: bool)
     """Minimise eq. (4) for order 1 and alpha 0."""
     data, (n_rows, n) = problem.data, problem.data.shape
     weights = np.empty(0) if problem.weights is None else problem.weights
-    values, is_knot = np.empty((n_rows, n)), np.zeros((n_rows, n if diagnostics else 0), bool)
+    values = np.empty((n_rows, n))
     objective, gap, converged = np.zeros(n_rows), np.zeros(n_rows), np.ones(n_rows, bool)
     _solve_rows(data, weights, beta, values)
+    is_knot = np.not_equal(values[:, 1:], values[:, :-1], order="C")
     if diagnostics:
         _certify(data, weights, beta, values, tol, is_knot, objective, gap, converged)
     return Solution(values, is_knot, objective, gap, np.ones(n_rows, np.intp), converged)
+
+
+def straight_string_radius(problem: Problem) -> float:
+    """Return the radius of the narrowest tube that the first row's string crosses unbent."""
+    weights, rises = problem.weights, problem.data[0] - problem.data[0, 0]
+    rises -= np.average(rises, weights=weights)
+    return float(np.abs(np.cumsum(rises if weights is None else weights * rises)[:-1]).max())
 
 
 @kernel
@@ -152,7 +160,7 @@ def _certify(
     gaps: Floats,
     converged: Mask,
 ) -> None:
-    """Find each row's knots, objective and duality gap.
+    """Find each row's objective and duality gap, and unmark the knots that are only rounding.
 
     V is the running sum of u - f, clipped to the tube and put on its wall at each jump. Then
     primal minus dual objective (19) is half the weighted square of what these moves change.
@@ -167,12 +175,14 @@ def _certify(
         for i in range(n):
             weight = weights[i] if len(weights) else 1.0
             jump = u[i + 1] - u[i] if i < n - 1 else 0.0
-            is_knot[row, i] = abs(jump) > 8 * _EPS * unit
+            knot = abs(jump) > 8 * _EPS * unit
+            if i < n - 1:
+                is_knot[row, i] = knot
             free = dual + weight * (u[i] - f[i])
-            dual = beta * np.sign(jump) if is_knot[row, i] else min(max(free, -beta), beta)
+            dual = beta * np.sign(jump) if knot else min(max(free, -beta), beta)
             dual = dual if i < n - 1 else 0.0
             misfit += weight * ((u[i] - f[i]) / unit) ** 2
-            penalty += abs(jump) / unit if is_knot[row, i] else 0.0
+            penalty += abs(jump) / unit if knot else 0.0
             gap += ((dual - free) / unit) ** 2 / weight / 2
             mass += weight
         objective = misfit / 2 + penalty * beta / unit

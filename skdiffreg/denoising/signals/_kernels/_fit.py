@@ -47,13 +47,13 @@ class Spline(NamedTuple):
 
 
 def allocate_spline(capacity: int, order: int) -> Spline:
-    """Make room for ``capacity`` segments."""
+    """Make room for ``capacity`` segments, touching it here, where Ctrl-C is heard."""
     size = capacity + order + 2
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("gram", "basis"), (size, order, order))
     shapes |= dict.fromkeys(("moments", "areas", "state"), (size, order))
     shapes["band"] = (size, max(order, 2))
     return Spline._make(
-        np.zeros(shapes.get(name, size), np.int64 if name in ("start", "violator") else np.float64)
+        np.full(shapes.get(name, size), 0, np.int64 if name in ("start", "violator") else float)
         for name in Spline._fields
     )
 
