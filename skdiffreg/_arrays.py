@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from skdiffreg._typing import Floats, Mask
+from skdiffreg._warnings import warn
 
 _NON_NUMBERS = {
     "text": (str, bytes),
@@ -71,6 +72,17 @@ def check_array(data: Any, name: str, *, gaps: str | None = None) -> Floats:
     if values.ndim == 0:
         raise ValueError(f"{name} must be an array, got the single value {data!r}.")
     check_values(values, name, gaps=gaps)
+    return values
+
+
+def check_signal_or_image(data: Any, *, gaps: str | None = None) -> Floats:
+    """Convert and check the ``data`` of a function that takes both."""
+    values = check_array(data, "data", gaps=gaps)
+    if hasattr(data, "columns"):
+        warn(
+            "data is a table, which is read as one image. For a signal, pass a single column. For "
+            "many, use an estimator, with one in each row. For an image, pass data.to_numpy()."
+        )
     return values
 
 

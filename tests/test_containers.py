@@ -96,6 +96,12 @@ def test_functions_take_series(function):
         assert_array_equal(function(form).values, expected)
 
 
+@pytest.mark.parametrize("function", [denoise, inf_convolution, pptsvd])
+def test_a_table_is_not_silently_an_image(function):
+    with pytest.warns(UserWarning, match="data is a table, which is read as one image"):
+        function(pd.DataFrame({"price": np.ones(9)}))
+
+
 def spoiled(value, dtype=None):
     rows = X.astype(dtype or type(value))
     rows[2, 5] = value

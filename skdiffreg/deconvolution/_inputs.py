@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from skdiffreg._arrays import check_array
+from skdiffreg._arrays import check_array, check_signal_or_image
 from skdiffreg._typing import Floats
 from skdiffreg._validation import (
     check_choice,
@@ -41,7 +41,7 @@ _FINITE = "Every entry must be a finite number."
 
 def check_data(data: Any) -> Floats:
     """Convert and check one blurred signal or image."""
-    values = check_array(data, "data", gaps=GAP_REMEDY)
+    values = check_signal_or_image(data, gaps=GAP_REMEDY)
     if values.ndim > 2:
         raise ValueError(
             f"data must be a signal or a grey image, got shape {values.shape}. Restore each "

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdiffreg._arrays import check_array, check_signal
+from skdiffreg._arrays import check_signal, check_signal_or_image
 from skdiffreg._parallel import make_run, progress_bar
 from skdiffreg._typing import Floats
 from skdiffreg._validation import check_noise_std, check_size
@@ -95,7 +95,7 @@ def denoise(
     >>> denoise([1, 2, None, None, 5, 6], beta=1).values.round(6)
     array([1., 2., 3., 4., 5., 6.])
     """
-    values, run = check_array(data, "data"), make_run(n_jobs, verbose)
+    values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
     model = make_model(
         values,
         alpha=alpha,
@@ -161,7 +161,7 @@ def denoise_path(
     >>> path.values.shape, path.best.beta
     ((3, 500), 1.0)
     """
-    values, run = check_array(data, "data"), make_run(n_jobs, verbose)
+    values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
     model = make_model(
         values,
         alpha=alpha,

@@ -5,7 +5,7 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from skdiffreg._arrays import check_array
+from skdiffreg._arrays import check_signal_or_image
 from skdiffreg._parallel import make_run
 from skdiffreg._validation import check_noise_std
 from skdiffreg.denoising._models import (
@@ -76,7 +76,7 @@ def inf_convolution(
     >>> ramp.round(1)
     array([4., 5., 6., 7., 8., 9.])
     """
-    values, run = check_array(data, "data"), make_run(n_jobs, verbose)
+    values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
     model = make_inf_model(
         values,
         weights=weights,
