@@ -19,7 +19,8 @@ def check_reference_size(n_unknowns: int, limit: int = MAX_REFERENCE_UNKNOWNS) -
 def solve_reference(problem: Any, tol: float | None, max_iter: int | None) -> tuple[int, bool]:
     """Solve a cvxpy problem with Clarabel; return its steps and whether it claims the optimum.
 
-    The caller warns when it does not, and should hold the claim against a duality gap.
+    Where a duality gap is at hand it is the better judge: at these tolerances Clarabel withholds
+    the claim from some solutions that are exact.
     """
     import cvxpy as cp
 

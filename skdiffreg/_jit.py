@@ -56,6 +56,12 @@ def kernel_step(function: _Function) -> _Function:
     return cast(_Function, register_jitable(_nrt=False, **options)(function))
 
 
+def inlined_step(function: _Function) -> _Function:
+    """Merge a function into the kernels that call it, without which no loop over it vectorises."""
+    wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(_Function, numba.njit(forceinline=True, error_model="numpy", **wrappers)(function))
+
+
 def kernel_with_steps(*modules: Any) -> Callable[[_Function], _Function]:
     """Compile like `workspace_kernel`, and again whenever one of ``modules`` changes."""
     checksum = zlib.crc32(b"".join(each.__loader__.get_data(each.__file__) for each in modules))

@@ -1,6 +1,5 @@
 """Threads, progress, vector instructions and the estimators."""
 
-import platform
 import re
 
 import numba
@@ -41,17 +40,16 @@ def test_verbose_shows_the_gap(capsys):
     assert "gap" in capsys.readouterr().err
 
 
-def test_sweeps_compile_to_vector_instructions():
-    denoise(GREY, beta=30, order=1)
-    if numba.config.BOUNDSCHECK or numba.config.DISABLE_JIT or platform.machine() != "x86_64":
-        return  # Checked or interpreted loops are scalar, and other processors name things apart.
+@pytest.mark.parametrize(("precision", "tol"), [(numba.float32, None), (numba.float64, 1e-6)])
+def test_sweeps_compile_to_vector_instructions(precision, tol):
+    denoise(GREY, beta=30, order=1, tol=tol)
     options = {k: v for k, v in _kernels.sweep.targetoptions.items() if k != "nopython"}
-    fresh = numba.njit(**options)(_kernels.sweep.py_func)  # Cached code has no assembly.
-    signature = next(s for s in _kernels.sweep.signatures if s[0].dtype == numba.float32)
+    fresh = numba.njit(**options)(_kernels.sweep.py_func)  # Cached code cannot be inspected.
+    signature = next(s for s in _kernels.sweep.signatures if s[0].dtype == precision)
     fresh.compile(signature)
-    assembly = fresh.inspect_asm(signature)
-    assert re.search(r"sqrtps|sqrt14ps", assembly)  # The dual stage.
-    assert re.search(r"divps|rcp(14)?ps", assembly)  # The primal stage.
+    code = fresh.inspect_llvm(signature)
+    assert re.search(r"llvm\.sqrt\.(nx)?v\d+f", code)  # The dual stage.
+    assert re.search(r"fdiv [\w ]*<[\w ]+ x (float|double)>", code)  # The primal stage.
 
 
 @pytest.mark.parametrize(

@@ -14,10 +14,9 @@ of padding on either side. ``weights`` may have a single row or channel, which s
 
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-from skdiffreg._jit import workspace_kernel
+from skdiffreg._jit import inlined_step, workspace_kernel
 from skdiffreg._typing import Floats
 
 # The columns of a table of steps, which has a row for each sweep.
@@ -30,10 +29,6 @@ _SWEEPS_IN_FLIGHT = 4
 
 # Columns are unsigned: an index that might count from the end spoils vector loads.
 _ONE = np.uintp(1)
-
-# A loop vectorises only when the functions that it calls are merged into it.
-_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_inlined: Any = numba.njit(forceinline=True, error_model="numpy", **_NO_WRAPPERS)
 
 
 class Part(NamedTuple):
@@ -48,30 +43,30 @@ class Part(NamedTuple):
 # The operators at one pixel, in the precision `real`.
 
 
-@_inlined
+@inlined_step
 def _neighbours(i: int, n: int) -> tuple[int, int]:
     """Return the rows above and below. A border row is its own, which zeroes a difference."""
     return max(i - 1, 0), min(i + 1, n - 1)
 
 
-@_inlined
+@inlined_step
 def _columns(array: Floats) -> range:
     return range(_ONE, np.uintp(array.shape[-1] - 1))
 
 
-@_inlined
+@inlined_step
 def _sides(array: Floats, j: Any, real: Any) -> tuple[float, float]:
     """Return 1 for each of the left and right neighbours that lies inside the image."""
     return real(j > _ONE), real(j < np.uintp(array.shape[-1] - 2))
 
 
-@_inlined
+@inlined_step
 def _gradient(u: Floats, i: int, c: int, j: Any, real: Any) -> tuple[float, ...]:
     down, right = _neighbours(i, len(u))[1], _sides(u, j, real)[1]
     return u[down, c, j] - u[i, c, j], right * (u[i, c, j + _ONE] - u[i, c, j])
 
 
-@_inlined
+@inlined_step
 def _hessian(u: Floats, i: int, c: int, j: Any, real: Any) -> tuple[float, ...]:
     """Return (yy, xx, yx, xy): the transposed differences of the gradient."""
     up, down = _neighbours(i, len(u))
@@ -86,14 +81,14 @@ def _hessian(u: Floats, i: int, c: int, j: Any, real: Any) -> tuple[float, ...]:
     )
 
 
-@_inlined
+@inlined_step
 def _gradient_adjoint(v: Floats, i: int, c: int, j: Any, real: Any) -> float:
     """Return ``D1' V``, given that ``V`` is zero wherever ``D1`` has a row of zeros."""
     vertical = real(i > 0) * v[max(i - 1, 0), 0, c, j] - real(v[i, 0, c, j])
     return vertical + (real(v[i, 1, c, j - _ONE]) - real(v[i, 1, c, j]))
 
 
-@_inlined
+@inlined_step
 def _hessian_adjoint(v: Floats, i: int, c: int, j: Any, real: Any) -> float:
     """Return ``D2' V``: the net inflow of a flux that is made of forward differences of ``V``."""
     up, down = _neighbours(i, len(v))
@@ -106,7 +101,7 @@ def _hessian_adjoint(v: Floats, i: int, c: int, j: Any, real: Any) -> float:
     return north - south + left * west - right * east
 
 
-@_inlined
+@inlined_step
 def _weights_around(weights: Floats, i: int, c: int, j: Any) -> tuple[float, float, float]:
     """Return the weights of a pixel, of the edge below it, and of the edge to its right."""
     last, c = len(weights) - 1, min(c, weights.shape[1] - 1)
@@ -117,19 +112,19 @@ def _weights_around(weights: Floats, i: int, c: int, j: Any) -> tuple[float, flo
 # The stages of a sweep, in one row.
 
 
-@_inlined
+@inlined_step
 def _move(part: Any, i: int, c: int, j: Any, move: float, relaxation: float) -> None:
     start = part.image[i, c, j]
     part.leading[i, c, j] = start - (move + move)
     part.image[i, c, j] = start - relaxation * move
 
 
-@_inlined
+@inlined_step
 def _descend(
     data: Floats, weights: Floats, first: Any, second: Any, slope: Any, step: Floats, i: int
 ) -> None:
     """Move the parts against the pull of the multipliers, by the data term's proximal step."""
-    real = data.dtype.type
+    real: Any = data.dtype.type
     tau1, tau2, relaxation = step[TAU_1], step[TAU_2], step[RELAXATION]
     for c in range(data.shape[1]):
         for j in _columns(data):
@@ -150,7 +145,7 @@ def _descend(
                 _move(second, i, c, j, tau2 * (pull2 + data_pull), relaxation)
 
 
-@_inlined
+@inlined_step
 def _ascend(
     part: Any, operator: Any, sigma: float, relaxation: float, squares: Floats, i: int
 ) -> None:
@@ -177,7 +172,7 @@ def _ascend(
                 v[i, k, c, j] = start + relaxation * (shrink * (start + sigma * slopes[k]) - start)
 
 
-@_inlined
+@inlined_step
 def _ascend_slope(
     data: Floats, weights: Floats, alpha: float, u: Floats, slope: Floats, step: Floats, i: int
 ) -> None:
@@ -257,7 +252,7 @@ def ascend(first: Part, second: Part, step: Floats, spare: Floats, rows: tuple[i
 # The terms of the duality gap, in one row and in double precision.
 
 
-@_inlined
+@inlined_step
 def _sum_penalty(part: Any, operator: Any, sums: Floats, spare: Floats, i: int) -> None:
     """Add up ``beta |L u|`` and ``beta <V, L u>``, and note the largest ``|V|^2``."""
     u, v, squares, dual_squares = part.image, part.dual, spare[0], spare[1]
@@ -280,13 +275,13 @@ def _sum_penalty(part: Any, operator: Any, sums: Floats, spare: Floats, i: int) 
     sums[LARGEST_SQUARE] = max(sums[LARGEST_SQUARE], np.int64(largest).view(np.float64))
 
 
-@_inlined
+@inlined_step
 def _over(square: float, weight: float) -> float:
     """Divide by a weight. Where it all but vanishes, the caller has balanced the forces."""
     return square / (weight if weight > 1e-18 else np.inf)
 
 
-@_inlined
+@inlined_step
 def _sum_fit(
     data: Floats, weights: Floats, first: Any, second: Any, slope: Any, sums: Floats, i: int
 ) -> None:
@@ -316,7 +311,7 @@ def _sum_fit(
     sums[IMBALANCE] += imbalance / 2
 
 
-@_inlined
+@inlined_step
 def _sum_slope_fit(
     data: Floats, weights: Floats, alpha: float, u: Floats, slope: Floats, sums: Floats, i: int
 ) -> None:

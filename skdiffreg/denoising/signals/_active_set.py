@@ -44,7 +44,7 @@ class ActiveSet:
 
     def solve(self, beta: float) -> Solution:
         """Minimise eq. (4)."""
-        scaled, (n_rows, n) = self._scaled, np.shape(self._jumps)
+        scaled, n_rows, n = self._scaled, len(self._jumps), len(self._mesh.weights)
         betas = scaled.betas(beta, self._order) * self._factorial
         values, reports = np.empty((n_rows, n)), np.zeros((n_rows, N_COLUMNS))
         rows = Rows(scaled.data, betas, self._jumps, values, self._duals, reports)

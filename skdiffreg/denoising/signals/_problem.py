@@ -83,7 +83,7 @@ class Problem:
 
     def knots(self, is_knot: Mask) -> Indices:
         """Return one row's knots as the caller's sample indices, in order of position."""
-        knots = is_knot.nonzero()[0] + (self.order + 1) // 2
+        knots: Indices = is_knot.nonzero()[0] + (self.order + 1) // 2
         if self.kept is not None:
             knots = self.kept[knots]
         return knots if self.grid is None else self.grid.sample_of_node[knots]

@@ -81,8 +81,8 @@ def _pull_string(f: Floats, weights: Floats, beta: float, u: Floats) -> tuple[in
             i += _ONE
         end, slope, height = (high_at, high, -beta) if floor > high else (low_at, low, beta)
         _fill(u, start, end + _ONE, level + slope)
-        start, reached, visits = end + _ONE, i, visits + np.intp(i - start)
-    return np.intp(start), height
+        start, reached, visits = end + _ONE, i, visits + int(np.intp(i - start))
+    return int(np.intp(start)), height
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skdiffreg._jit import kernel_step, local_matrix, local_vector
+from skdiffreg._jit import inlined_step, kernel_step, local_matrix, local_vector
 from skdiffreg._typing import Floats
 from skdiffreg.denoising.signals._kernels._fit import EPS, ONE, Mesh, Spline, jump_at
 
@@ -53,6 +53,58 @@ def _rounding_of_dual(mesh: Mesh, beta: float, spline: Spline, s: int) -> float:
     return EPS * (2 * size + 64 * beta)
 
 
+@inlined_step
+def _walk_segment(
+    mesh: Mesh, f: Floats, spline: Spline, s: int, start: Floats, u: Floats, dual: Floats
+) -> tuple[float, float]:
+    """Write u and V along segment s, from the running sums at its ``start``.
+
+    Returns its share of (f - u)' A (f - u), and the largest |V| before the next knot.
+    """
+    m, x, edges = len(mesh.levels), mesh.nodes, mesh.edge_weights
+    a, b = np.uintp(spline.start[s]), np.uintp(spline.start[s + 1])
+    sums, state, roots = (
+        local_vector(mesh.levels),
+        local_vector(mesh.levels),
+        local_vector(mesh.levels),
+    )
+    for q in range(m):  # Copies that no other function sees can stay in registers.
+        sums[q], state[q], roots[q] = start[q], spline.state[s, q], x[a + np.uintp(q)]
+    if m == 1 and s > 0:  # At order 1, V also holds the pull of the gradient fit.
+        sums[0] -= edges[a - ONE] * (f[a] - f[a - ONE] - jump_at(mesh, spline, s))
+    value, misfit, worst, height = state[0], 0.0, 0.0, 0.0
+    for i in range(a, b):
+        following = spline.state[s + 1, 0] if m == 1 and i == b - ONE else state[m - 1]
+        for q in range(m - 2, -1, -1):
+            following = state[q] + following * (x[i + ONE] - roots[q])
+        residual = f[i] - value
+        change = f[i + ONE] - following - residual
+        flux = edges[i] * change
+        misfit += mesh.weights[i] * residual * residual + flux * change
+        sums[0] -= mesh.weights[i] * residual
+        for q in range(1, m):
+            sums[q] -= (x[i + np.uintp(q)] - x[i]) * (sums[q - 1] + (flux if q == 1 else 0.0))
+        worst = abs(height) if abs(height) > worst else worst  # It lags, to skip the knot.
+        height = sums[m - 1] + (flux if m == 1 else 0.0)
+        u[i], dual[i], value = value, height, following
+    return misfit, worst
+
+
+@inlined_step
+def _carry(mesh: Mesh, beta: float, spline: Spline, s: int, partial: Floats) -> None:
+    """Add segment s to ``partial``, and move that on to the B-splines of the next segment."""
+    m, excess = len(mesh.levels), local_vector(mesh.levels)
+    for q in range(m):
+        excess[q] = spline.moments[s, q]
+        for r in range(m):
+            excess[q] -= spline.gram[s, q, r] * spline.state[s, r]
+    excess[m - 1] += beta * (spline.sign[s + 1] - spline.sign[s])
+    for j in range(m - 1):
+        partial[j] = partial[j + 1]
+        for q in range(m):
+            partial[j] += excess[q] * spline.basis[s, q, j + 1]
+
+
 @kernel_step
 def scan(
     mesh: Mesh, f: Floats, beta: float, spline: Spline, count: int, u: Floats, dual: Floats
@@ -61,57 +113,24 @@ def scan(
 
     V solves D'V = A(f - u), which makes it the m-th running sum of the residual.
     """
-    m, n, x, edges = len(mesh.levels), len(mesh.weights), mesh.nodes, mesh.edge_weights
-    roots, restart = local_vector(mesh.levels), local_vector(mesh.levels)
+    m, n = len(mesh.levels), len(mesh.weights)
     partial, sums = local_vector(mesh.levels), local_vector(mesh.levels)
-    state, excess = local_vector(mesh.levels), local_vector(mesh.levels)
-    misfit = penalty = peak = mismatch = 0.0
-    violators = 0
+    misfit, penalty, mismatch, peak, violators = 0.0, 0.0, 0.0, beta, 0
     for s in range(count):
-        a, b = np.uintp(spline.start[s]), np.uintp(spline.start[s + 1])
-        _restart_sums(mesh, spline, s, partial, restart)
-        for q in range(m):  # Copies that no other function sees can stay in registers.
-            sums[q], state[q], roots[q] = restart[q], spline.state[s, q], x[a + np.uintp(q)]
+        _restart_sums(mesh, spline, s, partial, sums)
         sums[m - 1] = beta * spline.sign[s]
-        if m == 1 and s > 0:
-            sums[0] -= edges[a - ONE] * (f[a] - f[a - ONE] - jump_at(mesh, spline, s))
-        value, worst, height = state[0], beta, 0.0
-        for i in range(a, b):
-            following = state[m - 1]
-            for q in range(m - 2, -1, -1):
-                following = state[q] + following * (x[i + ONE] - roots[q])
-            residual = f[i] - value
-            change = f[i + ONE] - following - residual
-            flux = edges[i] * change
-            misfit += mesh.weights[i] * residual * residual + flux * change
-            sums[0] -= mesh.weights[i] * residual
-            for q in range(1, m):
-                sums[q] -= (x[i + np.uintp(q)] - x[i]) * (sums[q - 1] + (flux if q == 1 else 0.0))
-            worst = abs(height) if abs(height) > worst else worst  # It lags, to skip the knot.
-            height = sums[m - 1] + (flux if m == 1 else 0.0)
-            u[i], dual[i], value = value, height, following
-        if m == 1 and s < count - 1:  # The last edge also holds the jump.
-            jump = jump_at(mesh, spline, s + 1)
-            dual[b - ONE] -= edges[b - ONE] * jump
-            misfit += edges[b - ONE] * jump * (jump - 2 * (f[b] - f[b - ONE]))
-        peak = max(peak, worst)
-        mismatch = max(mismatch, abs(dual[b - ONE] - beta * spline.sign[s + 1]))
+        share, worst = _walk_segment(mesh, f, spline, s, sums, u, dual)
+        _carry(mesh, beta, spline, s, partial)
+        last = spline.start[s + 1] - 1
+        misfit, peak = misfit + share, max(peak, worst)
+        mismatch = max(mismatch, abs(dual[last] - beta * spline.sign[s + 1]))
         penalty += abs(jump_at(mesh, spline, s)) if s else 0.0
         spline.violator[s] = NO_VIOLATOR
         if worst > beta and worst > beta + _rounding_of_dual(mesh, beta, spline, s):
-            for i in range(a, min(b - ONE, np.uintp(n - m))):
+            for i in range(np.uintp(spline.start[s]), np.uintp(min(last, n - m))):
                 if abs(dual[i]) >= worst:
                     spline.violator[s], violators = i + ONE, violators + 1
                     break
-        for q in range(m):
-            excess[q] = spline.moments[s, q]
-            for r in range(m):
-                excess[q] -= spline.gram[s, q, r] * state[r]
-        excess[m - 1] += beta * (spline.sign[s + 1] - spline.sign[s])
-        for j in range(m):
-            partial[j] = partial[j + 1] if j < m - 1 else 0.0
-            for q in range(m if j < m - 1 else 0):
-                partial[j] += excess[q] * spline.basis[s, q, j + 1]
     # Scaled into the tube, V is feasible for (19). How far it misses the wall at the knots
     # measures the error of the fit, and counts against it.
     scale = beta / (peak + mismatch)
