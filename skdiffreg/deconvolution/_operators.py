@@ -108,6 +108,7 @@ class ImplicitMatrix(Matrix):
         if n_wanted is None:
             count = max(1, min(count, MAX_VECTOR_ENTRIES // long))
         check_vector_count(count, long, "Lower k, or describe the blur by psf= or (A, A_bar).")
+        count = min(count, short - 1)  # The most that ARPACK finds.
         scale, start = self.gain(), np.random.default_rng(0).normal(size=short)
         u, values, vt = svds(self.matrix * (1 / scale), count, v0=start)
         by_size = np.argsort(-values, kind="stable")  # svds promises no order.

@@ -19,6 +19,8 @@ DEFAULT_TOL = 1e-4
 
 _STEPS_PER_CHECK = 50
 _PIXELS_PER_CALL = 2**22
+# On a small image a bound costs far more than the steps between two checks, so some go without.
+_PIXEL_STEPS_PER_BOUND = 2**17
 # Restart when the residual has fallen this far, or the run is this share of all steps so far.
 _RESTART_DECAY, _RESTART_SHARE = 0.2, 0.36
 # The gap lags behind on the dual side, which a longer primal step helps along.
@@ -46,7 +48,7 @@ def solve_image(
     certificate = Certificate(basis, penalty, constraint, iteration.project)
     point = iteration.start(warm)
     anchor = _copy(point)
-    n_iter, age, first_residual = 0, 0, math.inf
+    n_iter, age, next_bound, first_residual = 0, 0, 0, math.inf
     objective, lower = penalty.value(point[0].reshape(basis.shape)), 0.0
     with progress_bar(run, None, "step") as bar:
         while True:
@@ -57,7 +59,9 @@ def solve_image(
             differences = penalty.apply(stepped[0].reshape(basis.shape))
             before, objective = objective, float(sum(np.abs(part).sum() for part in differences))
             # While the objective is still falling fast, a bound would be wasted.
-            if before - objective <= _POLISH_REACH * tol * objective or n_iter == max_iter:
+            settled = before - objective <= _POLISH_REACH * tol * objective
+            if (settled and n_iter >= next_bound) or n_iter == max_iter:
+                next_bound = n_iter + _PIXEL_STEPS_PER_BOUND // point[0].size
                 duals = iteration.duals(stepped)
                 bound = certificate.lower_bound(duals, differences)
                 if tol < 1 - bound / objective <= _POLISH_REACH * tol:
