@@ -95,6 +95,41 @@ def test_ctrl_c_stops_solves_that_would_outlast_the_test():
     assert run_python(code).split() == ["stopped"] * 3
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and RLIMIT_AS")
+def test_refusals_for_size_come_under_a_memory_cap():
+    code = """
+        import resource, numpy as np, pytest, scipy.sparse, skdiffreg as sd
+        from skdiffreg import metrics, operators
+        from tests.deconvolution.test_limits import REFUSALS
+
+        long, image = np.sin(np.arange(2e6)), np.sin(np.arange(1e6)).reshape(1000, 1000)
+        identity = scipy.sparse.eye_array(20_000)
+        calls = [call for call, _ in REFUSALS.values()] + [
+            lambda: sd.denoise(long, solver="cvxpy"),
+            lambda: sd.L1GradientFitDenoiser(solver="cvxpy").fit(long[None]),
+            lambda: sd.inf_convolution(long[:600_000], solver="cvxpy"),
+            lambda: sd.denoise(image, solver="cvxpy"),
+            lambda: sd.inf_convolution(image, solver="cvxpy"),
+            lambda: sd.denoise_path(long, betas=np.arange(1000)),
+            lambda: sd.green_omp(long, 3, solver="dense"),
+            lambda: sd.green_omp(long[:20_000], 3, difference_matrix=identity),
+            lambda: operators.green_matrix(20_000),
+            lambda: operators.pseudo_inverse(identity),
+            lambda: operators.spline_kernels(20_000, 2),
+            lambda: metrics.g_norm(image),
+        ]
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + 200_000_000,) * 2)
+        with pytest.raises(MemoryError):
+            np.empty(40_000_000)
+        for call in calls:
+            with pytest.raises(ValueError, match="is limited to"):
+                call()
+        print(len(calls))
+    """
+    assert run_python(code) == "23"
+
+
 def test_import_is_light_and_needs_no_writable_cache():
     code = """
         import sys, tempfile
