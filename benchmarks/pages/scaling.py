@@ -1,0 +1,282 @@
+"""Growth with size, threads, the cost of choosing parameters, and start-up."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+import numpy as np
+import skimage.data
+
+import skdiffreg as sd
+from benchmarks.report import table
+from benchmarks.timing import duration, machine, times, verdict, warm_time
+from skdiffreg.datasets import make_doppler, make_ramps_and_edges
+from skdiffreg.operators import gaussian_blur
+
+# A fresh process for each size, since peak memory never falls. Linux counts it in KiB.
+GROWTH = """
+import json, resource, tracemalloc, numpy as np, skimage.data, skdiffreg as sd
+from benchmarks.timing import best_time
+from skdiffreg.datasets import make_doppler
+
+def signal(n):
+    return make_doppler(n, random_state=0)[0]
+
+def image(side):
+    tiles = np.pad(skimage.data.camera(), (0, 4096 - 512), "symmetric")[:side, :side]
+    return tiles + np.random.default_rng(0).normal(0, 25, (side, side))
+
+solve, f = lambda f: {call}, {kind}({size})
+solve({kind}({small}))
+tracemalloc.start()
+solve(f)
+added, peak = tracemalloc.get_traced_memory()[1], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+tracemalloc.stop()
+print(json.dumps([best_time(lambda: solve(f), budget=3)[0], added, 1024 * peak]))
+"""
+SAMPLES, SIDES = (10**5, 10**6, 10**7), (410, 1295, 4096)
+BLUR = "psf=np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1]) / 256"
+GROWING = [
+    ("Signal, order 1, beta 5", "signal", "sd.denoise(f, beta=5, order=1)", SAMPLES),
+    ("Signal, order 2, beta 5", "signal", "sd.denoise(f, beta=5)", SAMPLES),
+    ("Signal, order 2, beta 7500", "signal", "sd.denoise(f, beta=7500)", SAMPLES),
+    ("`green_omp`, order 2, 30 knots", "signal", "sd.green_omp(f, 30)", SAMPLES),
+    ("`green_omp`, order 4, 30 knots", "signal", "sd.green_omp(f, 30, order=4)", SAMPLES[:2]),
+    ("Image, order 1, beta 20", "image", "sd.denoise(f, beta=20, order=1)", SIDES),
+    ("Image, order 2, alpha 1.2, beta 20", "image", "sd.denoise(f, alpha=1.2, beta=20)", SIDES),
+    ("Image, every default", "image", "sd.denoise(f)", (2048,)),
+    (
+        "`pptsvd` of an image, k = pixels / 10",
+        "image",
+        f"sd.pptsvd(f, k=f.size // 10, {BLUR})",
+        (324, 1024),
+    ),
+]
+
+START = """
+import time, numpy as np, numba, sklearn.base
+start = time.perf_counter()
+import skdiffreg as sd
+X = np.random.default_rng(0).normal(size=(1, 400)).cumsum(axis=1)
+sd.{estimator}.fit_transform(X)
+print(time.perf_counter() - start)
+"""
+STARTING = [
+    "L1GradientFitDenoiser()",
+    "L1GradientFitDenoiser(order=4)",
+    "L1GradientFitDenoiser(image_shape=(20, 20))",
+    "InfConvolutionDenoiser()",
+    "InfConvolutionDenoiser(1, 1, image_shape=(20, 20))",
+    "GreenOMP()",
+    "PPTSVD()",
+    "PPTSVD(k=40, image_shape=(20, 20))",
+]
+
+
+def in_new_process(code, **environment):
+    command = [sys.executable, "-W", "ignore", "-c", code]
+    return json.loads(subprocess.check_output(command, env=os.environ | environment))
+
+
+def growth():
+    rows = []
+    for work, kind, call, sizes in GROWING:
+        before = None
+        for size in sizes:
+            small = 5000 if kind == "signal" else 32
+            seconds, added, peak = in_new_process(
+                GROWTH.format(call=call, kind=kind, size=size, small=small)
+            )
+            row = [work, f"{size:,}" if kind == "signal" else f"{size} x {size}", duration(seconds)]
+            row += [f"{added / 1e6:,.1f} MB", f"{peak / 1e6:,.0f} MB", "", "", ""]
+            if before:
+                slower, larger = seconds / before[0], added / before[1]
+                row[-3:] = times(slower), times(larger), verdict(slower <= 15 and larger <= 11)
+            before = seconds, added
+            rows.append(row)
+    return table(
+        ["Work", "Size", "Time", "Memory added", "Process peak", "Time grew", "Memory grew", "Met"],
+        rows,
+    )
+
+
+def threads():
+    rng = np.random.default_rng(0)
+    rows, table_rows = make_doppler(200)[1] + rng.normal(0, 0.2, (20_000, 200)), []
+    image = make_ramps_and_edges((2048, 2048), random_state=0)[0].reshape(1, -1)
+    blur = gaussian_blur(1000, 15, 60)
+    blurred = blur @ make_doppler(1000)[1] + rng.normal(0, 0.01, (500, 1000))
+    for work, estimator, X, target in [
+        ("Denoising 20,000 rows of 200", sd.L1GradientFitDenoiser(beta=1), rows, 1.6),
+        ("`GreenOMP`, 13 knots, 500 rows of 200", sd.GreenOMP(13), rows[:500], 1.6),
+        ("`GreenOMP`, 13 knots, 200 rows of 1,000", sd.GreenOMP(13), blurred[:200], 1.6),
+        ("`PPTSVD`, k = 50, 500 rows of 1,000", sd.PPTSVD(blur, 50), blurred, 1.6),
+        (
+            "One 2048 x 2048 image, order 1",
+            sd.L1GradientFitDenoiser(0, 20, 1, image_shape=(2048, 2048)),
+            image,
+            1.4,
+        ),
+    ]:
+        estimator.fit(X[:2])
+        (one, serial), (two, parallel) = (
+            warm_time(
+                lambda e=estimator, n=n_jobs, X=X: e.set_params(n_jobs=n).transform(X), budget=3
+            )
+            for n_jobs in (1, 2)
+        )
+        met = verdict(one / two >= target and np.array_equal(serial, parallel))
+        table_rows.append(
+            [work, duration(one), duration(two), f"{one / two:.2f}x", f"{target}x", met]
+        )
+    return table(
+        ["`transform`", "One thread", "`n_jobs=2`", "Ratio", "Target", "Met, with the same bits"],
+        table_rows,
+    )
+
+
+def denoising_cases():
+    photograph = skimage.data.camera()[::2, ::2] + np.random.default_rng(0).normal(
+        0, 25, (256, 256)
+    )
+    for n in (1000, 100_000):
+        for order in (1, 2, 3):
+            yield f"{n:,} samples, order {order}", make_doppler(n, random_state=0)[0], order
+    for order in (1, 2):
+        yield f"256 x 256, order {order}", photograph, order
+
+
+def choosing():
+    rows = []
+
+    def add(work, auto, cold, path, calls):
+        auto, cold, path, calls = (
+            warm_time(call, budget=1)[0] for call in (auto, cold, path, calls)
+        )
+        rows.append(
+            [work, duration(auto), f"{auto / cold:.1f}", duration(path), times(calls / path)]
+        )
+
+    for work, f, order in denoising_cases():
+        beta, betas = sd.denoise(f, order=order).beta, sd.denoise_path(f, order=order).betas
+        add(
+            work,
+            lambda f=f, m=order: sd.denoise(f, order=m),
+            lambda f=f, m=order, beta=beta: sd.denoise(f, order=m, beta=beta),
+            lambda f=f, m=order, betas=betas: sd.denoise_path(f, order=m, betas=betas),
+            lambda f=f, m=order, betas=betas: [sd.denoise(f, order=m, beta=beta) for beta in betas],
+        )
+    A, ks = gaussian_blur(300, 4, 16), range(10, 60)
+    b = A @ np.repeat([0, 2, 1, 3, 0, 1], 50) + np.random.default_rng(0).normal(0, 0.01, 300)
+    k = sd.pptsvd(b, A).k
+    add(
+        "PP-TSVD, 300 samples",
+        lambda: sd.pptsvd(b, A),
+        lambda: sd.pptsvd(b, A, k),
+        lambda: sd.pptsvd_path(b, A, ks=ks),
+        lambda: [sd.pptsvd(b, A, k) for k in ks],
+    )
+    return table(["Work", '`"auto"`', "In cold solves", "Path of 50", "Gain over 50 calls"], rows)
+
+
+def start_up():
+    rows = []
+    for estimator in STARTING:
+        with tempfile.TemporaryDirectory() as cache:
+            first, *later = (
+                in_new_process(START.format(estimator=estimator), NUMBA_CACHE_DIR=cache)
+                for _ in range(3)
+            )
+        rows.append(
+            [
+                f"`{estimator}`",
+                duration(first),
+                duration(min(later)),
+                verdict(first <= 10 and min(later) <= 1),
+            ]
+        )
+    return table(["Estimator", "First ever", "Later process", "Met"], rows)
+
+
+def interruptions():
+    """Time the longest wait of a signal handler, which is how Python hears Ctrl-C."""
+    rng, rows = np.random.default_rng(0), []
+    long, image = make_doppler(10**7, random_state=0)[0], rng.normal(size=(2048, 2048))
+    for work, call in [
+        ("10,000,000 samples, order 2, beta 0.1", lambda n: sd.denoise(long[:n], beta=0.1)),
+        (
+            "10,000,000 samples, order 4, beta 1e9",
+            lambda n: sd.denoise(long[:n], beta=1e9, order=4),
+        ),
+        (
+            "Inf-convolution, 1,000,000 samples",
+            lambda n: sd.inf_convolution(long[: n // 10], beta1=1, beta2=9),
+        ),
+        (
+            "`green_omp`, 1,000,000 samples, order 4",
+            lambda n: sd.green_omp(long[: n // 10], 30, order=4),
+        ),
+        ("2048 x 2048, order 2", lambda n: sd.denoise(image[: n // 400], beta=5)),
+        ("`pptsvd`, 2048 x 2048", lambda n: sd.pptsvd(image[: n // 400], k=n // 100)),
+    ]:
+        call(4000)
+        heard = [time.perf_counter()]
+
+        def listen(*_, heard=heard):
+            heard.append(time.perf_counter())
+            if heard[-1] > heard[0] + 8:
+                signal.setitimer(signal.ITIMER_REAL, 0)
+                raise KeyboardInterrupt
+
+        signal.signal(signal.SIGALRM, listen)
+        signal.setitimer(signal.ITIMER_REAL, 0.02, 0.02)
+        with contextlib.suppress(KeyboardInterrupt):
+            call(10**7)
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        rows.append([work, duration(np.diff(heard).max())])
+    return table(["Work", "Longest wait"], rows)
+
+
+def run():
+    warnings.filterwarnings("ignore", ".*end of the searched range")
+    return f"""# Growth, threads and start-up
+
+## Growth
+
+Each size is ten times the one before, and should cost at most 15 times the time and 11 times
+the memory. "Memory added" is the most that the call has allocated, by `tracemalloc`; the process's
+peak is resident memory, with the data and the libraries.
+
+{growth()}
+
+## Threads
+
+{threads()}
+
+## Choosing parameters
+
+`beta="auto"` should cost at most 12 solves at the chosen beta, its own final solve included. A
+path over the default values should be 3 times as fast as separate calls.
+
+{choosing()}
+
+## Start-up
+
+The time to import skdiffreg and fit one small row, once scikit-learn and numba are imported.
+The first call ever compiles, and should take at most 10 s; a later process at most 1 s.
+
+{start_up()}
+
+## Ctrl-C
+
+The longest time for which a solve does not hear a signal, in its first 8 seconds.
+
+{interruptions()}
+
+{machine()}"""
