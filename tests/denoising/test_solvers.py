@@ -96,19 +96,15 @@ def test_long_flat_run_beside_noise(order, beta):
     assert_allclose(result.values[:1000], 0, atol=1e-6 * beta + 1e-9)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("beta", [0.01, 1, 30])
-def test_the_guaranteed_order_1_method(kind, beta):
+@pytest.mark.parametrize("unit", [1, 1e-200, 1e200])
+@pytest.mark.parametrize(("noise", "beta"), [(0, 0.5), (0, 20), (0.01, 20), (0.1, 100)])
+def test_order_1_on_smooth_data_where_it_keeps_a_hull(noise, beta, unit):
     rng = np.random.default_rng(0)
-    f, weights, u = make_signal(kind, 150, rng), rng.uniform(0.1, 3, 150), np.empty(150)
-    _taut_string._clip_derivatives(f, weights, beta, 0.0, u)
+    f = np.sin(np.linspace(0, 7, 1000)) + rng.normal(0, noise, 1000)
+    weights, pools, u = rng.uniform(0.1, 3, 1000), np.zeros((1001, 3)), np.empty(1000)
+    _taut_string._pull_string(f, unit * weights, float(unit * beta), pools, u)
+    assert pools.any()
     oracle.assert_optimal(f, u, beta, order=1, weights=weights)
-
-
-def test_order_1_changes_method_on_smooth_data():
-    f = np.sin(np.linspace(0, 7, 1000))
-    assert 0 < _taut_string._pull_string(f, np.empty(0), 20.0, np.empty(1000))[0] < 1000
-    oracle.assert_optimal(f, denoise(f, order=1, beta=20).values, 20, order=1)
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4])

@@ -4,17 +4,32 @@ The running sum of u is the shortest string through a tube of radius beta around
 sum of f. Kernels take an empty ``weights`` to mean that all are 1.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skdiffreg._jit import kernel
+from skdiffreg._jit import inlined_step, kernel
 from skdiffreg._typing import Floats, Mask
 from skdiffreg.denoising.signals._problem import Problem, Solution
 
 _EPS = float(np.finfo(np.float64).eps)
 _ONE, _SHORT = np.uintp(1), np.uintp(8)  # Unsigned: an index that might be negative is slow.
-_REVISITS = 32  # Per sample: about what the slower method with a guarantee costs.
+_REVISITS = 10  # Reading a sample this often costs about as much as putting it in a hull.
+_MAX_SHED = 16  # A hull's sums are taken anew before subtraction has cost them many digits.
+_MEAN, _WIDTH, _LAST = range(3)  # The columns of the pools.
+
+
+class _Hull(NamedTuple):
+    """The convex hull of a wall, as pools of samples whose means rise: rows first to stop."""
+
+    first: Any
+    stop: Any
+    end: Any  # The first sample beyond it.
+    side: float  # The sign in which its means and its total are counted, from `level`.
+    level: float
+    total: float
+    width: float
+    shed: float  # The width of the pools that were dropped.
 
 
 def taut_string(problem: Problem, beta: float, tol: float, *, diagnostics: bool) -> Solution:
@@ -39,30 +54,37 @@ def straight_string_radius(problem: Problem) -> float:
 
 @kernel
 def _solve_rows(data: Floats, weights: Floats, beta: float, values: Floats) -> None:
+    pools = np.empty((data.shape[1] + 1, 3))  # Seldom more than the first few are touched.
     for row in range(len(data)):
-        start, height = _pull_string(data[row], weights, beta, values[row])
-        if start < data.shape[1]:
-            _clip_derivatives(data[row, start:], weights[start:], beta, height, values[row, start:])
+        _pull_string(data[row], weights, beta, pools, values[row])
 
 
 @kernel
-def _pull_string(f: Floats, weights: Floats, beta: float, u: Floats) -> tuple[int, float]:
+def _pull_string(f: Floats, weights: Floats, beta: float, pools: Floats, u: Floats) -> None:
     """From each contact, narrow the funnel of slopes that stay in the tube until it closes.
 
-    The string then bends where the violated side of the funnel was set. Samples beyond the bend
-    are read again, which is quadratic on smooth data. So this gives up when that costs too much,
-    and returns the last contact and the tube's centre above the string there.
+    The string then bends where the violated side of the funnel was set, and up to where the
+    funnel closed it can meet only that wall again. Reading those samples anew is fastest on
+    noise, but quadratic on smooth data. So once that has cost enough, the wall's hull is kept.
     """
     n, start, height = np.uintp(len(f)), np.uintp(0), 0.0
-    reached, visits = start, 0
-    while start < n and visits <= _REVISITS * np.intp(start) + 4 * len(f):
+    reached = reread = start
+    credit, hull = 0, _Hull(start, start, start, 0.0, 0.0, 0.0, 0.0, 0.0)
+    while start < n:
         level = f[start]  # Sums are taken from here, so that an offset costs no digits.
         i, total, width = start, height, 0.0
         low, high, low_at, high_at = -np.inf, np.inf, start, start
         if reached > start + _SHORT:
-            # Up to where the funnel closed, only the wall that was touched can be met again.
             side = 1.0 if height < 0 else -1.0
-            low_at, slope, total, width = _nearest_corner(f, weights, start, reached, side)
+            fresh, reread = int(np.intp(reached - max(reread, start))), reached
+            credit = _REVISITS * fresh + (credit if fresh < np.intp(reached - start) else 0)
+            if start < hull.end or credit < 0:
+                hull = _extend_hull(f, weights, start, reached, side, pools, hull)
+                level, total, width = hull.level, side * hull.total, hull.width
+                low_at, slope = np.uintp(pools[hull.first, _LAST]), side * pools[hull.first, _MEAN]
+            else:
+                low_at, slope, total, width = _nearest_corner(f, weights, start, reached, side)
+                credit -= int(np.intp(reached - start))
             low, high = (-np.inf, slope) if height < 0 else (slope, np.inf)
             i, total, high_at = reached, total + height, low_at
         while True:
@@ -81,8 +103,33 @@ def _pull_string(f: Floats, weights: Floats, beta: float, u: Floats) -> tuple[in
             i += _ONE
         end, slope, height = (high_at, high, -beta) if floor > high else (low_at, low, beta)
         _fill(u, start, end + _ONE, level + slope)
-        start, reached, visits = end + _ONE, i, visits + int(np.intp(i - start))
-    return int(np.intp(start)), height
+        start, reached = end + _ONE, i
+
+
+@inlined_step
+def _extend_hull(
+    f: Floats, weights: Floats, start: Any, end: Any, side: float, pools: Floats, hull: _Hull
+) -> _Hull:
+    """Drop the pools before ``start``, and add the samples up to ``end``."""
+    first, stop, begin, _, level, total, width, shed = hull
+    while start < begin and pools[first, _LAST] < start:
+        mass = pools[first, _WIDTH]
+        total, width = total - pools[first, _MEAN] * mass, width - mass
+        first, shed = first + _ONE, shed + mass
+    fits = start < begin and side == hull.side and pools[first - _ONE, _LAST] + 1 == start
+    if not fits or shed > _MAX_SHED * width:
+        first, stop, begin, level, total, width, shed = _ONE, _ONE, start, f[start], 0.0, 0.0, 0.0
+        pools[0, _LAST] = start - 1.0
+    for i in range(begin, end):
+        mass = weights[i] if len(weights) else 1.0
+        rise = side * mass * (f[i] - level)
+        total, width = total + rise, width + mass
+        while stop > first and rise <= pools[stop - _ONE, _MEAN] * mass:
+            stop -= _ONE
+            rise, mass = rise + pools[stop, _MEAN] * pools[stop, _WIDTH], mass + pools[stop, _WIDTH]
+        pools[stop, _MEAN], pools[stop, _WIDTH], pools[stop, _LAST] = rise / mass, mass, i
+        stop += _ONE
+    return _Hull(first, stop, end, side, level, total, width, shed)
 
 
 @kernel
@@ -107,45 +154,6 @@ def _fill(u: Floats, start: Any, stop: Any, value: float) -> None:
         start += _SHORT
     for i in range(start, stop):
         u[i] = value
-
-
-@kernel
-def _clip_derivatives(f: Floats, weights: Floats, beta: float, height: float, u: Floats) -> None:
-    """Solve by dynamic programming, in linear time on any data.
-
-    The least cost of the samples so far, as a function of the next value, has a piecewise
-    linear derivative clipped to [-beta, beta]. Its corners are kept in a double-ended queue.
-    """
-    n, level = len(f), f[0]
-    corner, bend = np.empty(2 * n + 2), np.empty(2 * n + 2)
-    upper = np.empty(n)  # The lower bounds wait in u.
-    first, stop = n + 1, n + 1
-    for i in range(n):
-        weight, value = weights[i] if len(weights) else 1.0, f[i] - level
-        left, right = (-beta, beta) if i else (-height, -height)
-        radius = beta if i < n - 1 else 0.0
-        # Walk in from the left to where the derivative is -radius.
-        slope, at, derivative = weight, value, left
-        while first < stop and derivative + slope * (corner[first] - at) < -radius:
-            derivative += slope * (corner[first] - at)
-            at, slope = corner[first], max(slope + bend[first], weight)
-            first += 1
-        first -= 1
-        u[i] = corner[first] = at - (radius + derivative) / slope
-        bend[first] = slope
-        # And from the right to where it is +radius.
-        slope, at, derivative = weight, value, right
-        while first + 1 < stop and derivative + slope * (corner[stop - 1] - at) > radius:
-            stop -= 1
-            derivative += slope * (corner[stop] - at)
-            at, slope = corner[stop], max(slope - bend[stop], weight)
-        upper[i] = corner[stop] = at + (radius - derivative) / slope
-        bend[stop] = -slope
-        stop += 1
-    value = u[n - 1]
-    for i in range(n - 1, -1, -1):
-        value = max(min(value, upper[i]), u[i])
-        u[i] = level + value
 
 
 @kernel
