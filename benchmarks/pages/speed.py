@@ -95,17 +95,18 @@ def solve(problem, unknown, solver=cp.CLARABEL, **options):
 
 
 def direct():
-    f = make_doppler(1_000_000, random_state=0)[0]
-    for beta in (0.1, 5, 100, 1000):
+    noisy, clean = make_doppler(1_000_000, random_state=0)
+    for f, beta in [(noisy, 0.1), (noisy, 5), (noisy, 100), (noisy, 1000), (clean, 5)]:
         fitted = sd.L1GradientFitDenoiser(beta=beta, order=1).fit(f[None])
-        ours = warm_time(lambda fitted=fitted: fitted.transform(f[None])[0])
+        ours = warm_time(lambda fitted=fitted, f=f: fitted.transform(f[None])[0])
         peers = {
             "fastprox `tv1d`": fastprox
-            and warm_time(lambda beta=beta: fastprox.tv1d(f, beta, threads=1)),
-            "`condat_tv`": condat_tv and warm_time(lambda beta=beta: condat_tv.tv_denoise(f, beta)),
+            and warm_time(lambda f=f, beta=beta: fastprox.tv1d(f, beta, threads=1)),
+            "`condat_tv`": condat_tv
+            and warm_time(lambda f=f, beta=beta: condat_tv.tv_denoise(f, beta)),
         }
         for peer, theirs in peers.items():
-            work = f"Order 1, 1,000,000 samples, beta {beta}"
+            work = f"Order 1, 1,000,000 samples{' without noise' * (f is clean)}, beta {beta}"
             yield race(work, peer, 1, ours, theirs, trend_objective(f, 0, beta, 1))
 
 
