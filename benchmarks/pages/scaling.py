@@ -1,6 +1,7 @@
 """Growth with size, threads, the cost of choosing parameters, and start-up."""
 
 import contextlib
+import hashlib
 import json
 import os
 import signal
@@ -9,13 +10,15 @@ import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import skimage.data
 
 import skdiffreg as sd
 from benchmarks.report import table
-from benchmarks.timing import duration, machine, times, verdict, warm_time
+from benchmarks.timing import best_time, duration, machine, times, verdict, warm_time
 from skdiffreg.datasets import make_doppler, make_ramps_and_edges
 from skdiffreg.operators import gaussian_blur
 
@@ -35,10 +38,12 @@ def image(side):
 solve, f = lambda f: {call}, {kind}({size})
 solve({kind}({small}))
 tracemalloc.start()
-solve(f)
+seconds, steps = best_time(lambda: solve(f).n_iter, most=1)
 added, peak = tracemalloc.get_traced_memory()[1], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 tracemalloc.stop()
-print(json.dumps([best_time(lambda: solve(f), budget=3)[0], added, 1024 * peak]))
+if seconds < 10:
+    seconds = best_time(lambda: solve(f), budget=2)[0]
+print(json.dumps([seconds, steps, added, 1024 * peak]))
 """
 SAMPLES, SIDES = (10**5, 10**6, 10**7), (410, 1295, 4096)
 BLUR = "psf=np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1]) / 256"
@@ -87,58 +92,63 @@ def in_new_process(code, **environment):
 def growth():
     rows = []
     for work, kind, call, sizes in GROWING:
-        before = None
-        for size in sizes:
-            small = 5000 if kind == "signal" else 32
-            seconds, added, peak = in_new_process(
-                GROWTH.format(call=call, kind=kind, size=size, small=small)
-            )
-            row = [work, f"{size:,}" if kind == "signal" else f"{size} x {size}", duration(seconds)]
-            row += [f"{added / 1e6:,.1f} MB", f"{peak / 1e6:,.0f} MB", "", "", ""]
+        small, before = 5000 if kind == "signal" else 32, None
+        programs = [GROWTH.format(call=call, kind=kind, size=size, small=small) for size in sizes]
+        # The sizes take turns, so that a slow spell of the machine falls on no one of them alone.
+        rounds = [[in_new_process(program) for program in programs] for _ in range(2)]
+        for size, *runs in zip(sizes, *rounds, strict=True):
+            seconds, steps, added, peak = min(runs)
+            row = [work, f"{size:,}" if kind == "signal" else f"{size} x {size}", f"{steps:,}"]
+            row += [duration(seconds), f"{added / 1e6:,.1f} MB", f"{peak / 1e6:,.0f} MB"]
+            grew = ["", "", ""]
             if before:
                 slower, larger = seconds / before[0], added / before[1]
-                row[-3:] = times(slower), times(larger), verdict(slower <= 15 and larger <= 11)
+                grew = [times(slower), times(larger), verdict(slower <= 15 and larger <= 11)]
             before = seconds, added
-            rows.append(row)
-    return table(
-        ["Work", "Size", "Time", "Memory added", "Process peak", "Time grew", "Memory grew", "Met"],
-        rows,
-    )
+            rows.append(row + grew)
+    header = ["Work", "Size", "`n_iter`", "Time", "Memory added", "Process peak"]
+    return table([*header, "Time grew", "Memory grew", "Met"], rows)
+
+
+def thread_row(work, call, target):
+    """Time ``call(n_jobs)`` on one thread and on two, in turns."""
+    rounds = [[best_time(partial(call, n_jobs), most=1) for n_jobs in (1, 2)] for _ in range(8)]
+    one, two = (min(seconds for seconds, _ in runs) for runs in zip(*rounds, strict=True))
+    row = [work, duration(one), duration(two), f"{one / two:.2f}x"]
+    if target is None:
+        return [*row, "", ""]
+    (_, serial), (_, parallel) = rounds[-1]
+    return [*row, f"{target}x", verdict(one / two >= target and np.array_equal(serial, parallel))]
+
+
+def hash_blocks(n_jobs):
+    with ThreadPoolExecutor(n_jobs) as pool:
+        return list(pool.map(hashlib.sha3_256, [bytes(10**7)] * 20))
 
 
 def threads():
     rng = np.random.default_rng(0)
-    rows, table_rows = make_doppler(200)[1] + rng.normal(0, 0.2, (20_000, 200)), []
+    rows = make_doppler(200)[1] + rng.normal(0, 0.2, (20_000, 200))
     image = make_ramps_and_edges((2048, 2048), random_state=0)[0].reshape(1, -1)
+    image_denoiser = sd.L1GradientFitDenoiser(0, 20, 1, image_shape=(2048, 2048))
     blur = gaussian_blur(1000, 15, 60)
     blurred = blur @ make_doppler(1000)[1] + rng.normal(0, 0.01, (500, 1000))
+    lines = [thread_row("The machine itself: hashing, which shares nothing", hash_blocks, None)]
     for work, estimator, X, target in [
         ("Denoising 20,000 rows of 200", sd.L1GradientFitDenoiser(beta=1), rows, 1.6),
-        ("`GreenOMP`, 13 knots, 500 rows of 200", sd.GreenOMP(13), rows[:500], 1.6),
-        ("`GreenOMP`, 13 knots, 200 rows of 1,000", sd.GreenOMP(13), blurred[:200], 1.6),
+        ("`GreenOMP`, 13 knots, 200 rows of 200", sd.GreenOMP(13), rows[:200], 1.6),
+        ("`GreenOMP`, 13 knots, 100 rows of 1,000", sd.GreenOMP(13), blurred[:100], 1.6),
         ("`PPTSVD`, k = 50, 500 rows of 1,000", sd.PPTSVD(blur, 50), blurred, 1.6),
-        (
-            "One 2048 x 2048 image, order 1",
-            sd.L1GradientFitDenoiser(0, 20, 1, image_shape=(2048, 2048)),
-            image,
-            1.4,
-        ),
+        ("One 2048 x 2048 image, order 1", image_denoiser, image, 1.4),
     ]:
+
+        def transform(n_jobs, fitted=estimator, X=X):
+            return fitted.set_params(n_jobs=n_jobs).transform(X)
+
         estimator.fit(X[:2])
-        (one, serial), (two, parallel) = (
-            warm_time(
-                lambda e=estimator, n=n_jobs, X=X: e.set_params(n_jobs=n).transform(X), budget=3
-            )
-            for n_jobs in (1, 2)
-        )
-        met = verdict(one / two >= target and np.array_equal(serial, parallel))
-        table_rows.append(
-            [work, duration(one), duration(two), f"{one / two:.2f}x", f"{target}x", met]
-        )
-    return table(
-        ["`transform`", "One thread", "`n_jobs=2`", "Ratio", "Target", "Met, with the same bits"],
-        table_rows,
-    )
+        lines.append(thread_row(work, transform, target))
+    header = ["`transform`", "One thread", "`n_jobs=2`", "Ratio", "Target"]
+    return table([*header, "Met, with the same bits"], lines)
 
 
 def denoising_cases():
@@ -188,19 +198,13 @@ def choosing():
 def start_up():
     rows = []
     for estimator in STARTING:
-        with tempfile.TemporaryDirectory() as cache:
-            first, *later = (
-                in_new_process(START.format(estimator=estimator), NUMBA_CACHE_DIR=cache)
-                for _ in range(3)
-            )
-        rows.append(
-            [
-                f"`{estimator}`",
-                duration(first),
-                duration(min(later)),
-                verdict(first <= 10 and min(later) <= 1),
-            ]
-        )
+        program, rounds = START.format(estimator=estimator), []
+        for _ in range(2):
+            with tempfile.TemporaryDirectory() as cache:
+                rounds.append([in_new_process(program, NUMBA_CACHE_DIR=cache) for _ in range(2)])
+        first, later = np.min(rounds, axis=0)
+        met = verdict(first <= 10 and later <= 1)
+        rows.append([f"`{estimator}`", duration(first), duration(later), met])
     return table(["Estimator", "First ever", "Later process", "Met"], rows)
 
 
@@ -269,7 +273,8 @@ path over the default values should be 3 times as fast as separate calls.
 ## Start-up
 
 The time to import skdiffreg and fit one small row, once scikit-learn and numba are imported.
-The first call ever compiles, and should take at most 10 s; a later process at most 1 s.
+The first call ever compiles, and should take at most 10 s; a later process at most 1 s. Python's
+own bytecode is already compiled, as `pip install` leaves it.
 
 {start_up()}
 
