@@ -190,9 +190,8 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
                 f"{rows.shape}. Reshape your data with X.reshape(1, -1) for one signal, or "
                 "X.reshape(n_images, -1) and image_shape for images."
             )
-        validate_data(
-            self, X if hasattr(X, "columns") else rows, reset=reset, skip_check_array=True
-        )
+        named = X if hasattr(X, "columns") else rows
+        validate_data(self, named, reset=reset, skip_check_array=True)
         if rows.shape[1] < 2:
             raise ValueError(
                 f"X has {rows.shape[1]} feature(s) (shape={rows.shape}) while a minimum of 2 is "

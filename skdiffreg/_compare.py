@@ -53,17 +53,11 @@ class SolverComparison:
         return self.reference_time / self.fast_time
 
     def __str__(self) -> str:
-        rows = [
-            ("fast", self.fast_time, self.fast_objective, self.fast_converged),
-            (
-                self.reference,
-                self.reference_time,
-                self.reference_objective,
-                self.reference_converged,
-            ),
-        ]
+        fast = self.fast_time, self.fast_objective, self.fast_converged
+        reference = self.reference_time, self.reference_objective, self.reference_converged
         lines = [f"{'solver':<8}{'time (ms)':>12}{'objective':>20}  status"]
-        for solver, seconds, objective, converged in rows:
+        for solver, figures in (("fast", fast), (self.reference, reference)):
+            seconds, objective, converged = figures
             status = "converged" if converged else "INACCURATE"
             lines.append(f"{solver:<8}{1e3 * seconds:>12.2f}{objective:>20.12g}  {status}")
         lines.append(f"speedup {self.speedup:,.1f}x, max_difference {self.max_difference:.2g}")
@@ -103,7 +97,8 @@ def compare_solvers(estimator: Any, X: ArrayLike) -> SolverComparison:
     fast = clone(estimator).set_params(solver="fast").fit(X)
     reference = clone(estimator).set_params(solver=fast._reference_solver, **fast._learned_params())
     rows = fast._check_rows(X, reset=False)
-    (quick, fast_time), (slow, reference_time) = _time(fast, rows), _time(reference.fit(X), rows)
+    quick, fast_time = _time(fast, rows)
+    slow, reference_time = _time(reference.fit(X), rows)
     return SolverComparison(
         reference=fast._reference_solver,
         fast_time=fast_time,

@@ -80,11 +80,9 @@ def make_grid(positions: Any, n_samples: int) -> Grid | None:
     else:
         ticks = (distinct - distinct[0]).astype(np.int64)
         nodes = _distinct_floats(ticks) / (np.median(np.diff(ticks)) if len(ticks) > 1 else 1)
-    return (
-        None
-        if np.array_equal(nodes[inverse], np.arange(n_samples))
-        else Grid(nodes, inverse, first)
-    )
+    if np.array_equal(nodes[inverse], np.arange(n_samples)):
+        return None
+    return Grid(nodes, inverse, first)
 
 
 def _as_numbers(positions: Any) -> np.ndarray:
@@ -95,6 +93,7 @@ def _as_numbers(positions: Any) -> np.ndarray:
 
 
 def _distinct_floats(distinct: np.ndarray) -> Floats:
+    """Convert increasing positions to float64; huge integers count from the first."""
     nodes = distinct.astype(np.float64)
     if distinct.dtype.kind in "iu" and np.abs(nodes).max() >= 2**53:
         nodes = (distinct.astype(np.uint64) - distinct[:1].astype(np.uint64)).astype(np.float64)
@@ -126,7 +125,7 @@ def _as_times(positions: Any) -> np.ndarray | None:
 
 
 def _as_time(item: Any) -> Any:
-    if item is None or item != item:
+    if item is None or item != item:  # NaN and NaT differ from themselves.
         return None
     if hasattr(item, "to_numpy"):  # A pandas scalar: UTC, with its nanoseconds.
         return item.to_numpy()

@@ -74,13 +74,14 @@ def kernel_with_steps(*modules: Any) -> Callable[[_Function], _Function]:
 
 
 def _local_zeros(ndim: int) -> Callable[[tuple[int, ...]], Floats]:
+    """Make an intrinsic that puts zeros on the stack, with sides as long as a tuple."""
+
     def zeros(typing_context: Any, like: Any) -> Any:
         array_type, side = numba.types.Array(numba.float64, ndim, "C"), len(like)
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            space = cgutils.alloca_once(
-                builder, ir.ArrayType(ir.DoubleType(), side**ndim), zfill=True
-            )
+            doubles = ir.ArrayType(ir.DoubleType(), side**ndim)
+            space = cgutils.alloca_once(builder, doubles, zfill=True)
             array = context.make_array(array_type)(context, builder)
             context.populate_array(
                 array,
@@ -97,8 +98,7 @@ def _local_zeros(ndim: int) -> Callable[[tuple[int, ...]], Floats]:
     return cast(Callable[[tuple[int, ...]], Floats], intrinsic(zeros))
 
 
-# Zeros with sides as long as a tuple, on the stack of the kernel that asks for them. Their size
-# is known when compiling, so loops over them unroll and they live in registers.
+# Their size is known when compiling, so loops over them unroll and they live in registers.
 local_vector, local_matrix = _local_zeros(1), _local_zeros(2)
 
 

@@ -17,8 +17,8 @@ _CUT_NORMAL_STD = 0.9865783925581086  # The standard deviation of z, given |z| <
 def robust_std(deviations: Floats) -> float:
     """Estimate the standard deviation of centred normal values with outliers among them.
 
-    The median finds the scale; the mean square of what lies within three of it is then about
-    twice as precise.
+    The median finds the scale; the mean square of what lies within three times that scale is
+    then about twice as precise.
     """
     if deviations.size == 0:
         return 0.0

@@ -85,6 +85,14 @@ def check_image_shape(image_shape: Any, n_features: int | None = None) -> tuple[
     return shape
 
 
+def check_grey_shape(shape: Any) -> tuple[int, int]:
+    """Require the ``shape`` of a grey image."""
+    sides = check_image_shape(shape)
+    if len(sides) != 2:
+        raise ValueError(f"shape must be (rows, columns), got {shape!r}.")
+    return sides[0], sides[1]
+
+
 def check_size(size: int, limit: int, what: str, remedy: str) -> None:
     """Refuse work past a stated limit; call it before anything is allocated."""
     if size > limit:

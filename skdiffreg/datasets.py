@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from skdiffreg._typing import Floats, Indices
-from skdiffreg._validation import check_image_shape, check_integer, check_number
+from skdiffreg._validation import check_grey_shape, check_integer, check_number
 
 __all__ = ["make_doppler", "make_ramps_and_edges", "make_spline"]
 
@@ -119,10 +119,8 @@ def make_ramps_and_edges(
     >>> clean.shape
     (64, 96)
     """
-    sides = check_image_shape(shape)
-    if len(sides) != 2:
-        raise ValueError(f"shape must be (rows, columns), got {shape!r}.")
-    y, x = np.meshgrid(np.linspace(0, 1, sides[0]), np.linspace(0, 1, sides[1]), indexing="ij")
+    n, m = check_grey_shape(shape)
+    y, x = np.meshgrid(np.linspace(0, 1, n), np.linspace(0, 1, m), indexing="ij")
     clean = 20 + 70 * y + 30 * x
     slab = (abs(x - 0.28) < 0.18) & (abs(y - 0.3) < 0.2)
     clean = np.where(slab, 255 - 330 * (x - 0.1), clean)

@@ -110,8 +110,8 @@ def invert_difference_matrix(L: Any, name: str) -> Floats:
 
 
 def _check_difference_matrix(L: Any, name: str) -> Floats:
-    rows = L.shape if hasattr(L, "shape") else [len(L)] if hasattr(L, "__len__") else []
-    check_size(max(rows, default=0), MAX_GREEN_SIZE, f"The side of {name}", _REMEDY)
+    sides = L.shape if hasattr(L, "shape") else [len(L)] if hasattr(L, "__len__") else []
+    check_size(max(sides, default=0), MAX_GREEN_SIZE, f"The side of {name}", _REMEDY)
     dense = L.toarray() if scipy.sparse.issparse(L) else L
     matrix = check_array(dense, name, gaps="Every entry must be a finite number.")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -130,6 +130,7 @@ def _check_difference_matrix(L: Any, name: str) -> Floats:
 
 
 def _periodic_column(n: int, order: int) -> Floats:
+    """Return the first column of the periodic ``L+``, by Theorem 2.2 or 2.3."""
     span = np.arange(float(n)) * np.arange(n, 0, -1)
     if order == 2:
         return (1 - n**2) / (12 * n) + span / (2 * n)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from skdiffreg._validation import check_image_shape
+from skdiffreg._validation import check_grey_shape
 
 
 def gradient_matrix(shape: tuple[int, int]) -> scipy.sparse.csr_array:
@@ -66,10 +66,7 @@ def hessian_matrix(shape: tuple[int, int]) -> scipy.sparse.csr_array:
 
 
 def _partial_differences(shape: Any) -> list[scipy.sparse.csr_array]:
-    sides = check_image_shape(shape)
-    if len(sides) != 2:
-        raise ValueError(f"shape must be (rows, columns), got {shape!r}.")
-    n, m = sides
+    n, m = check_grey_shape(shape)
     return [
         scipy.sparse.kron(_padded_difference(n), scipy.sparse.eye_array(m), format="csr"),
         scipy.sparse.kron(scipy.sparse.eye_array(n), _padded_difference(m), format="csr"),

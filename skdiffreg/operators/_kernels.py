@@ -48,7 +48,7 @@ def spline_kernels(n: int, order: int, *, alpha: float = 0.0) -> tuple[Floats, F
     def times_A(columns: Floats) -> Floats:
         return columns + alpha * (D1.T @ (D1 @ columns))
 
-    # Inverting D A^-1 D' would lose n ** (2 order) digits' worth. Instead, K_tilde is the right
+    # Inverting D A^-1 D' magnifies rounding like n ** (2 order). Instead, K_tilde is the right
     # inverse of D that is A-orthogonal to polynomials, and K = K_tilde' A K_tilde. Each spline
     # starts on the shorter side of its knot, so that little of it cancels.
     splines = np.eye(n, n - order, -order)
