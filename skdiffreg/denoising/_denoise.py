@@ -18,7 +18,7 @@ from skdiffreg.denoising._models import (
     warn_if_short,
     warn_of_range_end,
 )
-from skdiffreg.denoising._results import DenoisePath, DenoiseResult
+from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoisePath, DenoiseResult
 
 MAX_PATH_VALUES = 2**30
 
@@ -141,7 +141,8 @@ def denoise_path(
     data : array-like
         A signal or an image, as for `denoise`.
     betas : array-like, optional
-        The betas, in any order; the path keeps it. By default, 50 decreasing values.
+        The betas, in any order; the path keeps it. By default, 50 decreasing values, or
+        only 0 for a signal whose `beta_max` is 0.
     alpha, order, weights, positions, channel_axis, noise_std, solver, tol, max_iter, n_jobs
         As for `denoise`.
     verbose : int, default=0
@@ -174,13 +175,9 @@ def denoise_path(
         max_iter=max_iter,
     )
     grid = None if betas is None else _check_betas(betas)
-    size = values.size * (50 if grid is None else len(grid))
-    check_size(
-        size,
-        MAX_PATH_VALUES,
-        "The number of values in a path",
-        "Pass fewer betas, or use beta='auto'.",
-    )
+    size = values.size * (N_DEFAULT_BETAS if grid is None else len(grid))
+    remedy = "Pass fewer betas, or use beta='auto'."
+    check_size(size, MAX_PATH_VALUES, "The number of values in a path", remedy)
     noise_std = noise_level(model, [values], noise_std)
     grid = model.default_betas(values, noise_std) if grid is None else grid
 
@@ -198,7 +195,8 @@ def denoise_path(
     assert best is not None
     # Nothing lies below beta 0, or above a beta that leaves no knot.
     limited_above = best.beta == grid.max() and (best.knots is None or len(best.knots) > 0)
-    if len(grid) > 1 and noise_std > 0 and (limited_above or 0 < best.beta == grid.min()):
+    limited_below = 0 < best.beta == grid.min()
+    if len(grid) > 1 and noise_std > 0 and (limited_above or limited_below):
         warn_of_range_end(f"The best beta is {best.beta:.3g}")
     return DenoisePath(
         betas=grid,

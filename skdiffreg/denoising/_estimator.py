@@ -298,13 +298,15 @@ class InfConvolutionDenoiser(_Denoiser):
             The jumps, with mean 0, and the smooth rest.
         """
         check_is_fitted(self)
-        solve = partial(self._model().solve, **self._learned_params())
-        solver = partial(_split_each, solve, self._shape())
+        solver = partial(_split_each, self._row_solver(), self._shape())
         parts = self._solve(self._check_rows(X, reset=False), solver=solver).values
         return parts[:, : self.n_features_in_], parts[:, self.n_features_in_ :]
 
     def _model(self) -> InfModel:
         return make_inf_model(**self._settings())
+
+    def _row_solver(self) -> Callable[..., InfConvolutionResult]:
+        return partial(self._model().solve, **self._learned_params())
 
     def _learn(self, rows: Floats, run: Run) -> None:
         model, examples = self._model(), self._examples(rows)
@@ -313,9 +315,7 @@ class InfConvolutionDenoiser(_Denoiser):
         self.beta1_, self.beta2_ = choose_betas(model, examples, *betas, self.noise_std_, run)
 
     def _block_solver(self) -> BlockSolver:
-        return partial(
-            _solve_each, partial(self._model().solve, **self._learned_params()), self._shape()
-        )
+        return partial(_solve_each, self._row_solver(), self._shape())
 
     def _criterion(self, rows: Floats) -> Floats:
         risk = partial(self._model().risk, noise_std=self.noise_std_, **self._learned_params())

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from skdiffreg._result import Result
 from skdiffreg._typing import Floats, Indices
 
+N_DEFAULT_BETAS = 50  # The length of a path whose betas are not given.
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DenoiseResult(Result):

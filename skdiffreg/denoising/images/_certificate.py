@@ -59,10 +59,8 @@ class Certificate:
         return self.gap / self.objective if self.objective else 0.0
 
 
-def certify(
-    problem: Problem, state: State, bands: Bands, *, eps: float = _EPS, level: bool = False
-) -> Certificate:
-    """Bound the error of the images in ``state``, and of any within ``eps`` of them.
+def certify(problem: Problem, state: State, bands: Bands, *, level: bool = False) -> Certificate:
+    """Bound the error of the images in ``state``, and of any within rounding of them.
 
     ``level`` corrects the force at every pixel, which proves a constant optimal when it is.
     """
@@ -78,7 +76,7 @@ def certify(
     # Shrinking turns the force into `shrink * force + (1 - shrink) * w (u - f)`.
     imbalance = (shrink * math.sqrt(imbalance) + (1 - shrink) * math.sqrt(fit)) ** 2
     objective = fit + penalty
-    rounding = 8 * eps * (objective + _sensitivity(problem, state, fit, penalty))
+    rounding = 8 * _EPS * (objective + _sensitivity(problem, state, fit, penalty))
     gap = max(penalty - shrink * alignment, 0.0) + imbalance + rounding
     # The optimum is not negative, which also covers a gap that is NaN.
     return Certificate(objective, gap if gap < objective else objective, slack, rounding)
@@ -111,11 +109,12 @@ def _in_double(state: State, *, with_duals: bool) -> State:
 def _measure(problem: Problem, state: State, bands: Bands) -> list[float]:
     data, weights = problem.data, problem.weights
     sums = np.zeros((len(data), _kernels.N_SUMS))
-    bands.each(
-        lambda rows: _kernels.measure(
-            data, weights, *state.terms(), sums, np.zeros((2, data.shape[2])), rows
-        )
-    )
+
+    def measure_band(rows: tuple[int, int]) -> None:
+        spare = np.zeros((2, data.shape[2]))
+        _kernels.measure(data, weights, *state.terms(), sums, spare, rows)
+
+    bands.each(measure_band)
     totals = sums.sum(axis=0)
     totals[_kernels.LARGEST_SQUARE] = sums[:, _kernels.LARGEST_SQUARE].max()
     return totals.tolist()

@@ -107,6 +107,7 @@ def _constant_objective(problem: Problem, alpha: float) -> float:
 
 
 def _edge_weights(problem: Problem) -> Floats:
+    """Return ``min(w, w')`` for each component of the gradient."""
     weights = inside(problem.weights)
     return np.stack([weights + np.minimum(difference(weights, axis), 0) for axis in AXES], axis=1)
 

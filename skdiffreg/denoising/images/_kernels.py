@@ -51,6 +51,7 @@ def _neighbours(i: int, n: int) -> tuple[int, int]:
 
 @inlined_step
 def _columns(array: Floats) -> range:
+    """Return the columns between the padding."""
     return range(_ONE, np.uintp(array.shape[-1] - 1))
 
 
@@ -62,6 +63,7 @@ def _sides(array: Floats, j: Any, real: Any) -> tuple[float, float]:
 
 @inlined_step
 def _gradient(u: Floats, i: int, c: int, j: Any, real: Any) -> tuple[float, ...]:
+    """Return ``D1 u`` as (y, x): the forward differences, which are 0 at the far borders."""
     down, right = _neighbours(i, len(u))[1], _sides(u, j, real)[1]
     return u[down, c, j] - u[i, c, j], right * (u[i, c, j + _ONE] - u[i, c, j])
 
@@ -114,6 +116,7 @@ def _weights_around(weights: Floats, i: int, c: int, j: Any) -> tuple[float, flo
 
 @inlined_step
 def _move(part: Any, i: int, c: int, j: Any, move: float, relaxation: float) -> None:
+    """With ``u+ = u - move``, extrapolate to ``2 u+ - u``, and relax the image towards ``u+``."""
     start = part.image[i, c, j]
     part.leading[i, c, j] = start - (move + move)
     part.image[i, c, j] = start - relaxation * move

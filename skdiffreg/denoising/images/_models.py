@@ -11,7 +11,7 @@ from skdiffreg._cvxpy import check_reference_size
 from skdiffreg._parallel import Run
 from skdiffreg._typing import Floats
 from skdiffreg._validation import check_choice, check_integer, check_number, check_stopping
-from skdiffreg.denoising._results import DenoiseResult, InfConvolutionResult
+from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoiseResult, InfConvolutionResult
 from skdiffreg.denoising.images._noise import image_noise
 from skdiffreg.denoising.images._problem import Layout, Problem
 from skdiffreg.denoising.images._reference import MAX_REFERENCE_VALUES
@@ -83,11 +83,11 @@ class ImageModel(_Model):
             yield _result(solution, beta), risk(solution.state, {self.order: beta})
 
     def default_betas(self, image: Floats, noise_std: float) -> Floats:
-        """Return 50 decreasing betas around those that usually suit the noise."""
+        """Return decreasing betas around those that usually suit the noise."""
         problem = self._problem(image)
         noise_std = noise_std or 0.01 * problem.scale * math.sqrt(problem.unit)
         typical = typical_betas(problem, self.settings.alpha, [self.order], noise_std)
-        return typical[self.order] * np.geomspace(10, 0.1, 50)
+        return typical[self.order] * np.geomspace(10, 0.1, N_DEFAULT_BETAS)
 
     def choose_beta(
         self, images: Sequence[Floats], noise_std: float, run: Run
@@ -172,9 +172,8 @@ def _check_solver(solver: Any, choices: tuple[str, ...], shape: tuple[int, ...])
 
 
 def _figures(solution: Solution) -> dict[str, Any]:
-    return {
-        name: getattr(solution, name) for name in ("objective", "dual_gap", "n_iter", "converged")
-    }
+    names = ("objective", "dual_gap", "n_iter", "converged")
+    return {name: getattr(solution, name) for name in names}
 
 
 def _result(solution: Solution, beta: float) -> DenoiseResult:

@@ -29,10 +29,9 @@ def image_noise(images: Sequence[Floats], weights: Floats | None) -> float:
         if len(spectra) >= _MIN_BLOCKS:
             return _noise_of_smoothest(spectra, _fine(side))
     # Too thin or too full of gaps: read the pixels as one signal that snakes along the rows.
-    values, snaking_weights = (
-        np.concatenate([_snake(channel[k]) for channel in channels]) for k in range(2)
-    )
-    return signal_noise([values], snaking_weights)
+    signal = np.concatenate([_snake(values) for values, _ in channels])
+    signal_weights = np.concatenate([_snake(own_weights) for _, own_weights in channels])
+    return signal_noise([signal], signal_weights)
 
 
 def _fine(side: int) -> np.ndarray:

@@ -25,9 +25,8 @@ def typical_betas(problem: Problem, alpha: float, orders: Sequence[int], noise_s
     """Guess the best betas from the noise alone."""
     # The penalty has to outweigh the noise's pull: `A noise`, as long as a pixel's channels.
     pull = noise_std * math.sqrt(problem.unit * problem.data.shape[1]) * (1 + 2.8 * alpha)
-    return {
-        order: pull * (_TYPICAL if len(orders) == 1 else _TYPICAL_PAIR)[order] for order in orders
-    }
+    multiples = _TYPICAL if len(orders) == 1 else _TYPICAL_PAIR
+    return {order: pull * multiples[order] for order in orders}
 
 
 class Search:
@@ -48,9 +47,8 @@ class Search:
         places = {order: 0.0 for order, beta in given.items() if beta is None}
 
         def betas_at(changes: dict[int, float]) -> Betas:
-            chosen = {
-                order: typical[order] * math.exp(x) for order, x in (places | changes).items()
-            }
+            moved = places | changes
+            chosen = {order: typical[order] * math.exp(x) for order, x in moved.items()}
             return {order: chosen[order] if beta is None else beta for order, beta in given.items()}
 
         def risk_at(order: int, x: float) -> float:

@@ -79,10 +79,8 @@ def solve_path(
         start = newer and newer.state.copy(newer.state.dtype)
         if older and newer and start and _are_close(betas[k - 2 : k + 1]):
             # Errors are carried along too, so stop short of the line's own point.
-            reach = 0.8 * min(
-                math.log(beta / betas[k - 1]) / math.log(betas[k - 1] / betas[k - 2]), 1
-            )
-            start.move_from(older.state, reach)
+            step, last_step = math.log(beta / betas[k - 1]), math.log(betas[k - 1] / betas[k - 2])
+            start.move_from(older.state, 0.8 * min(step / last_step, 1))
             start.expected_steps = int(0.7 * min(older.n_iter, newer.n_iter))
         older, newer = newer, solve(problem, settings, {order: beta}, run, start)
         yield newer
@@ -167,10 +165,9 @@ def _round(
         order: part._replace(image=image, beta=true_betas[order])
         for (order, part), image in zip(state.parts.items(), images, strict=True)
     }
+    state = replace(state, parts=rounded)
     with split_rows(problem.data.shape, run.n_threads) as bands:
-        certificate = certify(
-            problem, replace(state, parts=rounded), bands, level=progress.constant
-        )
+        certificate = certify(problem, state, bands, level=progress.constant)
     if negligible and len(parts) == 2:
         # Two parts cannot add up to the data exactly, and that misfit may be all there is.
         certificate = replace(certificate, excused=problem.total_weight * problem.resolution**2)

@@ -75,6 +75,7 @@ class SpectralSteps:
         self._prepare()
 
     def _step(self, relaxation: float) -> None:
+        """Move the parts, then the data term's multiplier, and then those of the penalties."""
         first, second = self.state.parts.values()
         for part, move in zip((first, second), self._moves(), strict=True):
             np.subtract(inside(part.image), 2 * move, out=inside(part.leading))
@@ -90,6 +91,7 @@ class SpectralSteps:
         )
 
     def _moves(self) -> Floats:
+        """Solve the 2 x 2 systems of `_prepare` for the forces on the two parts."""
         first, second = self.state.parts.values()
         forces = np.empty((2, *self.data.shape), self.data.dtype)
         self.bands.each(lambda rows: _kernels.gather_pulls(first, second, forces, rows))
@@ -128,6 +130,5 @@ def hessian_bound(shape: tuple[int, ...]) -> Floats:
 def _roughness(problem: Problem) -> float:
     """Return the mean size of the data's differences."""
     data = inside(problem.data)
-    return float(np.abs(np.diff(data, axis=0)).sum() + np.abs(np.diff(data)).sum()) / (
-        2 * data.size
-    )
+    down, across = np.abs(np.diff(data, axis=0)).sum(), np.abs(np.diff(data)).sum()
+    return float(down + across) / (2 * data.size)

@@ -71,13 +71,12 @@ class Sweeps:
         """Return the longest dual steps for which ``tau sum sigma |L|^2 <= 1``."""
         ((order, part),) = self.state.parts.items()
         slope_sigmas = np.minimum(1 / (16 * taus), 0.3 * self.state.alpha)
+        sigmas = (1 / taus - 8 * slope_sigmas) / 8**order  # |D_order|^2 is at most 8^order.
         steps = np.zeros((len(taus), _kernels.N_STEPS), self.state.dtype)
         steps[:, _kernels.RELAXATION] = _RELAXATION
         steps[:, _kernels.SLOPE_SIGMA] = slope_sigmas
         steps[:, _kernels.TAU_1 + order - 1] = taus
-        steps[:, _kernels.SIGMA_1 + order - 1] = (
-            (1 / taus - 8 * slope_sigmas) / 8**order / part.beta
-        )
+        steps[:, _kernels.SIGMA_1 + order - 1] = sigmas / part.beta
         return steps
 
     def _sweep(self, steps: Floats, region: tuple[int, int, int, int]) -> None:

@@ -84,6 +84,7 @@ class ActiveSet:
             run_passes(self._mesh, row, spline, self._tol, self._limit, self._stint(n, count))
 
     def _stint(self, n: int, count: int) -> int:
+        """Return how many passes over ``n`` samples with ``count`` knots fit into one call."""
         return 1 + _WORK_PER_CALL // (self._order * (n + 20 * self._order * count))
 
     def _sweep_windows(self, row: Rows) -> None:
@@ -103,10 +104,10 @@ class ActiveSet:
                 done = end
 
     def _solve_window(self, row: Rows, low: int, high: int) -> tuple[Floats, bool]:
+        """Return the jumps of the samples from ``low`` to ``high``, and whether they are final."""
         levels, nodes, weights, edge_weights = self._mesh
-        mesh = Mesh(
-            levels, nodes[low : high + self._order], weights[low:high], edge_weights[low:high]
-        )
+        padded_nodes = nodes[low : high + self._order]
+        mesh = Mesh(levels, padded_nodes, weights[low:high], edge_weights[low:high])
         jumps, report = row.jumps[:, low:high].copy(), np.zeros((1, N_COLUMNS))
         values, duals = row.values[:, low:high], row.duals[:, low:high]
         window = Rows(row.data[:, low : high + 1], row.betas, jumps, values, duals, report)
@@ -132,11 +133,8 @@ class ActiveSet:
         point = interior_point(form, self._tol, None)
         bound = np.fmax(objective - gap, point.objective - point.gap)
         if not objective <= (1 + _EXACT / 2) * point.objective:
-            values[:], jumps[:], objective = (
-                point.unknowns,
-                point.jumps / factorial,
-                point.objective,
-            )
+            values[:], jumps[:] = point.unknowns, point.jumps / factorial
+            objective = point.objective
         duals[:] = point.dual * factorial
         report[OBJECTIVE], report[GAP] = objective, max(objective - bound, 0)
         report[PASSES] += point.n_iter

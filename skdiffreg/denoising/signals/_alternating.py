@@ -3,6 +3,7 @@
 import numpy as np
 
 from skdiffreg._grid import make_grid
+from skdiffreg._typing import Floats
 from skdiffreg.denoising.signals._active_set import ActiveSet
 from skdiffreg.denoising.signals._problem import make_problem
 from skdiffreg.denoising.signals._scaling import Scaled
@@ -15,20 +16,22 @@ _MAX_ROUNDS = 10_000
 def alternate(scaled: Scaled, form: SparseForm, tol: float | None, max_iter: int | None) -> Point:
     """Solve exactly for u1 with u2 fixed, then for u2 with u1 fixed, until the gap closes."""
     n = len(scaled.weights)
-    f, run, grid = form.f[:n], np.diff(scaled.nodes[:n]), make_grid(scaled.nodes[:n], n)
+    f, spacing, grid = form.f[:n], np.diff(scaled.nodes[:n]), make_grid(scaled.nodes[:n], n)
     beta1, beta2, smooth = form.betas[0], form.betas[-1], np.zeros(n)
+
+    def solver_for(rest: Floats, order: int) -> ActiveSet:
+        return ActiveSet(make_problem(rest[None], scaled.weights, grid, order, solve_gaps=True))
+
     for rounds in range(1, (max_iter or _MAX_ROUNDS) + 1):
-        first = make_problem((f - smooth)[None], scaled.weights, grid, 1, solve_gaps=True)
-        levels = ActiveSet(first).solve(beta1).values[0]
-        second = ActiveSet(
-            make_problem((f - levels)[None], scaled.weights, grid, 2, solve_gaps=True)
-        )
+        levels = solver_for(f - smooth, 1).solve(beta1).values[0]
+        second = solver_for(f - levels, 2)
         smooth = second.solve(beta2).values[0]
         # The second solve's dual fixes the first's; both shrink until the first is feasible.
         dual2 = second.dual()
-        dual1 = -np.diff(dual2, prepend=0, append=0) / run
+        dual1 = -np.diff(dual2, prepend=0, append=0) / spacing
         dual = np.concatenate([dual1, dual2]) * (beta1 / max(beta1, np.abs(dual1).max()))
-        point = form.point(np.concatenate([levels + smooth, np.diff(smooth) / run]), dual, rounds)
+        unknowns = np.concatenate([levels + smooth, np.diff(smooth) / spacing])
+        point = form.point(unknowns, dual, rounds)
         if scaled.reached(np.array(point.objective), np.array(point.gap), tol or ALTERNATING_TOL):
             break
     jumps = form.L @ point.unknowns

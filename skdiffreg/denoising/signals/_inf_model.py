@@ -31,7 +31,7 @@ class _Splitter:
         self.problem, self._settings = problem, settings
         if problem.data.shape[1] > 2:
             self._scaled = scale_problem(problem)
-            self._form = inf_convolution_form(self._scaled, 0, 1.0, 1.0)
+            self._form = inf_convolution_form(self._scaled)
             self._system = interleave(self._form)
 
     def split(self, beta1: float, beta2: float) -> tuple[InfConvolutionResult, int]:
@@ -71,9 +71,8 @@ class _Splitter:
         """Put all the data into a part that costs nothing."""
         data = self.problem.data[0].copy()
         levels = data if beta1 == 0 else np.zeros_like(data)
-        changes = (
-            np.diff(data) if beta1 == 0 else np.diff(np.diff(data) / np.diff(self.problem.nodes))
-        )
+        steps = np.diff(data)
+        changes = steps if beta1 == 0 else np.diff(steps / np.diff(self.problem.nodes))
         return InfConvolutionResult(
             values=data,
             parts=(levels, data - levels),
@@ -159,9 +158,8 @@ class SignalInfModel:
     @staticmethod
     def _splitter(signal: Floats, settings: SignalModel, *, solve_gaps: bool = True) -> _Splitter:
         weights = check_weights(settings.weights, signal)
-        return _Splitter(
-            make_problem(signal[None], weights, settings.grid, 2, solve_gaps=solve_gaps), settings
-        )
+        problem = make_problem(signal[None], weights, settings.grid, 2, solve_gaps=solve_gaps)
+        return _Splitter(problem, settings)
 
 
 def make_signal_inf_model(

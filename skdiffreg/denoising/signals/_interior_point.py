@@ -44,25 +44,23 @@ def interior_point(
     form: SparseForm, tol: float | None, max_iter: int | None, system: BandedSystem | None = None
 ) -> Point:
     """Step until the gap is within ``tol``, or as small as rounding allows."""
-    system = system or interleave(form)
-    iterate, target = np.zeros((2, len(system.band)))
-    target[system.primal_at] = form.A @ form.f
-    # Row 0 is for the upper wall of the tube, and row 1 for the lower.
+    band, primal_at, dual_at = system or interleave(form)
+    iterate, target = np.zeros((2, len(band)))
+    target[primal_at] = form.A @ form.f
+    # Row 0 is for the upper wall of the tube (rise, beta - V), and row 1 for the lower.
     slacks = np.array([form.betas, form.betas])
     jumps = np.minimum(1.0, 1 / slacks)
     best = form.point(np.zeros_like(form.f), np.zeros_like(form.betas), 0)
     tol, limit = max(tol or 0, _SMALLEST_GAP), max_iter or _MAX_STEPS
     n_iter = misses = 0
     while n_iter < limit and best.gap > tol * best.objective and misses < 3:
-        steps = min(limit - n_iter, 1 + _WORK_PER_CALL // (system.band.size * system.band.shape[1]))
+        steps = min(limit - n_iter, 1 + _WORK_PER_CALL // (band.size * band.shape[1]))
         # Stopping early to look keeps a good point in hand in case rounding spoils a later one.
         goal = max(tol / 4, 1e-8 if best.gap > 1e-6 * best.objective else 0) * best.objective
-        n_iter += _take_steps(
-            system.band, system.dual_at, target, iterate, jumps, slacks, goal, steps
-        )
+        n_iter += _take_steps(band, dual_at, target, iterate, jumps, slacks, goal, steps)
         if not np.isfinite(iterate).all():
             break
-        point = form.point(iterate[system.primal_at], iterate[system.dual_at], n_iter)
+        point = form.point(iterate[primal_at], iterate[dual_at], n_iter)
         misses += point.gap >= best.gap and np.vdot(jumps, slacks) < point.gap / 10
         best = point if point.gap < best.gap else best
     return best._replace(n_iter=n_iter)
@@ -91,6 +89,7 @@ def _factorise(lu: Floats, pivots: Indices, half: int) -> None:
 
 @kernel
 def _substitute(lu: Floats, pivots: Indices, half: int, rhs: Floats) -> None:
+    """Solve in place with the factors of `_factorise`, forwards and then backwards."""
     size = len(lu)
     for k in range(size):
         rhs[k], rhs[k + pivots[k]] = rhs[k + pivots[k]], rhs[k]
@@ -105,6 +104,7 @@ def _substitute(lu: Floats, pivots: Indices, half: int, rhs: Floats) -> None:
 
 @kernel
 def _linearise(band: Floats, target: Floats, iterate: Floats, lu: Floats, residual: Floats) -> None:
+    """Copy ``band`` into ``lu``, and set ``residual = target - band @ iterate``."""
     size, width = band.shape
     for i in range(size):
         residual[i] = target[i]
@@ -123,10 +123,10 @@ def _complete_step(
     for wall in range(2):
         for j, at in enumerate(dual_at):
             closing = step[at] * (1 - 2 * wall)
-            moves[wall, j] = (aims[wall, j] + jumps[wall, j] * closing) / slacks[wall, j] - jumps[
-                wall, j
-            ]
-            speed = max(speed, closing / slacks[wall, j], -moves[wall, j] / jumps[wall, j])
+            jump, slack = jumps[wall, j], slacks[wall, j]
+            # Newton's step on jump * slack = aim.
+            moves[wall, j] = (aims[wall, j] + jump * closing) / slack - jump
+            speed = max(speed, closing / slack, -moves[wall, j] / jump)
     return 1 / speed
 
 
@@ -147,6 +147,7 @@ def _take_steps(
     residual, step = np.empty(size), np.empty(size)
     aims, moves = np.empty(jumps.shape), np.empty(jumps.shape)
     for taken in range(1, steps + 1):
+        # Factorise Newton's system, with S = rise / (beta - V) + fall / (beta + V).
         _linearise(band, target, iterate, lu, residual)
         total = 0.0
         for j, at in enumerate(dual_at):
@@ -154,6 +155,7 @@ def _take_steps(
             total += jumps[0, j] * slacks[0, j] + jumps[1, j] * slacks[1, j]
             aims[0, j] = aims[1, j] = 0.0
         _factorise(lu, pivots, half)
+        # The predictor aims every jump * slack at 0, and the corrector at the central path.
         for predictor in (True, False):
             for i in range(size):
                 step[i] = residual[i]
@@ -166,6 +168,7 @@ def _take_steps(
                 for j, at in enumerate(dual_at):
                     aims[0, j] = centre + length * moves[0, j] * step[at]
                     aims[1, j] = centre - length * moves[1, j] * step[at]
+        # Step, stopping just short of the boundary.
         length, total = 0.99 * length, 0.0
         for i in range(size):
             iterate[i] += length * step[i]

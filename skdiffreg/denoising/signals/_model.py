@@ -16,7 +16,7 @@ from skdiffreg._parallel import Run
 from skdiffreg._result import Batch
 from skdiffreg._typing import Floats
 from skdiffreg._validation import check_choice, check_integer, check_number, check_stopping
-from skdiffreg.denoising._results import DenoiseResult
+from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoiseResult
 from skdiffreg.denoising.signals._active_set import ActiveSet
 from skdiffreg.denoising.signals._problem import Problem, Solution, make_problem
 from skdiffreg.denoising.signals._reference import REFERENCE_TOL, reference
@@ -99,7 +99,7 @@ class SignalModel:
         for beta in betas:
             here = problem if beta else self.problem(signal[None], solve_gaps=False)
             solution = solve(beta) if beta else _unchanged(here)
-            risk = stein_risk(here, solution.values, _freedom(here, solution), noise_std, 1.0)
+            risk = _risk(here, solution, noise_std, 1.0)
             yield _result(here, solution, beta, signal.dtype), risk / here.n_known
 
     def beta_max(self, signal: Floats) -> float:
@@ -114,12 +114,12 @@ class SignalModel:
         return float(np.abs(solver.dual()).max())
 
     def default_betas(self, signal: Floats, noise_std: float) -> Floats:
-        """Return 50 values from `beta_max` down to where most samples are knots."""
+        """Return values from `beta_max` down to where most samples are knots."""
         top = self.beta_max(signal)
         if top == 0:
             return np.zeros(1)
         bottom = noise_beta(self.problem(signal[None]), noise_std, self.order) / 10
-        return np.geomspace(top, min(bottom or top * 1e-6, top / 100), 50)
+        return np.geomspace(top, min(bottom or top * 1e-6, top / 100), N_DEFAULT_BETAS)
 
     def choose_beta(
         self, signals: Sequence[Floats], noise_std: float, run: Run
@@ -134,10 +134,7 @@ class SignalModel:
         def risk(beta: float) -> float:
             total = 0.0
             for problem, solve in zip(problems, solvers, strict=True):
-                solution = solve(beta)
-                total += stein_risk(
-                    problem, solution.values, _freedom(problem, solution), noise_std, noise_std
-                )
+                total += _risk(problem, solve(beta), noise_std, noise_std)
             return total
 
         return search_beta(risk, problems, top, noise_std)
@@ -163,9 +160,8 @@ class SignalModel:
             for row, row_beta in enumerate(scaled.betas(beta, self.order))
         ]
         values, _, jumps, objective, gap, n_iter = map(np.array, zip(*points, strict=True))
-        return scaled.solution(
-            values, jumps != 0, objective, gap, n_iter, self.tol or REFERENCE_TOL
-        )
+        tol = self.tol or REFERENCE_TOL
+        return scaled.solution(values, jumps != 0, objective, gap, n_iter, tol)
 
 
 def make_signal_model(
@@ -201,15 +197,15 @@ def _unchanged(problem: Problem) -> Solution:
     D = difference_matrix(data.shape[1], problem.order, positions=positions)
     rounding = 4 * np.finfo(np.float64).eps * np.abs(data).max(axis=1, keepdims=True)
     is_knot = rounding * abs(D).sum(axis=1) < np.abs(D @ data.T).T
-    zeros = np.zeros(n_rows)
-    return Solution(
-        data.copy(), is_knot, zeros, zeros.copy(), np.zeros(n_rows, np.intp), np.ones(n_rows, bool)
-    )
+    objective, gap = np.zeros(n_rows), np.zeros(n_rows)
+    n_iter, converged = np.zeros(n_rows, np.intp), np.ones(n_rows, bool)
+    return Solution(data.copy(), is_knot, objective, gap, n_iter, converged)
 
 
-def _freedom(problem: Problem, solution: Solution) -> int:
-    """Return the dimension of the spline space, on which the solution is a projection."""
-    return int(np.count_nonzero(solution.is_knot)) + problem.order
+def _risk(problem: Problem, solution: Solution, noise_std: float, unit: float) -> float:
+    """Return SURE. The solution projects on a spline space, whose dimension is its freedom."""
+    freedom = int(np.count_nonzero(solution.is_knot)) + problem.order
+    return stein_risk(problem, solution.values, freedom, noise_std, unit)
 
 
 def _result(problem: Problem, solution: Solution, beta: float, dtype: np.dtype) -> DenoiseResult:

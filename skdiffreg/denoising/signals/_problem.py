@@ -76,9 +76,8 @@ class Problem:
         """Continue the polynomial pieces into the gaps, and return to the caller's order."""
         if self.kept is not None:
             knots = [None] * len(values) if is_knot is None else is_knot
-            values = np.array(
-                [self._fill(self.kept, *row) for row in zip(values, knots, strict=True)]
-            )
+            rows = zip(values, knots, strict=True)
+            values = np.array([self._fill(self.kept, *row) for row in rows])
         return values if self.grid is None else self.grid.spread(values)
 
     def knots(self, is_knot: Mask) -> Indices:
@@ -92,6 +91,7 @@ class Problem:
         return np.arange(self.n_nodes, dtype=np.float64) if self.grid is None else self.grid.nodes
 
     def _fill(self, kept: Indices, values: Floats, is_knot: Mask | None) -> Floats:
+        """Fill each gap of one row with the polynomial through ``order`` kept nodes near it."""
         nodes, n, order = self._all_nodes(), len(kept), min(self.order, len(kept))
         gaps = np.setdiff1d(np.arange(self.n_nodes), kept, assume_unique=True)
         after = np.searchsorted(kept, gaps)

@@ -108,4 +108,5 @@ def scale_problem(problem: Problem) -> Scaled:
 
 
 def _power(size: Floats) -> Indices:
+    """Return the exponent of the next power of two, within a range that cannot overflow."""
     return np.maximum(np.minimum(np.frexp(size)[1], 1000), -1000)

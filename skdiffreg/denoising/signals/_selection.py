@@ -109,18 +109,18 @@ def search_pair(
         return min(risks, key=risks.__getitem__)
 
     coarse = ((1, 3), (2, 5, 8, 11))
-    best = best_of(
-        product(*(grid if beta is None else (0,) for beta, grid in zip(given, coarse, strict=True)))
-    )
+    axes = [octaves if beta is None else (0,) for beta, octaves in zip(given, coarse, strict=True)]
+    best = best_of(product(*axes))
     for step in (1.0, 0.5):
-        moves = [(step, 0), (-step, 0)] * (given[0] is None) + [(0, 2 * step), (0, -2 * step)] * (
-            given[1] is None
-        )
+        moves: list[tuple[float, float]] = []
+        if given[0] is None:
+            moves += [(step, 0), (-step, 0)]
+        if given[1] is None:
+            moves += [(0, 2 * step), (0, -2 * step)]
         centre = None
         while best != centre:
-            centre, best = (
-                best,
-                best_of([(best[0] + first, best[1] + second) for first, second in moves]),
-            )
-    first, second = betas(tuple(_soft_minimum(np.array([*risks]), np.array([*risks.values()]))))
+            centre = best
+            best = best_of([(centre[0] + first, centre[1] + second) for first, second in moves])
+    chosen = _soft_minimum(np.array([*risks]), np.array([*risks.values()]))
+    first, second = betas(tuple(chosen))
     return float(first), float(second), min(best) <= lowest

@@ -72,34 +72,29 @@ def trend_form(scaled: Scaled, row: int, beta: float) -> SparseForm:
     A = _diagonal(scaled.weights) + D1.T @ _diagonal(scaled.edge_weights[:-1]) @ D1
     L = difference_matrix(n, order, positions=scaled.nodes[:n])
     places = np.r_[np.arange(n), np.arange(n - order) + order / 2]
-    beta = min(beta, _idle_beta(scaled, order))
-    return SparseForm(
-        scaled.data[row, :n], A.tocsr(), L, np.full(n - order, beta), scaled.weights, places
-    )
+    betas = np.full(n - order, min(beta, _idle_beta(scaled, order)))
+    return SparseForm(scaled.data[row, :n], A.tocsr(), L, betas, scaled.weights, places)
 
 
-def inf_convolution_form(scaled: Scaled, row: int, beta1: float, beta2: float) -> SparseForm:
-    """State eq. (35) for one row; the unknowns are u1 + u2, then the slopes of u2."""
+def inf_convolution_form(scaled: Scaled) -> SparseForm:
+    """State eq. (35) with betas of 1; the unknowns are u1 + u2, then the slopes of u2."""
     n = len(scaled.weights)
-    run = _diagonal(np.diff(scaled.nodes[:n]))
-    L = sp.block_array(
-        [[difference_matrix(n, 1), -run], [None, difference_matrix(n - 1, 1)]], format="csr"
-    )
+    steps_of_u1 = [difference_matrix(n, 1), -_diagonal(np.diff(scaled.nodes[:n]))]
+    bends_of_u2 = [None, difference_matrix(n - 1, 1)]
+    L = sp.block_array([steps_of_u1, bends_of_u2], format="csr")
     weights = np.concatenate([scaled.weights, np.zeros(n - 1)])
     edges = np.arange(n - 1)
     places = np.r_[np.arange(n), edges + 0.5, edges + 0.25, edges[:-1] + 0.75]
-    f = np.concatenate([scaled.data[row, :n], np.zeros(n - 1)])
-    return SparseForm(
-        f, _diagonal(weights), L, inf_convolution_betas(scaled, beta1, beta2), weights, places
-    )
+    f = np.concatenate([scaled.data[0, :n], np.zeros(n - 1)])
+    betas = inf_convolution_betas(scaled, 1.0, 1.0)
+    return SparseForm(f, _diagonal(weights), L, betas, weights, places)
 
 
 def inf_convolution_betas(scaled: Scaled, beta1: float, beta2: float) -> Floats:
     """Return the weight of each row of that form's ``L``."""
     n = len(scaled.weights)
-    return np.repeat(
-        [min(beta1, _idle_beta(scaled, 1)), min(beta2, _idle_beta(scaled, 2))], [n - 1, n - 2]
-    )
+    capped = [min(beta1, _idle_beta(scaled, 1)), min(beta2, _idle_beta(scaled, 2))]
+    return np.repeat(capped, [n - 1, n - 2])
 
 
 def _idle_beta(scaled: Scaled, order: int) -> float:

@@ -15,7 +15,7 @@ def _restart_sums(mesh: Mesh, spline: Spline, s: int, partial: Floats, sums: Flo
 
     ``partial[j]`` is what earlier segments gave to the normal equation of B-spline s + j, and
     equals ``-sums @ basis[s, :, j]``. So nearby data alone fixes the sums, and rounding does not
-    build up along the signal. Undoing `_build_basis` makes that system triangular.
+    build up along the signal. Undoing `build_basis` makes that system triangular.
     """
     m = len(mesh.levels)
     system = local_matrix(mesh.levels)  # Row m - 1 is the right-hand side.
@@ -63,17 +63,15 @@ def _walk_segment(
     """
     m, x, edges = len(mesh.levels), mesh.nodes, mesh.edge_weights
     a, b = np.uintp(spline.start[s]), np.uintp(spline.start[s + 1])
-    sums, state, roots = (
-        local_vector(mesh.levels),
-        local_vector(mesh.levels),
-        local_vector(mesh.levels),
-    )
+    sums, state = local_vector(mesh.levels), local_vector(mesh.levels)
+    roots = local_vector(mesh.levels)
     for q in range(m):  # Copies that no other function sees can stay in registers.
         sums[q], state[q], roots[q] = start[q], spline.state[s, q], x[a + np.uintp(q)]
     if m == 1 and s > 0:  # At order 1, V also holds the pull of the gradient fit.
         sums[0] -= edges[a - ONE] * (f[a] - f[a - ONE] - jump_at(mesh, spline, s))
     value, misfit, worst, height = state[0], 0.0, 0.0, 0.0
     for i in range(a, b):
+        # The next value of u, by Horner's rule in the Newton basis.
         following = spline.state[s + 1, 0] if m == 1 and i == b - ONE else state[m - 1]
         for q in range(m - 2, -1, -1):
             following = state[q] + following * (x[i + ONE] - roots[q])
@@ -81,6 +79,7 @@ def _walk_segment(
         change = f[i + ONE] - following - residual
         flux = edges[i] * change
         misfit += mesh.weights[i] * residual * residual + flux * change
+        # Each level sums the one below it, and the last is V.
         sums[0] -= mesh.weights[i] * residual
         for q in range(1, m):
             sums[q] -= (x[i + np.uintp(q)] - x[i]) * (sums[q - 1] + (flux if q == 1 else 0.0))

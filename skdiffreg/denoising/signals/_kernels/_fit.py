@@ -40,7 +40,7 @@ class Spline(NamedTuple):
     band: Floats  # [d]: the normal equations' entry (s, s + d).
     mass: Floats  # Their diagonal.
     coef: Floats  # Of B-spline s.
-    state: Floats
+    state: Floats  # [q]: the coefficient of newton_q.
     crossing: Floats  # The share of the step at which the jump passes through 0.
     step: Floats  # The share that is taken; negative if the knot is dropped.
     violator: Indices  # Where a new segment should start.
@@ -171,6 +171,7 @@ def solve_band(mesh: Mesh, spline: Spline, count: int) -> None:
     width = max(m, 2)
     for k in range(count + m - 1):
         spline.mass[k] = band[k, 0]
+    # Factorise, and substitute forwards on the way.
     for k in range(count + m - 1):
         # Knots in a gap can make the system singular. A tiny pivot then sends the spline far
         # along the null direction, until the ratio test drops one of them.
@@ -183,6 +184,7 @@ def solve_band(mesh: Mesh, spline: Spline, count: int) -> None:
                     band[k + d, e - d] -= factor * band[k, e]
             band[k, d] = factor
         coef[k] *= inverse
+    # Substitute backwards.
     for k in range(count + m - 2, -1, -1):
         for d in range(1, width):
             coef[k] -= band[k, d] * coef[k + d]
@@ -196,5 +198,6 @@ def solve_band(mesh: Mesh, spline: Spline, count: int) -> None:
 
 @kernel_step
 def jump_at(mesh: Mesh, spline: Spline, s: int) -> float:
+    """Return the jump at the knot before segment s."""
     top = len(mesh.levels) - 1
     return spline.state[s, top] - spline.state[s - 1, top]

@@ -18,10 +18,12 @@ from skdiffreg.denoising.signals._kernels._fit import (
     solve_band,
 )
 
-# The columns of a row's report.
+# The columns of a row's report. BEST is the lowest objective so far, and REACH is `_drop_knots`'s.
 OBJECTIVE, GAP, PASSES, FINISHED, BEST, REACH, STALLS, N_COLUMNS = range(8)
 
 _MAX_STALLS = 4  # Exact passes that gain nothing; rounding then hides what is left to gain.
+_NO_CROSSING = 2.0  # Beyond the whole step, for a jump that keeps its sign.
+_UNFITTED_JUMP = 1e-300  # It stands for 0, but marks a knot and has a sign.
 
 
 class Rows(NamedTuple):
@@ -47,7 +49,7 @@ def run_passes(mesh: Mesh, rows: Rows, spline: Spline, tol: float, limit: int, s
         count = _load_knots(mesh, rows.jumps[row], spline)
         for taken in range(1, stint + 1):
             fitted = 0
-            while fitted != count:
+            while fitted != count:  # Fit, and drop knots, until every jump has the right sign.
                 measure_segments(mesh, f, spline, count)
                 build_basis(mesh, spline, count)
                 assemble(mesh, f, beta, spline, count)
@@ -66,7 +68,7 @@ def run_passes(mesh: Mesh, rows: Rows, spline: Spline, tol: float, limit: int, s
         for s in range(0 if report[FINISHED] else count):
             if spline.violator[s] != NO_VIOLATOR:  # The next call loads it as a knot of size 0.
                 before = spline.violator[s] - 1
-                rows.jumps[row, before] = 1e-300 if dual[before] > 0 else -1e-300
+                rows.jumps[row, before] = _UNFITTED_JUMP if dual[before] > 0 else -_UNFITTED_JUMP
 
 
 @kernel_step
@@ -84,6 +86,7 @@ def _steer(report: Floats, objective: float, count: int) -> None:
 
 @kernel_step
 def _move_segment(mesh: Mesh, spline: Spline, source: int, target: int) -> None:
+    """Copy what a segment keeps from one fit to the next."""
     spline.start[target], spline.sign[target] = spline.start[source], spline.sign[source]
     spline.size[target] = spline.size[source]
     for q in range(len(mesh.levels)):
@@ -110,26 +113,28 @@ def _drop_knots(mesh: Mesh, spline: Spline, count: int, reach: int) -> int:
     step. With full reach this is Lawson and Hanson's ratio test, which cannot cycle.
     """
     crossing, step, size = spline.crossing, spline.step, spline.size
+    # Find where each jump of the wrong sign passes through 0.
     wrong = 0
     for s in range(1, count):
         target = spline.sign[s] * jump_at(mesh, spline, s)
-        crossing[s] = size[s] / (size[s] - target) if target < 0 else 2.0
+        crossing[s] = size[s] / (size[s] - target) if target < 0 else _NO_CROSSING
         wrong += target < 0
         step[s] = 1.0
+    # The first to do so in a neighbourhood sets the step there.
     covered = 1
     for s in range(1, count if wrong else 0):
         if crossing[s] <= 1 and _crosses_first(crossing, s, count, reach):
             for near in range(max(covered, s - reach), min(count, s + reach + 1)):
                 step[near] = crossing[s]
             step[s], covered = -1.0, min(count, s + reach + 1)
+    # Take the steps, and merge the segments on either side of each dropped knot.
     kept = 1
     for s in range(1, count):
         if step[s] < 0:
             spline.gram[kept - 1, 0, 0] = STALE
             continue
-        size[s] = max(
-            0.0, size[s] + step[s] * (spline.sign[s] * jump_at(mesh, spline, s) - size[s])
-        )
+        target = spline.sign[s] * jump_at(mesh, spline, s)
+        size[s] = max(0.0, size[s] + step[s] * (target - size[s]))
         if kept < s:
             _move_segment(mesh, spline, s, kept)
         kept += 1
@@ -155,6 +160,7 @@ def _add_knots(mesh: Mesh, spline: Spline, count: int, violators: int, dual: Flo
 
 @kernel_step
 def _load_knots(mesh: Mesh, jumps: Floats, spline: Spline) -> int:
+    """Move the knots out of ``jumps`` into ``spline``, and return the number of segments."""
     n, count = len(mesh.weights), 1
     spline.start[0], spline.sign[0], spline.gram[0, 0, 0] = 0, 0.0, STALE
     for i in range(n - len(mesh.levels)):
