@@ -1,5 +1,7 @@
 """The reference: the columns of ``L+`` are stored, and every fit is a dense least squares."""
 
+import math
+
 import numpy as np
 import scipy.linalg
 
@@ -18,7 +20,7 @@ class DenseSpace:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n_iter = problem, 0
         model, known = problem.model, problem.known
-        self._zero_sum = model.zero_sum and model.boundary != "free"
+        self._zero_sum = model.has_zero_sum
         self._polynomials, self._columns = dictionary(model, problem.order)
         roots = np.sqrt(problem.weights)[:, None]
         self._data = roots * problem.data
@@ -53,9 +55,8 @@ class DenseSpace:
             count = min(abs(n_knots - len(knots)), 1 + len(knots) // BATCH)
             self.n_iter += 1
             if len(knots) > n_knots:
-                fit = self.fit(
-                    np.delete(knots, _leaders(-self.removals(knots), count, exact, REACH))
-                )
+                cheapest = _leaders(-self.removals(knots), count, exact, REACH)
+                fit = self.fit(np.delete(knots, cheapest))
             elif (new := self._insertions(fit, count)).size:
                 fit = self.fit(np.union1d(knots, new))
             else:
@@ -152,7 +153,8 @@ class DenseSpace:
         inside = range(max(edges[0] + 1, allowed.start), min(edges[-1], allowed.stop))
         if self.problem.model.dictionary is not None:
             return np.array(inside, np.intp)
-        stride = -(-len(inside) // LATTICE[len(edges) == 4])
+        moves_pair = len(edges) == 4
+        stride = math.ceil(len(inside) / LATTICE[moves_pair])
         sites, site = [], inside.start
         while site < inside.stop:
             sites.append(site)
@@ -234,5 +236,6 @@ def _outside(basis: Floats, vectors: Floats) -> Floats:
 
 
 def _drops(atoms: Floats, residual: Floats, least: Floats) -> Floats:
+    """Return ``<r, a>^2 / |a|^2`` for each atom, or 0 if its energy is at most ``least``."""
     energies = np.sum(atoms**2, axis=0)
     return np.sum((atoms.T @ residual) ** 2, axis=1) / np.where(energies > least, energies, np.inf)

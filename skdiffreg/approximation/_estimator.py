@@ -199,16 +199,16 @@ class GreenOMP(RowTransformer):
         self.noise_std_ = signal_noise(sample, None, model.grid) if noise_std is None else noise_std
         if auto:
             signals = _signals(sample)
-            problems = (
-                [shared_problem(model, signals)] if shared else [s.problem(model) for s in signals]
-            )
+            if shared:
+                problems = [shared_problem(model, signals)]
+            else:
+                problems = [signal.problem(model) for signal in signals]
             self.n_knots_ = choose_n_knots(problems, self.noise_std_)
         self.shared_knots_: Indices | None = None
         if shared:
             problem = shared_problem(model, _signals(rows))
-            self.shared_knots_ = model.to_samples(
-                problem.known[Search(problem).run(self.n_knots_).knots]
-            )
+            sites = Search(problem).run(self.n_knots_).knots
+            self.shared_knots_ = model.to_samples(problem.known[sites])
 
     def _model(self) -> Model:
         return make_model(
@@ -234,9 +234,8 @@ class GreenOMP(RowTransformer):
         if self.output == "signal":
             return batch.values
         knots, sums = batch.diagnostics["knots"], batch.diagnostics["coef_sum"]
-        return _codes.encode(
-            self._model(), batch.values, knots, sums, self.shared_knots_ is not None
-        )
+        shared = self.shared_knots_ is not None
+        return _codes.encode(self._model(), batch.values, knots, sums, shared)
 
     def _criterion(self, rows: Floats) -> Floats:
         found, model = self._solve(rows).diagnostics, self._model()
@@ -246,9 +245,8 @@ class GreenOMP(RowTransformer):
             penalty(model, count, len(knots), sharers)
             for count, knots in zip(counts, found["knots"], strict=True)
         ]
-        return (
-            2 * found["objective"] + self.noise_std_ * self.noise_std_ * np.array(costs)
-        ) / counts
+        misfits, variance = 2 * found["objective"], self.noise_std_ * self.noise_std_
+        return (misfits + variance * np.array(costs)) / counts
 
     def _learned_params(self) -> dict[str, Any]:
         return {"n_knots": self.n_knots_}

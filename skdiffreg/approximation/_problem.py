@@ -52,6 +52,11 @@ class Model:
         """Whether ``sum(g)`` is a free parameter."""
         return not self.zero_sum and self.boundary != "free"
 
+    @property
+    def has_zero_sum(self) -> bool:
+        """Whether ``sum(g) = 0`` is imposed. With free ends, there is no such sum."""
+        return self.zero_sum and self.boundary != "free"
+
     @cached_property
     def unit(self) -> float:
         """A power of two near the mean step, so that dividing by it rounds nothing."""
@@ -68,9 +73,9 @@ class Model:
 
     def nodes(self) -> Floats:
         """Return the positions in `unit`."""
-        return (
-            np.arange(float(self.n_samples)) if self.grid is None else self.grid.nodes / self.unit
-        )
+        if self.grid is None:
+            return np.arange(float(self.n_samples))
+        return self.grid.nodes / self.unit
 
     def to_samples(self, nodes: Indices) -> Indices:
         """Return the first sample at each of some nodes."""
@@ -103,9 +108,8 @@ def make_model(
     else:
         order, boundary = check_operator(order, boundary)
     if check_choice(solver, "solver", ("fast", "dense")) == "dense":
-        check_size(
-            n_samples, MAX_DENSE_SAMPLES, "The length for solver='dense'", "Use solver='fast'."
-        )
+        remedy = "Use solver='fast'."
+        check_size(n_samples, MAX_DENSE_SAMPLES, "The length for solver='dense'", remedy)
     zero_sum = check_flag(zero_sum, "zero_sum")
     refine = check_choice(refine, "refine", (None, "prune", "exchange"))
     if difference_matrix is not None and dictionary is None:
@@ -211,12 +215,11 @@ def make_problem(model: Model, values: Floats, weights: Floats | None, eps: floa
     offset, scale = low / 2 + high / 2, (high / 2 - low / 2) or 1.0
     data -= offset
     data /= scale
-    weight_scale = 1.0 if weights is None else float(weights.max())
-    shares = (
-        np.ones(len(data))
-        if weights is None
-        else np.maximum(weights[known] / weight_scale, _LIGHTEST)
-    )
+    if weights is None:
+        weight_scale, shares = 1.0, np.ones(len(data))
+    else:
+        weight_scale = float(weights.max())
+        shares = np.maximum(weights[known] / weight_scale, _LIGHTEST)
     rounding = eps * max(-low, high) / scale if high > low else 1.0
     return Problem(
         model=model,

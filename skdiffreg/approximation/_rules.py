@@ -5,10 +5,8 @@ from typing import NamedTuple
 from skdiffreg._typing import Indices
 
 TIE = 1e-9  # Gains closer than this share are equal and the first wins, so rounding picks none.
-BATCH = 16  # One knot in this many is added or removed at once,
-REACH = (
-    2  # but two knots this close in rank, which may stand in for each other, do not go together.
-)
+BATCH = 16  # One knot in this many is added or removed at once.
+REACH = 2  # Knots this close in rank may stand in for each other, so are not removed together.
 LATTICE = (128, 48)  # The evenly spaced sites tried when one knot moves, and when two do.
 LADDER = 3  # Near a moving knot, sites are no further apart than their distance over this.
 

@@ -20,7 +20,7 @@ class Search:
         self.space = DenseSpace(problem) if stored else FastSpace(problem)
         self.capacity = len(problem.sites) - model.has_sum
         # Under sum(g) = 0, knots act only against one that stays where it is.
-        self._n_staying = int(model.zero_sum and model.boundary != "free")
+        self._n_staying = int(model.has_zero_sum)
 
     def run(self, n_knots: int) -> Fit:
         """Find ``n_knots`` knots, or fewer if they fit exactly."""

@@ -84,6 +84,7 @@ def shared_problem(model: Model, signals: list[Signal]) -> Problem:
 
 
 def _bridged(model: Model, values: Floats, weights: Floats) -> Floats:
+    """Fill a signal's gaps with straight lines."""
     known = weights > 0
     if model.dictionary is not None:  # The samples of a user's matrix lie on no line.
         return np.where(known, values, values[known].mean(dtype=np.float64))

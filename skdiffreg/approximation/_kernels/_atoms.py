@@ -47,6 +47,7 @@ def correlate(
     """Set ``rates[:, 1:]`` to the atoms' products with the residuals, by running moments."""
     t, s, start, fit = len(joint) - 1, form.size, walks[0][0], joint[-1]
     for signal in range(rates.shape[1] - 1):
+        # Substitute backwards for the piece's own polynomial.
         for i in range(s - 1, -1, -1):
             fit[i] = joint[i, t + signal]
             for j in range(i + 1, s):
@@ -56,6 +57,7 @@ def correlate(
             for i in range(s, j + 1):
                 fit[j] += joint[i, -1] * joint[i, j] * joint[i, t + signal]
         c0, c1, c2, c3, c4 = _padded(fit, 0, form.n_terms)
+        # Walk inwards, summing the residual's moments m; <r, a> is then v'm.
         for origin, i, step, c, stop in walks:
             m0, m1, m2, m3, _ = _padded(fit, s if step > 0 else s + form.order, form.order)
             while c != stop:
@@ -99,6 +101,7 @@ def project(
             moments[j] = 0.0
         jump = s if step > 0 else s + order
         while c != stop:
+            # Sum the weights' moments up to the site; with v they give b, which is held in z.
             while i != sites[c] + min(step, 0):
                 term, distance = samples[WEIGHT, i], samples[X, i] - origin
                 for j in range(8):
@@ -113,9 +116,11 @@ def project(
             for j in range(s, t):  # Of two atoms on one side, the shorter lends its moments.
                 a, b = (z[j - jump], v[j - jump]) if jump <= j < jump + order else (0.0, 0.0)
                 table[row, 0, t + j], table[row, 1, t + j] = (a, b) if step > 0 else (b, a)
+            # Move the origin of b to the start of the piece.
             for done in range(form.n_terms - 1):
                 for j in range(form.n_terms - 1, done, -1):
                     z[j] += (origin - walks[0][0]) * z[j - 1]
+            # Solve U' z = b, and add up the energy and the size of its terms.
             energy = size = 0.0
             for j in range(t):
                 g = 0.0

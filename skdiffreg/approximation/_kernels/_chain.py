@@ -95,7 +95,7 @@ def _pour(target: Floats, source: Floats, form: Form, shift: float, side: int) -
                 else:
                     jumps = side != INNER and jump <= j < jump + form.order
                     target[t, j] = source[i, j - jump] if jumps else 0.0
-            for done in range(form.n_terms - 1):
+            for done in range(form.n_terms - 1):  # Move the origin, by a Taylor shift.
                 for j in range(form.n_terms - 1, done, -1):
                     target[t, j] += shift * target[t, j - 1]
             _absorb(target, source[i, -1])

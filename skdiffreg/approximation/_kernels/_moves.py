@@ -70,6 +70,7 @@ def advance(
     task, goal, n_steps, exact, stalled = plan
     before, taken, width, done = np.inf, 0, 0, False
     while True:
+        # Refit, and see whether the plan is carried out.
         pieces, spare = chain[: count + 1], work.trial[-1, INNER]
         misfit = link(samples, form, edges, pieces, work.trial[-1])
         if width == 0:  # Not in the middle of a round.
@@ -81,6 +82,7 @@ def advance(
             if done or taken == n_steps:
                 return count, misfit, taken, done
             taken += 1
+        # Rate each removal, or else the sites of each piece. A sweep slides knots as it goes.
         if task == RESIZE and count > goal:
             for p in range(count):
                 join(samples, form, edges[p:], pieces[p : p + 2], spare)
@@ -92,6 +94,7 @@ def advance(
         if task == SLIDE:
             width -= 1
             continue
+        # Make the best changes.
         picks = work.picks[: min(abs(goal - count), 1 + count // BATCH)]
         if task == PURSUE:
             picks, n_offers, slack = work.picks[count : count + 1], len(work.sites), 0.0
