@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import lsqr
 from sklearn.exceptions import ConvergenceWarning
@@ -13,7 +12,7 @@ from skdiffreg._typing import Floats
 from skdiffreg._validation import check_noise_std, check_number, is_auto
 from skdiffreg._warnings import warn
 from skdiffreg.deconvolution._constraint import Solution
-from skdiffreg.deconvolution._criterion import criterion, estimate_noise
+from skdiffreg.deconvolution._criterion import criterion, estimate_noise, norm
 from skdiffreg.deconvolution._inputs import check_data, check_k, make_operator
 from skdiffreg.deconvolution._model import Case, Model, make_model
 from skdiffreg.deconvolution._operators import ImplicitMatrix
@@ -72,7 +71,7 @@ def tsvd(
         warn_at_end(count, case.basis.max_k, [case])
     count = model.cap(count, case.basis)
     z = case.tsvd(count)
-    solution = Solution(values=z, objective=_norm(z))
+    solution = Solution(values=z, objective=norm(z))
     return make_result(solution, case.basis, count, values.dtype, noise_std)
 
 
@@ -128,7 +127,7 @@ def tikhonov(
         visible = z[case.basis.window()]
     if not converged:
         warn(f"tikhonov stopped short after {n_iter} steps. Raise lam.", ConvergenceWarning)
-    size = math.hypot(_norm(blur.apply(z) - b), damping * _norm(z))
+    size = math.hypot(norm(blur.apply(z) - b), damping * norm(z))
     return TikhonovResult(
         values=visible.astype(values.dtype),
         objective=size * size,
@@ -170,7 +169,7 @@ def _choose_lam(case: Case, noise_std: float) -> float:
 
 def _damped_least_squares(blur: ImplicitMatrix, b: Floats, lam: float) -> tuple[Floats, int, bool]:
     """Run LSQR at unit scale; return the solution, the steps and whether it converged."""
-    gain, size = blur.gain(), _norm(b) or 1.0
+    gain, size = blur.gain(), norm(b) or 1.0
     z, status, n_iter, *_ = lsqr(
         blur.matrix * (1 / gain),
         b.ravel() / size,
@@ -181,7 +180,3 @@ def _damped_least_squares(blur: ImplicitMatrix, b: Floats, lam: float) -> tuple[
         iter_lim=_LSQR_STEPS,
     )
     return (z * (size / gain)).reshape(blur.shape), int(n_iter), status != _LSQR_OUT_OF_STEPS
-
-
-def _norm(array: Floats) -> float:
-    return float(scipy.linalg.norm(array.ravel(), check_finite=False))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,12 @@ import scipy.fft
 
 from skdiffreg._typing import Floats, Indices
 from skdiffreg.deconvolution._bases import Basis, CosineBasis, FourierBasis, Shape, rank_order
-from skdiffreg.deconvolution._extension import EXTENDED_CUTOFF, extended_shape, window
+from skdiffreg.deconvolution._extension import (
+    EXTENDED_CUTOFF,
+    convolve_periodic,
+    extended_shape,
+    window,
+)
 from skdiffreg.deconvolution._operators import Kronecker, Matrix, Operator, check_svd_size
 
 PAD_MODES: dict[str, Any] = {"neumann": "symmetric", "zero": "constant", "periodic": "wrap"}
@@ -37,14 +42,14 @@ class Convolution(Operator):
     def apply(self, z: Floats) -> Floats:
         """Return ``A z``. A solution of the extended problem brings its own margin."""
         if z.shape != self.shape:
-            return _filter(z, self._transfer(z.shape))[window(self.shape, z.shape)]
+            return convolve_periodic(z, self._transfer(z.shape))[window(self.shape, z.shape)]
         padded = np.append(z, 0.0)[self._sources]
-        return _filter(padded, self._padded_transfer)[self._interior]
+        return convolve_periodic(padded, self._padded_transfer)[self._interior]
 
     def adjoint(self, data: Floats) -> Floats:
         padded = np.zeros(self._sources.shape)
         padded[self._interior] = data
-        spread = _filter(padded, self._padded_transfer.conj())
+        spread = convolve_periodic(padded, self._padded_transfer.conj())
         folded = np.bincount(self._sources.ravel(), spread.ravel(), data.size + 1)
         return np.asarray(folded[:-1], np.float64).reshape(self.shape)
 
@@ -101,9 +106,8 @@ class Convolution(Operator):
     def _is_symmetric(self) -> bool:
         centred = np.pad(self.psf, [(0, 1 - width % 2) for width in self.psf.shape])
         bound = 4 * self.precision * np.abs(centred).max()
-        return all(
-            np.abs(centred - np.flip(centred, a)).max() <= bound for a in range(centred.ndim)
-        )
+        mirrored = (np.flip(centred, axis) for axis in range(centred.ndim))
+        return all(np.abs(centred - mirror).max() <= bound for mirror in mirrored)
 
     def _separate(self) -> Kronecker | None:
         """Return the same blur as a Kronecker pair, if the psf is an outer product."""
@@ -113,13 +117,12 @@ class Convolution(Operator):
         column, row, peak = self.psf[:, j], self.psf[i] / self.psf[i, j], abs(self.psf[i, j])
         if np.abs(self.psf - np.outer(column, row)).max() > 16 * self.precision * peak:
             return None
-        first, second = (
-            Convolution(
-                shape=(n,), data_shape=(n,), psf=psf, boundary=self.boundary, precision=0
-            )._matrix()
-            for psf, n in zip((column, row), self.shape, strict=True)
-        )
-        return Kronecker(shape=self.shape, data_shape=self.shape, factors=(first, second))
+        factors = self._axis_matrix(column, self.shape[0]), self._axis_matrix(row, self.shape[1])
+        return Kronecker(shape=self.shape, data_shape=self.shape, factors=factors)
+
+    def _axis_matrix(self, psf: Floats, n: int) -> Floats:
+        """Return the matrix of a 1-D blur with the same boundary."""
+        return replace(self, shape=(n,), data_shape=(n,), psf=psf)._matrix()
 
     def _cosine_basis(self) -> Basis:
         # A reflected array is periodic with twice the length.
@@ -148,7 +151,3 @@ class Convolution(Operator):
 def _smooth_first(values: Floats, frequencies: Sequence[Floats], cutoff: float) -> Indices:
     """Rank singular values, breaking ties in favour of low frequencies."""
     return rank_order(values, cutoff, np.ravel(sum(f**2 for f in np.ix_(*frequencies))))
-
-
-def _filter(array: Floats, transfer: np.ndarray) -> Floats:
-    return scipy.fft.irfftn(transfer * scipy.fft.rfftn(array), array.shape)

@@ -24,7 +24,7 @@ def criterion(
     The dropped components of the data are held out, so the residual measures how well the
     solution predicts them. Each kept one is fitted exactly, and is charged for.
     """
-    residual = scipy.linalg.norm((operator.apply(values) - data).ravel(), check_finite=False)
+    residual = norm(operator.apply(values) - data)
     # Even exact data has rounding errors, and fitting those is no merit.
     noise_std = max(noise_std, 64 * EPS * _rms(data))
     charge = noise_std * math.sqrt(price(freedom, values.ndim))
@@ -86,5 +86,10 @@ def _damped_level(case: Case, differences: Floats) -> tuple[float, float]:
     return _rms(unfitted(case.data, case.expanded)), _rms(coverage * differences)
 
 
+def norm(values: Floats) -> float:
+    """Return the 2-norm of all entries, even where their squares would overflow."""
+    return float(scipy.linalg.norm(values.ravel(), check_finite=False))
+
+
 def _rms(values: Floats) -> float:
-    return float(scipy.linalg.norm(values.ravel(), check_finite=False)) / math.sqrt(values.size)
+    return norm(values) / math.sqrt(values.size)

@@ -243,9 +243,8 @@ class _RowSolver:
         if isinstance(self.source, Solver):
             solver = self.source
         else:
-            solver = make_solver(
-                self.method, self.source.cases(data[None], self.k)[0].basis, self.k
-            )
+            [case] = self.source.cases(data[None], self.k)
+            solver = make_solver(self.method, case.basis, self.k)
         return solver.solve(solver.basis.expand(data), run), solver.basis
 
     def restore(self, rows: Floats, run: Run) -> Batch:

@@ -29,6 +29,11 @@ def window(inner: tuple[int, ...], outer: tuple[int, ...]) -> tuple[slice, ...]:
     return tuple(slice((b - a) // 2, (b - a) // 2 + a) for a, b in zip(inner, outer, strict=True))
 
 
+def convolve_periodic(array: Floats, transfer: np.ndarray) -> Floats:
+    """Convolve a periodic array with the kernel whose real FFT is ``transfer``."""
+    return scipy.fft.irfftn(transfer * scipy.fft.rfftn(array), array.shape)
+
+
 def extend(data: Floats, shape: tuple[int, ...], gain: Floats) -> Floats:
     """Fill the margin with the most likely continuation of a blurred image.
 
@@ -49,21 +54,18 @@ def extend(data: Floats, shape: tuple[int, ...], gain: Floats) -> Floats:
     laplacian = sum(4 * np.sin(np.pi * f) ** 2 for f in np.ix_(*frequencies)) + max(shape) ** -2.0
     power = (gain / gain.max()) ** 2 / laplacian + _NOISE_RATIO
 
-    def filtered(array: Floats, response: Floats) -> Floats:
-        return scipy.fft.irfftn(response * scipy.fft.rfftn(array), shape)[margin]
-
     def on_margin(response: Floats) -> LinearOperator:
         def matvec(values: Floats) -> Floats:
             array = np.zeros(shape)
             array[margin] = values
-            return filtered(array, response)
+            return convolve_periodic(array, response)[margin]
 
         return LinearOperator((int(margin.sum()),) * 2, matvec, dtype=np.float64)
 
     # Any margin gives a valid problem, so the last iterate serves if the steps run out.
     filled[margin], _ = cg(
         on_margin(1 / power),
-        -filtered(filled, 1 / power),
+        -convolve_periodic(filled, 1 / power)[margin],
         rtol=_RTOL,
         maxiter=_MAX_STEPS,
         M=on_margin(power),

@@ -112,9 +112,8 @@ class ImplicitMatrix(Matrix):
         scale, start = self.gain(), np.random.default_rng(0).normal(size=short)
         u, values, vt = svds(self.matrix * (1 / scale), count, v0=start)
         by_size = np.argsort(-values, kind="stable")  # svds promises no order.
-        return self._basis(
-            u.T[by_size], scale * values[by_size], vt[by_size], _PARTIAL_CUTOFF, complete=False
-        )
+        left, values, right = u.T[by_size], scale * values[by_size], vt[by_size]
+        return self._basis(left, values, right, _PARTIAL_CUTOFF, complete=False)
 
     def gain(self) -> float:
         """Return a rough size to divide by, so that squares neither overflow nor underflow."""
@@ -142,16 +141,17 @@ class Kronecker(Operator):
     def _basis(self, *, per_axis: bool) -> Basis:
         first = _svd(self.factors[0])
         second = first if np.array_equal(*self.factors) else _svd(self.factors[1])
-        values = np.outer(first[1], second[1]).ravel()
+        (left0, values0, right0), (left1, values1, right1) = first, second
+        values = np.outer(values0, values1).ravel()
         # Products that tie go by i**2 + j**2, which for a blur puts smoother vectors first.
-        roughness = np.add.outer(np.arange(len(first[1])) ** 2.0, np.arange(len(second[1])) ** 2.0)
-        height, width = (int((s > self.cutoff * s[0]).sum()) for s in (first[1], second[1]))
+        roughness = np.add.outer(np.arange(len(values0)) ** 2.0, np.arange(len(values1)) ** 2.0)
+        height, width = (int((s > self.cutoff * s[0]).sum()) for s in (values0, values1))
         return KroneckerBasis(
             shape=self.shape,
             singular_values=values,
             ranking=rank_order(values, self.cutoff, roughness.ravel()),
-            left=(first[0], second[0]),
-            right=(first[2], second[2]),
+            left=(left0, left1),
+            right=(right0, right1),
             ranks=(height, width) if per_axis else None,
         )
 

@@ -152,6 +152,7 @@ class _Iteration:
 
     @property
     def _sizes(self) -> tuple[float, float]:
+        """The step sizes ``tau`` and ``sigma``."""
         return self._step * self._balance, self._step / self._balance
 
     def _take_step(self, point: Point, anchor: Point, mix: kernels.Mix) -> None:
@@ -159,9 +160,8 @@ class _Iteration:
         moved = np.empty(self._tsvd.size)
         kernels.descend(*point, *stencil, tau, moved)
         shadow = self.project(moved.reshape(self._shape)).ravel()
-        kernels.ascend(
-            point, anchor, moved, shadow, self._tsvd, *stencil, self._shape[1], sigma, mix
-        )
+        width = self._shape[1]
+        kernels.ascend(point, anchor, moved, shadow, self._tsvd, *stencil, width, sigma, mix)
 
 
 def _copy(point: Point) -> Point:

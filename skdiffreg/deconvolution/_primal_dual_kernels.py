@@ -97,6 +97,7 @@ def kronecker_steps(
     flat_core, flat_mask = core.reshape(-1), mask.reshape(-1)
     for age in range(ages[0], ages[1]):
         descend(point[0], point[1], taps, strides, sizes[0], flat_moved)
+        # shadow = first' (mask * (first moved second')) second.
         np.dot(first, moved, half)
         np.dot(half, second_transposed, core)
         for i in range(len(flat_core)):

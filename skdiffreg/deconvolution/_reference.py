@@ -43,9 +43,8 @@ def solve_with_cvxpy(
     matrices = [_axis_differences(basis.shape, axis, penalty.order) for axis in penalty.axes]
     jumps = [cp.Variable(matrix.shape[0]) for matrix in matrices]
     links = [matrix @ z == jump for matrix, jump in zip(matrices, jumps, strict=True)]
-    problem = cp.Problem(
-        cp.Minimize(sum(cp.norm1(jump) for jump in jumps)), [vectors @ z == coefficients, *links]
-    )
+    cost = sum(cp.norm1(jump) for jump in jumps)
+    problem = cp.Problem(cp.Minimize(cost), [vectors @ z == coefficients, *links])
     n_iter, _ = solve_reference(problem, tol, max_iter)
 
     flat = np.asarray(z.value)

@@ -24,7 +24,7 @@ _EXACT, _ROUNDING = 1e-11, 1e-7
 # the objective and none can cycle. Smaller moves follow only if the true d needs them.
 _PERTURBATIONS = (1e-10, 1e-12, 1e-14, 1e-15)
 _PIVOTS_PER_ROW = 500
-_WORK_PER_CALL = 500_000_000
+_WORK_PER_CALL = 500_000_000  # In multiplications, after which Ctrl-C is heard.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,12 +73,13 @@ def make_programme(vectors: Floats, penalty: Penalty) -> Programme:
     eliminate(kernel_input(tableau), len(free), UNSEEN, cleared)
     combinations = tableau[cleared, len(free) :]
     q, r = np.linalg.qr(undo_adjoint(combinations @ vectors, penalty.order, 1).T)
+    reduction = combinations
+    if len(r):
+        reduction = scipy.linalg.solve_triangular(r, combinations, trans="T")
     return Programme(
         vectors=vectors,
         matrix=kernel_input(q.T),
-        reduction=scipy.linalg.solve_triangular(r, combinations, trans="T")
-        if len(r)
-        else combinations,
+        reduction=reduction,
         needs=np.flatnonzero(cleared) + 1,
     )
 
@@ -99,10 +100,10 @@ def solve_signal(
     else:
         support = _complete(matrix, np.zeros(0, np.int64) if warm is None else warm[0])
     budget = max_iter or _PIVOTS_PER_ROW * (len(matrix) + 10)
-    x, lower, n_iter = _simplex(
-        matrix, programme.reduction @ coefficients, support, tol or _EXACT, budget
-    )
+    rhs = programme.reduction @ coefficients
+    x, lower, n_iter = _simplex(matrix, rhs, support, tol or _EXACT, budget)
 
+    # Sum the differences, and add the polynomial that completes the constraint.
     values = np.zeros(programme.vectors.shape[1])
     values[support + penalty.order] = x
     for _ in range(penalty.order):
@@ -117,15 +118,14 @@ def solve_signal(
 
     objective = float(np.abs(x).sum())
     gap = max(objective - lower, 0.0)
+    optimal = gap <= (tol or _ROUNDING) * objective
+    feasible = violation <= 10 * _ROUNDING * np.abs(coefficients).max()
     return Solution(
         values=values,
         objective=objective,
         dual_gap=gap,
         n_iter=n_iter,
-        converged=bool(
-            gap <= (tol or _ROUNDING) * objective
-            and violation <= 10 * _ROUNDING * np.abs(coefficients).max()
-        ),
+        converged=bool(optimal and feasible),
         knots=penalty.knots(support, x),
         warm=(support,),
     )
@@ -150,19 +150,18 @@ def _simplex(
     """Move ``support`` to an optimal vertex; return ``x`` on it, a lower bound and the pivots."""
     k, n = matrix.shape
     nudge = np.abs(rhs).max() * np.sin(np.arange(1.0, k + 1) ** 2)
-    # The updated inverse drifts, so it is rebuilt after this many pivots.
-    stretch = max(1, min(100 + 10 * k, _WORK_PER_CALL // (k * (n // 4 + 4 * k))))
+    lifetime = 100 + 10 * k  # The updated inverse drifts, so it is rebuilt after this many pivots.
+    stretch = max(1, min(lifetime, _WORK_PER_CALL // (k * (n // 4 + 4 * k))))
     basis = _Factorisation(matrix, support)
     lower, n_iter = 0.0, 0
     for size in _PERTURBATIONS:
         x = basis.solve(rhs + size * nudge)
         signs, optimal, stale = np.copysign(1.0, x), False, 0
         while not optimal and n_iter < max_iter:
-            count, optimal = pivot(
-                matrix, support, basis.inverse, x, signs, tol / 2, min(stretch, max_iter - n_iter)
-            )
+            allowed = min(stretch, max_iter - n_iter)
+            count, optimal = pivot(matrix, support, basis.inverse, x, signs, tol / 2, allowed)
             n_iter, stale = n_iter + count, stale + count
-            if stale >= 100 + 10 * k or (stale and (optimal or n_iter == max_iter)):
+            if stale >= lifetime or (stale and (optimal or n_iter == max_iter)):
                 basis, stale = _Factorisation(matrix, support), 0
                 x = signs * np.abs(basis.solve(rhs + size * nudge))
         x = basis.solve(rhs)

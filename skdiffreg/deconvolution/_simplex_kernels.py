@@ -123,6 +123,7 @@ def pivot(
     places, columns, prices = np.empty(k, np.int64), np.empty((k, k)), np.empty(k)
     scratch, pivots = np.empty(k), 0
     while pivots < max_pivots:
+        # Price every column: dual = M' B^-T sign(x).
         _transposed_times(inverse, signs, multipliers)
         _transposed_times(matrix, multipliers, dual)
         # On the support the dual equals the signs, which shows how far it can be trusted.
@@ -137,6 +138,7 @@ def pivot(
             for i in range(k):
                 columns[c, i] = matrix[i, places[c]]
 
+        # Bring in the worst violator, and price only the shortlist again.
         bound = 1 + max(margin, _SHORTLIST_SHARE * (abs(prices[0]) - 1))
         best = _largest(prices, count)
         while abs(prices[best]) > bound and pivots < max_pivots:

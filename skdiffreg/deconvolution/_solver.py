@@ -28,7 +28,7 @@ _LONG_SIGNAL = (
 
 @dataclass(frozen=True)
 class Method:
-    """The checked parameters that say what to minimise, and how."""
+    """The checked parameters that say what to minimise, and how. Pickles hold these names."""
 
     order: int
     solver: str = "fast"
@@ -86,7 +86,10 @@ class Solver:
         return _rescale(solve_image(basis, *problem, warm, run), scale, polynomial)
 
     def pack(self) -> dict[str, Any]:
-        """Return all that was prepared as plain data, with the first vertex chosen too."""
+        """Return all that was prepared as plain data, with the first vertex chosen too.
+
+        Estimators store it, so the names of all these fields are part of ``PICKLE_FORMAT``.
+        """
         return {
             "basis": pack_basis(self.basis),
             "constraint": dict(vars(self.constraint)),
