@@ -137,7 +137,7 @@ def test_import_is_light_and_needs_no_writable_cache():
             raise PermissionError
         tempfile.TemporaryFile = refuse  # How numba finds out whether it may write.
         import skdiffreg, skdiffreg.metrics, skdiffreg.operators, skdiffreg.plotting
-        from skdiffreg.denoising.signals._taut_string import _solve_rows
+        from skdiffreg.denoising._signals._taut_string import _solve_rows
         print(_solve_rows.stats.cache_path, skdiffreg.denoise([0, 1], beta=9, order=1).values)
         print([name for name in ("cvxpy", "matplotlib", "dask") if name in sys.modules])
     """

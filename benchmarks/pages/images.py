@@ -8,8 +8,8 @@ from benchmarks.report import data_dir, table
 from skdiffreg import denoise, inf_convolution
 from skdiffreg._parallel import Run
 from skdiffreg.datasets import make_ramps_and_edges
-from skdiffreg.denoising.images._problem import Layout, Problem
-from skdiffreg.denoising.images._selection import Search
+from skdiffreg.denoising._images._problem import Layout, Problem
+from skdiffreg.denoising._images._selection import Search
 from skdiffreg.metrics import psnr, snr
 
 ALPHAS = (0, 0.3, 1.2, 5)

@@ -10,8 +10,8 @@ from skdiffreg._arrays import check_signal
 from skdiffreg._validation import check_number
 from skdiffreg._warnings import warn
 from skdiffreg.denoising._results import ContactProblem
-from skdiffreg.denoising.signals import make_signal_model
-from skdiffreg.denoising.signals._active_set import ActiveSet
+from skdiffreg.denoising._signals import make_signal_model
+from skdiffreg.denoising._signals._active_set import ActiveSet
 
 
 def beta_max(

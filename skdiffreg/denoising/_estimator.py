@@ -25,7 +25,7 @@ from skdiffreg.denoising._models import (
     noise_level,
 )
 from skdiffreg.denoising._results import InfConvolutionResult
-from skdiffreg.denoising.signals import SignalModel
+from skdiffreg.denoising._signals import SignalModel
 
 
 class _Denoiser(RowTransformer):

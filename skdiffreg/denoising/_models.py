@@ -9,14 +9,14 @@ from skdiffreg._parallel import Run
 from skdiffreg._typing import Floats
 from skdiffreg._validation import check_noise_std, check_number, is_auto
 from skdiffreg._warnings import warn
-from skdiffreg.denoising._results import DenoiseResult, InfConvolutionResult
-from skdiffreg.denoising.images import (
+from skdiffreg.denoising._images import (
     ImageInfModel,
     ImageModel,
     make_image_inf_model,
     make_image_model,
 )
-from skdiffreg.denoising.signals import (
+from skdiffreg.denoising._results import DenoiseResult, InfConvolutionResult
+from skdiffreg.denoising._signals import (
     SignalInfModel,
     SignalModel,
     make_signal_inf_model,

@@ -5,7 +5,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg import beta_max, denoise
 from skdiffreg.datasets import make_doppler
-from skdiffreg.denoising.signals import _active_set, _taut_string
+from skdiffreg.denoising._signals import _active_set, _taut_string
 from tests.denoising import oracle
 from tests.strategies import KINDS, make_signal
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.fft
 
-from skdiffreg.denoising.images._spectral import hessian_bound
+from skdiffreg.denoising._images._spectral import hessian_bound
 from skdiffreg.operators import gradient_matrix, hessian_matrix
 
 SHAPES = [(1, 1), (1, 5), (2, 2), (4, 7), (9, 3)]

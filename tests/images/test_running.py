@@ -9,7 +9,7 @@ from sklearn.model_selection import GridSearchCV
 
 from skdiffreg import InfConvolutionDenoiser, L1GradientFitDenoiser, denoise, inf_convolution
 from skdiffreg.datasets import make_ramps_and_edges
-from skdiffreg.denoising.images import _bands, _kernels
+from skdiffreg.denoising._images import _bands, _kernels
 from tests.contract import check_pickle_is_plain
 from tests.images.objective import COLOUR, GREY
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from skdiffreg._cvxpy import solve_reference
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.images._problem import Problem, inside
-from skdiffreg.denoising.images._state import Betas, State
+from skdiffreg.denoising._images._problem import Problem, inside
+from skdiffreg.denoising._images._state import Betas, State
 from skdiffreg.operators._images import gradient_matrix, hessian_matrix
 
 MAX_REFERENCE_VALUES = 512 * 512

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skdiffreg._cvxpy import solve_reference
-from skdiffreg.denoising.signals._sparse_form import Point, SparseForm
+from skdiffreg.denoising._signals._sparse_form import Point, SparseForm
 
 REFERENCE_TOL = 1e-6  # With tol=None, a reference whose gap is wider counts as inaccurate.
 

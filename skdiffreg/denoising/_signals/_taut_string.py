@@ -10,7 +10,7 @@ import numpy as np
 
 from skdiffreg._jit import inlined_step, kernel
 from skdiffreg._typing import Floats, Mask
-from skdiffreg.denoising.signals._problem import Problem, Solution
+from skdiffreg.denoising._signals._problem import Problem, Solution
 
 _EPS = float(np.finfo(np.float64).eps)
 _ONE, _SHORT = np.uintp(1), np.uintp(8)  # Unsigned: an index that might be negative is slow.

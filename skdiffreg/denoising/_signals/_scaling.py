@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from skdiffreg._typing import Floats, Indices, Mask
-from skdiffreg.denoising.signals._problem import Problem, Solution
+from skdiffreg.denoising._signals._problem import Problem, Solution
 
 DEFAULT_TOL = 1e-7  # With tol=None solvers go as far as rounding allows, and warn above this.
 _BETA_POWER = 600  # 2 to this power is far above every beta_max, and far below overflow.

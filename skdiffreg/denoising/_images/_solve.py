@@ -8,17 +8,17 @@ import numpy as np
 
 from skdiffreg._parallel import Run
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.images._bands import split_rows
-from skdiffreg.denoising.images._calculus import AXES
-from skdiffreg.denoising.images._certificate import Certificate, certify
-from skdiffreg.denoising.images._iteration import MethodFactory, Progress, iterate
-from skdiffreg.denoising.images._paper import Alternation, Chambolle
-from skdiffreg.denoising.images._precision import starting_precision
-from skdiffreg.denoising.images._problem import Problem, inside
-from skdiffreg.denoising.images._reference import solve_with_cvxpy
-from skdiffreg.denoising.images._spectral import SpectralSteps
-from skdiffreg.denoising.images._state import Betas, State
-from skdiffreg.denoising.images._sweeps import Sweeps
+from skdiffreg.denoising._images._bands import split_rows
+from skdiffreg.denoising._images._calculus import AXES
+from skdiffreg.denoising._images._certificate import Certificate, certify
+from skdiffreg.denoising._images._iteration import MethodFactory, Progress, iterate
+from skdiffreg.denoising._images._paper import Alternation, Chambolle
+from skdiffreg.denoising._images._precision import starting_precision
+from skdiffreg.denoising._images._problem import Problem, inside
+from skdiffreg.denoising._images._reference import solve_with_cvxpy
+from skdiffreg.denoising._images._spectral import SpectralSteps
+from skdiffreg.denoising._images._state import Betas, State
+from skdiffreg.denoising._images._sweeps import Sweeps
 
 DEFAULT_TOL = 1e-4
 

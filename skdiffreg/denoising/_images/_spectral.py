@@ -13,13 +13,13 @@ import numpy as np
 import scipy.fft
 
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.images import _kernels
-from skdiffreg.denoising.images._bands import Bands
-from skdiffreg.denoising.images._calculus import laplace_spectrum
-from skdiffreg.denoising.images._certificate import Certificate
-from skdiffreg.denoising.images._precision import suits_single
-from skdiffreg.denoising.images._problem import Problem, inside
-from skdiffreg.denoising.images._state import State
+from skdiffreg.denoising._images import _kernels
+from skdiffreg.denoising._images._bands import Bands
+from skdiffreg.denoising._images._calculus import laplace_spectrum
+from skdiffreg.denoising._images._certificate import Certificate
+from skdiffreg.denoising._images._precision import suits_single
+from skdiffreg.denoising._images._problem import Problem, inside
+from skdiffreg.denoising._images._state import State
 
 _RELAXATION = 1.8
 _BEST_LAG = 20.0  # The lag of a certificate at which its gap falls fastest.

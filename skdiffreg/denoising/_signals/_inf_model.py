@@ -12,14 +12,14 @@ from skdiffreg._parallel import Run
 from skdiffreg._typing import Floats, Mask
 from skdiffreg._validation import check_choice
 from skdiffreg.denoising._results import InfConvolutionResult
-from skdiffreg.denoising.signals._alternating import ALTERNATING_TOL, alternate
-from skdiffreg.denoising.signals._interior_point import interior_point, interleave
-from skdiffreg.denoising.signals._model import SignalModel, make_signal_model
-from skdiffreg.denoising.signals._problem import Problem, make_problem
-from skdiffreg.denoising.signals._reference import REFERENCE_TOL, reference
-from skdiffreg.denoising.signals._scaling import DEFAULT_TOL, scale_problem
-from skdiffreg.denoising.signals._selection import noise_beta, search_pair, stein_risk
-from skdiffreg.denoising.signals._sparse_form import inf_convolution_betas, inf_convolution_form
+from skdiffreg.denoising._signals._alternating import ALTERNATING_TOL, alternate
+from skdiffreg.denoising._signals._interior_point import interior_point, interleave
+from skdiffreg.denoising._signals._model import SignalModel, make_signal_model
+from skdiffreg.denoising._signals._problem import Problem, make_problem
+from skdiffreg.denoising._signals._reference import REFERENCE_TOL, reference
+from skdiffreg.denoising._signals._scaling import DEFAULT_TOL, scale_problem
+from skdiffreg.denoising._signals._selection import noise_beta, search_pair, stein_risk
+from skdiffreg.denoising._signals._sparse_form import inf_convolution_betas, inf_convolution_form
 
 _DEFAULT_TOLS = {"fast": DEFAULT_TOL, "alternating": ALTERNATING_TOL, "cvxpy": REFERENCE_TOL}
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.signals._scaling import Scaled
+from skdiffreg.denoising._signals._scaling import Scaled
 from skdiffreg.operators._differences import difference_matrix
 
 

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.signals._problem import Problem
+from skdiffreg.denoising._signals._problem import Problem
 
 _TEMPERATURE = 16.0  # In noise variances: differences of SURE below this are mostly chance.
 

@@ -6,9 +6,9 @@ The choice costs time at worst: gaps are always measured in double precision, on
 import numpy as np
 from numpy.typing import DTypeLike
 
-from skdiffreg.denoising.images._certificate import Certificate
-from skdiffreg.denoising.images._problem import Problem
-from skdiffreg.denoising.images._state import Betas, State
+from skdiffreg.denoising._images._certificate import Certificate
+from skdiffreg.denoising._images._problem import Problem
+from skdiffreg.denoising._images._state import Betas, State
 
 _EPS = float(np.finfo(np.float32).eps)
 _SMALLEST_TOL = 1e-5

@@ -6,18 +6,18 @@ import numpy as np
 
 from skdiffreg._parallel import Run
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.images._bands import Bands
-from skdiffreg.denoising.images._calculus import (
+from skdiffreg.denoising._images._bands import Bands
+from skdiffreg.denoising._images._calculus import (
     difference,
     divide_spectrum,
     laplace_spectrum,
     transposed_difference,
 )
-from skdiffreg.denoising.images._certificate import Certificate
-from skdiffreg.denoising.images._iteration import exact_slope, iterate
-from skdiffreg.denoising.images._problem import Problem, inside
-from skdiffreg.denoising.images._state import State
-from skdiffreg.denoising.images._sweeps import Sweeps
+from skdiffreg.denoising._images._certificate import Certificate
+from skdiffreg.denoising._images._iteration import exact_slope, iterate
+from skdiffreg.denoising._images._problem import Problem, inside
+from skdiffreg.denoising._images._state import State
+from skdiffreg.denoising._images._sweeps import Sweeps
 
 _Y, _X = 0, -1
 # For each component of the Hessian, the axes of its difference and of its transposed difference.

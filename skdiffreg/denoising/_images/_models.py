@@ -11,14 +11,14 @@ from skdiffreg._cvxpy import check_reference_size
 from skdiffreg._parallel import Run
 from skdiffreg._typing import Floats
 from skdiffreg._validation import check_choice, check_integer, check_number, check_stopping
+from skdiffreg.denoising._images._noise import image_noise
+from skdiffreg.denoising._images._problem import Layout, Problem
+from skdiffreg.denoising._images._reference import MAX_REFERENCE_VALUES
+from skdiffreg.denoising._images._risk import RiskEstimator
+from skdiffreg.denoising._images._selection import Search, typical_betas
+from skdiffreg.denoising._images._solve import Settings, Solution, solve, solve_path
+from skdiffreg.denoising._images._state import Betas
 from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoiseResult, InfConvolutionResult
-from skdiffreg.denoising.images._noise import image_noise
-from skdiffreg.denoising.images._problem import Layout, Problem
-from skdiffreg.denoising.images._reference import MAX_REFERENCE_VALUES
-from skdiffreg.denoising.images._risk import RiskEstimator
-from skdiffreg.denoising.images._selection import Search, typical_betas
-from skdiffreg.denoising.images._solve import Settings, Solution, solve, solve_path
-from skdiffreg.denoising.images._state import Betas
 
 MAX_ALPHA = 1e12
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from skdiffreg._jit import kernel_step, kernel_with_steps, workspace_kernel
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.signals._kernels import _dual, _fit
-from skdiffreg.denoising.signals._kernels._dual import NO_VIOLATOR, scan
-from skdiffreg.denoising.signals._kernels._fit import (
+from skdiffreg.denoising._signals._kernels import _dual, _fit
+from skdiffreg.denoising._signals._kernels._dual import NO_VIOLATOR, scan
+from skdiffreg.denoising._signals._kernels._fit import (
     EPS,
     STALE,
     Mesh,

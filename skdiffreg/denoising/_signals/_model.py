@@ -17,13 +17,13 @@ from skdiffreg._result import Batch
 from skdiffreg._typing import Floats
 from skdiffreg._validation import check_choice, check_integer, check_number, check_stopping
 from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoiseResult
-from skdiffreg.denoising.signals._active_set import ActiveSet
-from skdiffreg.denoising.signals._problem import Problem, Solution, make_problem
-from skdiffreg.denoising.signals._reference import REFERENCE_TOL, reference
-from skdiffreg.denoising.signals._scaling import DEFAULT_TOL, scale_problem
-from skdiffreg.denoising.signals._selection import noise_beta, search_beta, stein_risk
-from skdiffreg.denoising.signals._sparse_form import trend_form
-from skdiffreg.denoising.signals._taut_string import straight_string_radius, taut_string
+from skdiffreg.denoising._signals._active_set import ActiveSet
+from skdiffreg.denoising._signals._problem import Problem, Solution, make_problem
+from skdiffreg.denoising._signals._reference import REFERENCE_TOL, reference
+from skdiffreg.denoising._signals._scaling import DEFAULT_TOL, scale_problem
+from skdiffreg.denoising._signals._selection import noise_beta, search_beta, stein_risk
+from skdiffreg.denoising._signals._sparse_form import trend_form
+from skdiffreg.denoising._signals._taut_string import straight_string_radius, taut_string
 from skdiffreg.operators._differences import difference_matrix
 
 MAX_ORDER = 8

@@ -9,11 +9,11 @@ import numpy as np
 
 from skdiffreg._parallel import Run, progress_bar
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.images._bands import Bands, split_rows
-from skdiffreg.denoising.images._calculus import AXES, difference, gradient
-from skdiffreg.denoising.images._certificate import Certificate, certify
-from skdiffreg.denoising.images._problem import Problem, inside, pad
-from skdiffreg.denoising.images._state import State
+from skdiffreg.denoising._images._bands import Bands, split_rows
+from skdiffreg.denoising._images._calculus import AXES, difference, gradient
+from skdiffreg.denoising._images._certificate import Certificate, certify
+from skdiffreg.denoising._images._problem import Problem, inside, pad
+from skdiffreg.denoising._images._state import State
 
 # Gaps fall about like this power of the number of steps, which tells when to look again.
 _CONVERGENCE_ORDER = 2.5

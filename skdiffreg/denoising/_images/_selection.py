@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from skdiffreg._parallel import Run, progress_bar
-from skdiffreg.denoising.images._problem import Problem
-from skdiffreg.denoising.images._risk import RiskEstimator, rough_settings
-from skdiffreg.denoising.images._solve import minimise
-from skdiffreg.denoising.images._state import Betas, State
+from skdiffreg.denoising._images._problem import Problem
+from skdiffreg.denoising._images._risk import RiskEstimator, rough_settings
+from skdiffreg.denoising._images._solve import minimise
+from skdiffreg.denoising._images._state import Betas, State
 
 # The best beta for an ordinary photograph, in units of the noise, without and with a second part.
 _TYPICAL = {1: 0.75, 2: 0.42}

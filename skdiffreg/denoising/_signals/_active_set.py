@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.signals._interior_point import interior_point
-from skdiffreg.denoising.signals._kernels._fit import Mesh, allocate_spline
-from skdiffreg.denoising.signals._kernels._passes import (
+from skdiffreg.denoising._signals._interior_point import interior_point
+from skdiffreg.denoising._signals._kernels._fit import Mesh, allocate_spline
+from skdiffreg.denoising._signals._kernels._passes import (
     FINISHED,
     GAP,
     N_COLUMNS,
@@ -17,9 +17,9 @@ from skdiffreg.denoising.signals._kernels._passes import (
     run_passes,
     skip_knots,
 )
-from skdiffreg.denoising.signals._problem import Problem, Solution
-from skdiffreg.denoising.signals._scaling import DEFAULT_TOL, scale_problem
-from skdiffreg.denoising.signals._sparse_form import trend_form
+from skdiffreg.denoising._signals._problem import Problem, Solution
+from skdiffreg.denoising._signals._scaling import DEFAULT_TOL, scale_problem
+from skdiffreg.denoising._signals._sparse_form import trend_form
 
 _EXACT = 1e-9  # A wider relative gap is worth a second attempt.
 _MAX_PASSES = 1000  # Tens are usual; after these the interior-point method takes over.

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from skdiffreg._jit import kernel
 from skdiffreg._typing import Floats, Indices
-from skdiffreg.denoising.signals._sparse_form import Point, SparseForm
+from skdiffreg.denoising._signals._sparse_form import Point, SparseForm
 
 _MAX_STEPS = 100
 _SMALLEST_GAP = 1e-14

@@ -4,7 +4,7 @@ import numpy as np
 
 from skdiffreg._jit import inlined_step, kernel_step, local_matrix, local_vector
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.signals._kernels._fit import EPS, ONE, Mesh, Spline, jump_at
+from skdiffreg.denoising._signals._kernels._fit import EPS, ONE, Mesh, Spline, jump_at
 
 NO_VIOLATOR = 0
 

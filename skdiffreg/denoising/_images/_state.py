@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.images._kernels import Part
-from skdiffreg.denoising.images._problem import Problem
+from skdiffreg.denoising._images._kernels import Part
+from skdiffreg.denoising._images._problem import Problem
 
 Betas = dict[int, float]
 """The weight of the penalty of each order, increasing: one entry, or two for inf-convolution."""

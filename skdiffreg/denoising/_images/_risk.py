@@ -11,9 +11,9 @@ import numpy as np
 
 from skdiffreg._parallel import Run
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.images._problem import LOOSE_WEIGHT, Problem, inside, pad
-from skdiffreg.denoising.images._solve import Settings, minimise
-from skdiffreg.denoising.images._state import Betas, State
+from skdiffreg.denoising._images._problem import LOOSE_WEIGHT, Problem, inside, pad
+from skdiffreg.denoising._images._solve import Settings, minimise
+from skdiffreg.denoising._images._state import Betas, State
 
 # Any seed that callers are unlikely to have made their noise with.
 _SEED = 0x5EED_D1FF

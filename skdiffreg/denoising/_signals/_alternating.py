@@ -4,10 +4,10 @@ import numpy as np
 
 from skdiffreg._grid import make_grid
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.signals._active_set import ActiveSet
-from skdiffreg.denoising.signals._problem import make_problem
-from skdiffreg.denoising.signals._scaling import Scaled
-from skdiffreg.denoising.signals._sparse_form import Point, SparseForm
+from skdiffreg.denoising._signals._active_set import ActiveSet
+from skdiffreg.denoising._signals._problem import make_problem
+from skdiffreg.denoising._signals._scaling import Scaled
+from skdiffreg.denoising._signals._sparse_form import Point, SparseForm
 
 ALTERNATING_TOL = 1e-4  # It converges only linearly, so "exact" is out of reach.
 _MAX_ROUNDS = 10_000

@@ -15,11 +15,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skdiffreg._typing import Floats
-from skdiffreg.denoising.images import _kernels
-from skdiffreg.denoising.images._bands import Bands
-from skdiffreg.denoising.images._calculus import AXES, difference, solve_poisson
-from skdiffreg.denoising.images._problem import Problem, inside
-from skdiffreg.denoising.images._state import State
+from skdiffreg.denoising._images import _kernels
+from skdiffreg.denoising._images._bands import Bands
+from skdiffreg.denoising._images._calculus import AXES, difference, solve_poisson
+from skdiffreg.denoising._images._problem import Problem, inside
+from skdiffreg.denoising._images._state import State
 
 _EPS = float(np.finfo(np.float64).eps)
 
