@@ -121,7 +121,7 @@ def check_weights(weights: Any, values: Floats) -> Floats | None:
 def _unwrap(data: Any, name: str) -> tuple[np.ndarray, Mask | None]:
     """Return the entries of a container and, if it has one, its mask."""
     library = type(data).__module__.partition(".")[0]
-    if library in ("pandas", "polars") and hasattr(data, "to_numpy"):
+    if library in ("pandas", "polars") and hasattr(data, "shape") and hasattr(data, "to_numpy"):
         return _from_frame(data, name, library), None
     nested = isinstance(data, list | tuple)
     try:
@@ -182,6 +182,10 @@ def _kind_error(name: str, found: str) -> ValueError:
         return ValueError(
             f"Complex data not supported: {name} contains complex numbers. Treat the real and "
             "imaginary parts separately."
+        )
+    if name == "positions" and found == "text":
+        return ValueError(
+            "positions contains text. Convert it to numbers, or to dates with pandas.to_datetime."
         )
     return ValueError(
         f"{name} contains {found}, where real numbers are needed. Convert those entries to "

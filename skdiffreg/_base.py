@@ -1,5 +1,7 @@
 """What every estimator shares: rows in, rows out, scoring and pickling."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -22,6 +24,8 @@ PICKLE_FORMAT = 1
 
 _MAX_LEARNING_ROWS = 16
 _MAX_LEARNING_VALUES = 2**20
+_FEW_COLUMNS = 10  # A tall table with fewer is likely to hold its signals in its columns.
+_RUN_PARAMETERS = {"n_jobs", "verbose"}  # The only ones on which no result depends.
 
 BlockSolver = Callable[[Floats, Run], Batch]
 
@@ -30,6 +34,15 @@ def learning_sample(rows: Floats) -> Floats:
     """Pick the evenly spaced rows from which ``"auto"`` and the noise level are learned."""
     count = min(len(rows), _MAX_LEARNING_ROWS, max(1, _MAX_LEARNING_VALUES // rows.shape[1]))
     return rows[np.linspace(0, len(rows) - 1, count).round().astype(int)]
+
+
+def check_own_estimator(estimator: Any) -> None:
+    """Refuse anything but an estimator of this package."""
+    if not isinstance(estimator, RowTransformer):
+        raise TypeError(
+            f"estimator must be one of skdiffreg's, got {type(estimator).__name__}. From a "
+            "Pipeline, pass the step itself, and from a search its best_estimator_."
+        )
 
 
 class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
@@ -132,7 +145,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
         X : array-like of shape (n_rows, n_features)
             One signal, or one flattened image, in each row.
         y : array-like of shape (n_rows, n_features_out), optional
-            The clean rows. Labels, which are 1-D or a single column, are ignored.
+            The clean rows. Labels, one for each row, are ignored.
 
         Returns
         -------
@@ -143,7 +156,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
         check_is_fitted(self)
         rows = self._check_rows(X, reset=False)
         shape = np.asarray(y).shape
-        if len(shape) < 2 or shape[1:] == (1,):
+        if not shape or shape in ((len(rows),), (len(rows), 1)):
             return -float(np.mean(self._criterion(rows)))
         clean = as_floats(y, "y", batch=True)
         check_values(clean, "y", batch=True)
@@ -151,15 +164,42 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
         if clean.shape != restored.shape:
             raise ValueError(
                 f"y has shape {clean.shape}, but the restored rows have shape {restored.shape}. "
-                "Pass the clean rows as y, or leave y out to score without them."
+                "Pass the clean rows as a 2-D y, or leave y out to score without them."
             )
         return -float(np.nanmean(np.subtract(restored, clean, dtype=np.float64) ** 2))
 
-    def _fit(self, X: ArrayLike) -> Batch:
-        # A fit that fails half-way must not leave an earlier fit's attributes behind.
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. A change to any but ``n_jobs`` and ``verbose`` calls for a new `fit`.
+
+        Parameters
+        ----------
+        **params : dict
+            The new values.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        before = self.get_params()
+        super().set_params(**params)
+        if any(params[name] is not before[name] for name in params.keys() - _RUN_PARAMETERS):
+            self._forget()
+        return self
+
+    def _forget(self) -> None:
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
+
+    def _fit(self, X: ArrayLike) -> Batch:
+        self._forget()  # A fit that fails half-way must not leave an earlier one behind.
         rows = self._check_rows(X, reset=True)
+        if hasattr(X, "columns") and rows.shape[1] < min(len(rows), _FEW_COLUMNS):
+            warn(
+                f"X is a table, and each of its {len(rows)} rows is read as a signal of only "
+                f"{rows.shape[1]} samples. If its columns are the signals, pass X.to_numpy().T. "
+                "If its rows are, pass X.to_numpy()."
+            )
         self._learn(rows, make_run(self.n_jobs, self.verbose))
         batch = self._solve(rows)
         for name, per_row in batch.diagnostics.items():
@@ -187,7 +227,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
         if rows.ndim != 2:
             raise ValueError(
                 f"X must be 2-D, with one signal or flattened image in each row, got shape "
-                f"{rows.shape}. Reshape your data with X.reshape(1, -1) for one signal, or "
+                f"{rows.shape}. Reshape your data: pass [X] for one signal, or "
                 "X.reshape(n_images, -1) and image_shape for images."
             )
         named = X if hasattr(X, "columns") else rows

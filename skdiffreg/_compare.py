@@ -1,5 +1,7 @@
 """An estimator's fast solver beside its reference."""
 
+from __future__ import annotations
+
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from skdiffreg._base import RowTransformer
+from skdiffreg._base import RowTransformer, check_own_estimator
 from skdiffreg._result import Batch
 from skdiffreg._typing import Floats
 
@@ -89,11 +91,7 @@ def compare_solvers(estimator: Any, X: ArrayLike) -> SolverComparison:
     >>> comparison.max_difference < 1e-6
     True
     """
-    if not isinstance(estimator, RowTransformer):
-        raise TypeError(
-            f"estimator must be one of skdiffreg's, got {type(estimator).__name__}. From a "
-            "Pipeline, pass the step itself."
-        )
+    check_own_estimator(estimator)
     fast = clone(estimator).set_params(solver="fast").fit(X)
     reference = clone(estimator).set_params(solver=fast._reference_solver, **fast._learned_params())
     rows = fast._check_rows(X, reset=False)

@@ -54,6 +54,35 @@ class Grid:
         return np.asarray(np.bincount(self.node_of_sample, values), np.float64)
 
 
+@dataclass(frozen=True)
+class Clock:
+    """How dates or durations become numbers: in median steps from the earliest."""
+
+    origin: Any
+    ticks_per_step: float
+
+    def count(self, times: np.ndarray) -> Floats:
+        """Return how many steps each of ``times`` lies past the origin."""
+        unit: Any = np.datetime_data(self.origin.dtype)
+        tick = np.timedelta64(1, unit)
+        try:
+            return np.asarray((times - self.origin) / tick / self.ticks_per_step)
+        except TypeError as error:
+            raise ValueError(
+                f"positions has type {times.dtype}, but the fit was made on {self.origin.dtype}. "
+                "Convert it to that type."
+            ) from error
+
+
+def make_clock(positions: Any) -> Clock | None:
+    """Return the clock of checked ``positions``, or None if they are no dates or durations."""
+    times = as_times(positions)
+    if times is None:
+        return None
+    distinct = np.unique(times)
+    return Clock(distinct[0], _median_step(distinct))
+
+
 def make_grid(positions: Any, n_samples: int) -> Grid | None:
     """Check ``positions``. None stands for the samples' own indices, in and out.
 
@@ -62,7 +91,7 @@ def make_grid(positions: Any, n_samples: int) -> Grid | None:
     """
     if positions is None:
         return None
-    times = _as_times(positions)
+    times = as_times(positions)
     numbers = _as_numbers(positions) if times is None else times
     if numbers.shape != (n_samples,):
         raise ValueError(
@@ -79,10 +108,14 @@ def make_grid(positions: Any, n_samples: int) -> Grid | None:
         nodes = _distinct_floats(distinct)
     else:
         ticks = (distinct - distinct[0]).astype(np.int64)
-        nodes = _distinct_floats(ticks) / (np.median(np.diff(ticks)) if len(ticks) > 1 else 1)
+        nodes = _distinct_floats(ticks) / _median_step(distinct)
     if np.array_equal(nodes[inverse], np.arange(n_samples)):
         return None
     return Grid(nodes, inverse, first)
+
+
+def _median_step(times: np.ndarray) -> float:
+    return float(np.median(np.diff(times).astype(np.int64))) if len(times) > 1 else 1.0
 
 
 def _as_numbers(positions: Any) -> np.ndarray:
@@ -105,23 +138,23 @@ def _distinct_floats(distinct: np.ndarray) -> Floats:
     return nodes
 
 
-def _as_times(positions: Any) -> np.ndarray | None:
+def as_times(positions: Any) -> np.ndarray | None:
     """Return dates or durations as NumPy's own, and None for anything else."""
     array = np.asarray(positions)
     if array.dtype.kind in "Mm":
         if np.ma.is_masked(positions):
             return np.where(positions.mask, np.array("NaT", array.dtype), array)
         return array
-    if array.dtype.kind != "O" or array.ndim != 1:
+    if array.dtype.kind != "O":
         return None
-    items = [item.to_timestamp() if hasattr(item, "to_timestamp") else item for item in array]
+    items = [item.to_timestamp() if hasattr(item, "to_timestamp") else item for item in array.flat]
     if any(isinstance(item, datetime.date) for item in items):
         unit = "datetime64"
     elif any(isinstance(item, datetime.timedelta) for item in items):
         unit = "timedelta64"
     else:
         return None
-    return np.array([_as_time(item) for item in items], dtype=unit)
+    return np.array([_as_time(item) for item in items], dtype=unit).reshape(array.shape)
 
 
 def _as_time(item: Any) -> Any:

@@ -10,6 +10,7 @@ from skdiffreg._grid import Grid
 from skdiffreg._typing import Floats
 
 _NORMAL_MEDIAN = 0.6744897501960817  # The median of |z| for a standard normal z.
+_TINY = float(np.finfo(np.float64).tiny)
 _CUTOFF = 3.0
 _CUT_NORMAL_STD = 0.9865783925581086  # The standard deviation of z, given |z| < _CUTOFF.
 
@@ -34,7 +35,25 @@ def signal_noise(
     signals: Iterable[Floats], weights: Floats | None = None, grid: Grid | None = None
 ) -> float:
     """Estimate the noise that signals share: its standard deviation at a sample of weight 1."""
-    return robust_std(np.concatenate([_deviations(signal, weights, grid) for signal in signals]))
+    deviations = []
+    for signal in signals:
+        deviations.append(_deviations(signal, weights, grid))
+        if grid is not None and len(grid.nodes) < len(signal):
+            deviations.append(_tied_deviations(signal, weights, grid))
+    return robust_std(np.concatenate(deviations))
+
+
+def _tied_deviations(signal: Floats, weights: Floats | None, grid: Grid) -> Floats:
+    """Return each tied sample's distance from its node's mean, in noise units.
+
+    These hold no signal at all. Mere copies of one value say nothing, and are left out.
+    """
+    weights = np.where(np.isnan(signal), 0.0, 1.0 if weights is None else weights)
+    means, totals, _ = grid.merge(signal, weights)
+    distance, share = signal - grid.spread(means), weights / np.maximum(grid.spread(totals), _TINY)
+    rounding = 8 * np.finfo(signal.dtype).eps * np.abs(signal)
+    tied = (share > 0) & (share < 1) & (np.abs(distance) > rounding)
+    return distance[tied] * np.sqrt(weights[tied] / (1 - share[tied]))
 
 
 def _deviations(signal: Floats, weights: Floats | None, grid: Grid | None) -> Floats:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
@@ -41,8 +42,8 @@ def make_run(n_jobs: Any, verbose: Any, *, diagnostics: bool = True) -> Run:
     """Check ``n_jobs`` and ``verbose``, which have scikit-learn's meanings."""
     if n_jobs is not None and check_integer(n_jobs, "n_jobs", -(2**31)) == 0:
         raise ValueError("n_jobs must not be 0. Use None for one worker, or -1 for all cores.")
-    shown = verbose if isinstance(verbose, bool) else check_integer(verbose, "verbose") > 0
-    return Run(effective_n_jobs(n_jobs), shown, diagnostics)
+    level = verbose if isinstance(verbose, bool | np.bool_) else check_integer(verbose, "verbose")
+    return Run(effective_n_jobs(n_jobs), bool(level), diagnostics)
 
 
 def progress_bar(run: Run, total: int | None, unit: str) -> tqdm:

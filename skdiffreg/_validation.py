@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import reprlib
 from collections.abc import Collection
 from typing import Any, TypeVar
 
@@ -19,10 +20,16 @@ def is_auto(value: object, name: str) -> bool:
     return True
 
 
+def _describe(value: Any) -> str:
+    if getattr(value, "shape", ()):
+        return f"an array of shape {value.shape}. Pass positions and weights by keyword"
+    return reprlib.repr(value)
+
+
 def check_integer(value: Any, name: str, low: int = 0, high: int | None = None) -> int:
     """Require a whole number from ``low`` to ``high``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, got {value!r}.")
+        raise TypeError(f"{name} must be an integer, got {_describe(value)}.")
     number = int(value)
     if number < low or (high is not None and number > high):
         span = f"at least {low}" if high is None else f"from {low} to {high}"
@@ -33,8 +40,11 @@ def check_integer(value: Any, name: str, low: int = 0, high: int | None = None) 
 def check_number(value: Any, name: str, *, positive: bool = False) -> float:
     """Require a finite number that is not negative or, if ``positive``, above zero."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, got {value!r}.")
-    number = float(value)
+        raise TypeError(f"{name} must be a real number, got {_describe(value)}.")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
         bound = "above 0" if positive else "at least 0"
         raise ValueError(f"{name} must be finite and {bound}, got {number}.")
@@ -55,6 +65,12 @@ def check_flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
     return bool(value)
+
+
+def check_kind(value: Any, name: str, kinds: Any, remedy: str) -> None:
+    """Require an instance of ``kinds``."""
+    if not isinstance(value, kinds):
+        raise TypeError(f"{name} cannot be of type {type(value).__name__}. {remedy}")
 
 
 def check_stopping(tol: Any, max_iter: Any) -> tuple[float | None, int | None]:
@@ -80,7 +96,8 @@ def check_image_shape(image_shape: Any, n_features: int | None = None) -> tuple[
     if n_features is not None and math.prod(shape) != n_features:
         raise ValueError(
             f"image_shape={shape} has {math.prod(shape)} values, but the rows of X have "
-            f"{n_features}. Each row is one flattened image: pass image.reshape(1, -1)."
+            f"{n_features}. Pass one image as image.reshape(1, -1), and as image_shape its whole "
+            "shape, with any axis of colours."
         )
     return shape
 

@@ -4,6 +4,8 @@ Samples are one unit apart. For the scaling of Hansen and others, where an image
 square with spacing ``h``, multiply a norm of ``p`` differences by ``h ** (2 - p)``.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any

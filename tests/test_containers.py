@@ -113,7 +113,7 @@ def spoiled(value, dtype=None):
     ("bad", "error", "message"),
     [
         (X[0][:, None], ValueError, r"1 feature\(s\).*Rows are signals.*reshape\(1, -1\)"),
-        (X[0], ValueError, r"X must be 2-D.*reshape\(1, -1\)"),
+        (X[0], ValueError, r"X must be 2-D.*pass \[X\]"),
         (X[:0], ValueError, "X is empty"),
         (spoiled(-np.inf), ValueError, "X, row 2, contains infinity"),
         (spoiled(1j), ValueError, "X, row 2, contains complex numbers"),

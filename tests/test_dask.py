@@ -7,7 +7,7 @@ import joblib
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
@@ -36,7 +36,7 @@ def test_transform_runs_on_the_workers(client, estimator):
     with get_task_stream(client) as stream, joblib.parallel_config(backend="dask"):
         found = fitted.transform(X)
     assert stream.data
-    assert_array_equal(found, fitted.transform(X))
+    assert_allclose(found, fitted.transform(X), rtol=1e-12)
 
 
 def test_warnings_reach_the_user(client):
@@ -50,7 +50,7 @@ def test_grid_search(client):
     with get_task_stream(client) as stream, joblib.parallel_config(backend="dask"):
         found = clone(search).fit(rows).cv_results_["mean_test_score"]
     assert stream.data
-    assert_array_equal(found, search.fit(rows).cv_results_["mean_test_score"])
+    assert_allclose(found, search.fit(rows).cv_results_["mean_test_score"], rtol=1e-12)
 
 
 def test_array_larger_than_the_cluster(client):

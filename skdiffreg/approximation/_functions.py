@@ -1,5 +1,7 @@
 """Sparse approximation and inpainting of one signal."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -8,6 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg._arrays import as_floats, check_signal, check_weights
+from skdiffreg._grid import make_clock
 from skdiffreg._noise import signal_noise
 from skdiffreg._typing import Floats
 from skdiffreg._validation import check_integer, check_noise_std, is_auto
@@ -109,7 +112,7 @@ def green_omp(
     result = approximate(model, data, count)
     if not result.converged:
         warn(ADVICE, ConvergenceWarning)
-    return replace(result, noise_std=noise_std)
+    return replace(result, noise_std=noise_std, _clock=make_clock(positions))
 
 
 def inpaint(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import PPoly
 
 from skdiffreg._arrays import as_floats
+from skdiffreg._grid import Clock, as_times
 from skdiffreg._result import Result
 from skdiffreg._typing import Floats, Indices
 from skdiffreg.approximation._problem import Pieces
@@ -51,6 +52,7 @@ class GreenOMPResult(Result):
     noise_std: float | None = None
     _coef_sum: float = field(default=0.0, repr=False)  # Summing ``coef`` would cancel.
     _pieces: Pieces | None = field(default=None, repr=False)
+    _clock: Clock | None = field(default=None, repr=False)
 
     def __call__(self, positions: Any) -> Floats:
         """Evaluate the approximation anywhere.
@@ -58,14 +60,16 @@ class GreenOMPResult(Result):
         Parameters
         ----------
         positions : array-like
-            Where, as sample indices or in the units of the signal's ``positions``. If those
-            were dates, the unit is their median step, counted from the earliest.
+            Where: as the signal's ``positions`` were given, dates included, or else as sample
+            indices.
 
         Returns
         -------
         ndarray
             The values, in the shape of ``positions``.
         """
+        if self._clock is not None and (times := as_times(positions)) is not None:
+            positions = self._clock.count(times)
         return self.to_spline()(as_floats(positions, "positions")).astype(self.values.dtype)
 
     def to_spline(self) -> PPoly:
@@ -73,7 +77,8 @@ class GreenOMPResult(Result):
 
         The pieces are the polynomials through ``values``. From order 2 on they meet at the
         knots; for orders 3 and 4 it is their differences that agree there, not their
-        derivatives. Beyond the data the outer pieces go on, or the period repeats.
+        derivatives. Beyond the data the outer pieces go on, or the period repeats. A spline
+        takes no dates: its argument counts their median steps from the earliest.
 
         Returns
         -------

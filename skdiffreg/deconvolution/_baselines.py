@@ -1,5 +1,7 @@
 """The smooth solutions that the paper compares with: TSVD and Tikhonov's."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The PP-TSVD transformer."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -207,7 +209,7 @@ class PPTSVD(RowTransformer):
         if not model.lanczos:
             self._solver_ = make_solver(method, cases[0].basis.trimmed(self.k_), self.k_).pack()
 
-    def _row_solver(self) -> "_RowSolver":
+    def _row_solver(self) -> _RowSolver:
         method = Method(**self._method_)
         if self._solver_ is None:
             source: Solver | Model = Model(self._make_operator(), lanczos=True)

@@ -1,5 +1,7 @@
 """PP-TSVD of one signal or image, for one ``k`` or for many."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -17,6 +17,7 @@ from skdiffreg._validation import (
     check_stopping,
     is_auto,
 )
+from skdiffreg._warnings import warn
 from skdiffreg.deconvolution._bases import Count, Shape
 from skdiffreg.deconvolution._convolution import PAD_MODES, Convolution
 from skdiffreg.deconvolution._operators import (
@@ -37,6 +38,7 @@ GAP_REMEDY = (
     "or drop those values and the matching rows of an operator matrix."
 )
 _FINITE = "Every entry must be a finite number."
+_OFF_CENTRE = 3  # Samples by which a psf may miss its centre unremarked.
 
 
 def check_data(data: Any) -> Floats:
@@ -122,6 +124,7 @@ def _make_convolution(psf: Any, boundary: str, shape: Shape) -> Operator:
         )
     if not kernel.any():
         raise ValueError("psf holds only zeros, so the data says nothing. Give the blur's kernel.")
+    _warn_if_off_centre(kernel)
     return Convolution(
         shape=shape,
         data_shape=shape,
@@ -129,6 +132,21 @@ def _make_convolution(psf: Any, boundary: str, shape: Shape) -> Operator:
         boundary="neumann" if psf is None else boundary,
         precision=float(np.finfo(kernel.dtype).eps),
     )
+
+
+def _warn_if_off_centre(psf: Floats) -> None:
+    """Warn when nearly all of the psf's energy lies well to one side of its centre."""
+    energy = np.square(psf / np.abs(psf).max())
+    for axis, side in enumerate(psf.shape):
+        profile = np.moveaxis(energy, axis, 0).reshape(side, -1).sum(axis=1)
+        low, high = np.searchsorted(np.cumsum(profile) / profile.sum(), [0.01, 0.99])
+        if not low - _OFF_CENTRE <= side // 2 <= high + _OFF_CENTRE:
+            warn(
+                f"psf peaks at index {profile.argmax()} of axis {axis}, but its centre is taken to "
+                f"be {side // 2}. That shifts the result, and spoils it if features are "
+                "shifted past the border. Crop or pad psf so that its peak lies in the middle."
+            )
+            return
 
 
 def _is_pair(operator: Any) -> bool:
@@ -157,7 +175,8 @@ def _make_matrix(matrix: Any, data_shape: Shape, plane: Shape | None) -> Operato
     if m != math.prod(data_shape):
         raise ValueError(
             f"operator has {m} rows, but the data has {math.prod(data_shape)} values. Give one "
-            "row for each value; an image counts as flattened in C order."
+            "row for each value; an image counts as flattened in C order. Pass a convolution "
+            "kernel as psf."
         )
     if plane is None and len(data_shape) == 1:
         shape: Shape = (n,)

@@ -1,5 +1,7 @@
 """The dual view of eq. (4): the tube of section 2.2, and the beta at which it stops binding."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Denoising one signal or image, for one beta or along a path."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Literal
 

@@ -1,5 +1,7 @@
 """The denoisers as scikit-learn transformers."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial

@@ -1,5 +1,7 @@
 """Splitting one signal or image into jumps and a smooth rest."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Literal
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg._parallel import Run
@@ -68,6 +69,7 @@ def noise_level(model: Model | InfModel, examples: Sequence[Floats], noise_std: 
 
 def choose_beta(model: Model, examples: Sequence[Floats], noise_std: float, run: Run) -> float:
     """Settle ``beta="auto"``."""
+    _warn_if_noiseless(examples, noise_std)
     beta, at_end = model.choose_beta(examples, noise_std, run)
     if at_end:
         warn_of_range_end(f"beta='auto' chose {beta:.3g}")
@@ -85,10 +87,19 @@ def choose_betas(
     """Settle those of ``beta1`` and ``beta2`` that are None."""
     if beta1 is not None and beta2 is not None:
         return beta1, beta2
+    _warn_if_noiseless(examples, noise_std)
     first, second, at_end = model.choose_betas(examples, beta1, beta2, noise_std, run)
     if at_end:
         warn_of_range_end(f"'auto' chose beta1={first:.3g} and beta2={second:.3g}")
     return first, second
+
+
+def _warn_if_noiseless(examples: Sequence[Floats], noise_std: float) -> None:
+    if noise_std == 0 and any(np.nanmax(data) > np.nanmin(data) for data in examples):
+        warn(
+            "The noise level is 0, so 'auto' removes nothing. If the data is coarsely rounded or "
+            "mostly flat, its noise cannot be estimated: pass noise_std."
+        )
 
 
 def warn_of_range_end(choice: str) -> None:

@@ -1,5 +1,7 @@
 """Data beside its restoration."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import numpy as np
@@ -7,10 +9,13 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skdiffreg._arrays import check_array, check_signal
+from skdiffreg._base import check_own_estimator
 from skdiffreg._result import Batch, Result
 from skdiffreg._typing import Floats
-from skdiffreg._validation import check_integer
+from skdiffreg._validation import check_integer, check_kind
 from skdiffreg.plotting._axes import new_axes
+
+_WHOLE_RESULT = "Pass the whole result of a function, not its values; of a path, pass path.best."
 
 
 class FitDisplay:
@@ -70,6 +75,7 @@ class FitDisplay:
         **line_kw: Any,
     ) -> Self:
         """Draw ``data`` and the ``result`` that a function gave for it; see `plot`."""
+        check_kind(result, "result", Result, _WHOLE_RESULT)
         return cls(data, result.values, knots=result.knots, positions=positions).plot(ax, **line_kw)
 
     @classmethod
@@ -100,14 +106,8 @@ class FitDisplay:
         if len(self.knots):
             label = f"{len(self.knots)} knot{'s' * (len(self.knots) > 1)}"
             size = 5 if len(self.knots) < 50 else 2
-            ax.plot(
-                x[self.knots],
-                self.values[self.knots],
-                "o",
-                color="C3",
-                markersize=size,
-                label=label,
-            )
+            places, heights = x[self.knots], self.values[self.knots]
+            ax.plot(places, heights, "o", color="C3", markersize=size, label=label)
         ax.set(xlabel="Sample" if self.positions is None else "Position", ylabel="Value")
         ax.legend()
         return self
@@ -157,6 +157,7 @@ class ImageDisplay:
         **image_kw: Any,
     ) -> Self:
         """Draw ``data`` and the ``result`` that a function gave for it; see `plot`."""
+        check_kind(result, "result", Result, _WHOLE_RESULT)
         return cls(data, result.values, channel_axis=channel_axis).plot(ax, **image_kw)
 
     @classmethod
@@ -164,16 +165,15 @@ class ImageDisplay:
         cls, estimator: Any, X: ArrayLike, *, row: int = 0, ax: Any = None, **image_kw: Any
     ) -> Self:
         """Draw one ``row`` of ``X`` as a fitted ``estimator`` restores it; see `plot`."""
+        data, batch = _solve_row(estimator, X, row)
         if getattr(estimator, "image_shape", None) is None:
             raise ValueError(
                 "estimator has no image_shape, so its rows are signals. Use FitDisplay."
             )
-        data, batch = _solve_row(estimator, X, row)
-        before, after = estimator._row_shapes()
+        data_shape, shape = estimator._row_shapes()
+        before, after = data.reshape(data_shape), batch.values.reshape(shape)
         channel_axis = getattr(estimator, "channel_axis", None)
-        return cls(
-            data.reshape(before), batch.values.reshape(after), channel_axis=channel_axis
-        ).plot(ax, **image_kw)
+        return cls(before, after, channel_axis=channel_axis).plot(ax, **image_kw)
 
     def plot(self, ax: Any = None, **image_kw: Any) -> Self:
         """Draw on a pair ``ax``, or on a new figure; ``image_kw`` goes to ``imshow``."""
@@ -182,9 +182,8 @@ class ImageDisplay:
         self.ax_ = new_axes(2, (9, 4.6)) if ax is None else ax
         self.figure_ = self.ax_[0].figure
         low, high = np.nanmin(self.after), np.nanmax(self.after)
-        for axes, image, title in zip(
-            self.ax_, (self.before, self.after), ("Before", "After"), strict=True
-        ):
+        panels = {"Before": self.before, "After": self.after}
+        for axes, (title, image) in zip(self.ax_, panels.items(), strict=True):
             if image.ndim == 3:
                 axes.imshow(np.clip((image - low) / (high - low or 1), 0, 1), **image_kw)
             else:
@@ -194,6 +193,7 @@ class ImageDisplay:
 
 
 def _solve_row(estimator: Any, X: ArrayLike, row: int) -> tuple[Floats, Batch]:
+    check_own_estimator(estimator)
     check_is_fitted(estimator)
     rows = estimator._check_rows(X, reset=False)
     data = rows[check_integer(row, "row", -len(rows), len(rows) - 1)]

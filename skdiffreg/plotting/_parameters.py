@@ -1,11 +1,14 @@
 """What beta and k do: a criterion along a path, and the tube that beta draws."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skdiffreg._arrays import check_signal
+from skdiffreg._validation import check_kind
 from skdiffreg.deconvolution import PPTSVDPath
 from skdiffreg.denoising import ContactProblem, DenoisePath
 from skdiffreg.plotting._axes import new_axes
@@ -52,6 +55,7 @@ class PathDisplay:
     @classmethod
     def from_result(cls, path: DenoisePath | PPTSVDPath, *, ax: Any = None, **line_kw: Any) -> Self:
         """Draw what `denoise_path` or `pptsvd_path` gave; see `plot`."""
+        check_kind(path, "path", DenoisePath | PPTSVDPath, "Use denoise_path or pptsvd_path.")
         name, tried = ("k", path.ks) if isinstance(path, PPTSVDPath) else ("beta", path.betas)
         return cls(tried, path.criterion, best_index=path.best_index, name=name).plot(ax, **line_kw)
 
@@ -100,6 +104,7 @@ class TubeDisplay:
     """
 
     def __init__(self, problem: ContactProblem) -> None:
+        check_kind(problem, "problem", ContactProblem, "Pass what contact_problem gave.")
         self.problem = problem
 
     @classmethod

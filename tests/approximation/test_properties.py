@@ -88,4 +88,4 @@ def test_codes_lose_nothing(f, k, model, shared, seed):
     X = [np.where(some_weights(len(f), seed), f, np.nan), f[::-1]]
     coder = GreenOMP(k, shared_knots=shared, output="code", **model)
     rebuilt = coder.inverse_transform(coder.fit_transform(X))
-    assert_allclose(rebuilt, coder.set_params(output="signal").transform(X), atol=1e-6)
+    assert_allclose(rebuilt, coder.set_params(output="signal").fit_transform(X), atol=1e-6)

@@ -93,7 +93,7 @@ def test_rounding_to_float32_is_counted_in_the_gap():
 
 
 def test_an_unreachable_tol_ends_at_rounding_with_a_warning():
-    with pytest.warns(ConvergenceWarning, match="raise tol"):
+    with pytest.warns(ConvergenceWarning, match="Raise max_iter or tol"):
         result = denoise(GREY, beta=10, tol=1e-300)
     assert result.dual_gap < 1e-12 * result.objective
     assert result.n_iter < 10**6

@@ -32,9 +32,9 @@ class _Model:
     @property
     def advice(self) -> str:
         """What to change when a solve stops short."""
-        faster = "" if self.settings.solver == "fast" else "Use solver='fast'. Or: "
+        faster = "" if self.settings.solver == "fast" else ", or use solver='fast'"
         return (
-            f"{faster}Raise max_iter, or raise tol. Rounding limits the gap too, so pass float32 "
+            f"Raise max_iter or tol{faster}. Rounding limits the gap too, so pass float32 "
             "data as float64, and subtract any large offset."
         )
 

@@ -45,10 +45,15 @@ class Layout:
         """Check that ``shape`` is that of a grey or a colour image."""
         shape = tuple(shape)
         if len(shape) != (2 if channel_axis is None else 3):
+            remedy = "For a grey image, leave channel_axis out."
+            if len(shape) > 2:
+                remedy = (
+                    "If the colours come last, pass channel_axis=-1. Volumes are not offered: "
+                    "give their slices to an estimator, one in each row."
+                )
             raise ValueError(
                 f"An image is 2-D, or 3-D with channel_axis naming its axis of colours, got shape "
-                f"{shape} with channel_axis={channel_axis!r}. Volumes are not offered: give "
-                "their slices to an estimator, one in each row."
+                f"{shape} with channel_axis={channel_axis!r}. {remedy}"
             )
         channel = 2 if channel_axis is None else check_integer(channel_axis, "channel_axis", -3, 2)
         rows, columns = (axis for axis in range(3) if axis != channel % 3)

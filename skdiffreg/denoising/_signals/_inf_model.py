@@ -71,8 +71,6 @@ class _Splitter:
         """Put all the data into a part that costs nothing."""
         data = self.problem.data[0].copy()
         levels = data if beta1 == 0 else np.zeros_like(data)
-        steps = np.diff(data)
-        changes = steps if beta1 == 0 else np.diff(steps / np.diff(self.problem.nodes))
         return InfConvolutionResult(
             values=data,
             parts=(levels, data - levels),
@@ -80,7 +78,7 @@ class _Splitter:
             dual_gap=0.0,
             n_iter=0,
             converged=True,
-            knots=np.flatnonzero(np.abs(changes) > 1e-12 * np.abs(changes).max(initial=0)) + 1,
+            knots=np.flatnonzero(self.problem.bends(1 if beta1 == 0 else 2)[0]) + 1,
             beta1=beta1,
             beta2=beta2,
         )

@@ -24,7 +24,6 @@ from skdiffreg.denoising._signals._scaling import DEFAULT_TOL, scale_problem
 from skdiffreg.denoising._signals._selection import noise_beta, search_beta, stein_risk
 from skdiffreg.denoising._signals._sparse_form import trend_form
 from skdiffreg.denoising._signals._taut_string import straight_string_radius, taut_string
-from skdiffreg.operators._differences import difference_matrix
 
 MAX_ORDER = 8
 
@@ -116,9 +115,10 @@ class SignalModel:
     def default_betas(self, signal: Floats, noise_std: float) -> Floats:
         """Return values from `beta_max` down to where most samples are knots."""
         top = self.beta_max(signal)
-        if top == 0:
+        problem = self.problem(signal[None])
+        if top == 0 or not problem.bends(self.order).any():
             return np.zeros(1)
-        bottom = noise_beta(self.problem(signal[None]), noise_std, self.order) / 10
+        bottom = noise_beta(problem, noise_std, self.order) / 10
         return np.geomspace(top, min(bottom or top * 1e-6, top / 100), N_DEFAULT_BETAS)
 
     def choose_beta(
@@ -193,10 +193,7 @@ def make_signal_model(
 def _unchanged(problem: Problem) -> Solution:
     """Return the data, which is the solution when nothing is penalised."""
     data, n_rows = problem.data, len(problem.data)
-    positions = None if problem.grid is None and problem.kept is None else problem.nodes
-    D = difference_matrix(data.shape[1], problem.order, positions=positions)
-    rounding = 4 * np.finfo(np.float64).eps * np.abs(data).max(axis=1, keepdims=True)
-    is_knot = rounding * abs(D).sum(axis=1) < np.abs(D @ data.T).T
+    is_knot = problem.bends(problem.order)
     objective, gap = np.zeros(n_rows), np.zeros(n_rows)
     n_iter, converged = np.zeros(n_rows, np.intp), np.ones(n_rows, bool)
     return Solution(data.copy(), is_knot, objective, gap, n_iter, converged)

@@ -8,6 +8,7 @@ import numpy as np
 from skdiffreg._grid import Grid
 from skdiffreg._jit import kernel_input
 from skdiffreg._typing import Floats, Indices, Mask
+from skdiffreg.operators._differences import difference_matrix
 
 
 class Solution(NamedTuple):
@@ -86,6 +87,13 @@ class Problem:
         if self.kept is not None:
             knots = self.kept[knots]
         return knots if self.grid is None else self.grid.sample_of_node[knots]
+
+    def bends(self, order: int) -> Mask:
+        """Tell which differences of the data itself stand out from its rounding."""
+        positions = None if self.grid is None and self.kept is None else self.nodes
+        D = difference_matrix(self.data.shape[1], order, positions=positions)
+        rounding = 4 * np.finfo(np.float64).eps * np.abs(self.data).max(axis=1, keepdims=True)
+        return np.asarray(rounding * abs(D).sum(axis=1) < np.abs(D @ self.data.T).T)
 
     def _all_nodes(self) -> Floats:
         return np.arange(self.n_nodes, dtype=np.float64) if self.grid is None else self.grid.nodes

@@ -13,7 +13,8 @@ from skdiffreg._typing import Floats, Mask
 from skdiffreg.denoising._signals._problem import Problem, Solution
 
 _EPS = float(np.finfo(np.float64).eps)
-_ONE, _SHORT = np.uintp(1), np.uintp(8)  # Unsigned: an index that might be negative is slow.
+_ONE = np.uintp(1)  # Unsigned: an index that might be negative is slow.
+_SHORT = np.uintp(8)  # Over so few samples, blind work costs less than a branch.
 _REVISITS = 10  # Reading a sample this often costs about as much as putting it in a hull.
 _MAX_SHED = 16  # A hull's sums are taken anew before subtraction has cost them many digits.
 _MEAN, _WIDTH, _LAST = range(3)  # The columns of the pools.
@@ -54,6 +55,7 @@ def straight_string_radius(problem: Problem) -> float:
 
 @kernel
 def _solve_rows(data: Floats, weights: Floats, beta: float, values: Floats) -> None:
+    """Pull each row's string."""
     pools = np.empty((data.shape[1] + 1, 3))  # Seldom more than the first few are touched.
     for row in range(len(data)):
         _pull_string(data[row], weights, beta, pools, values[row])
@@ -75,7 +77,9 @@ def _pull_string(f: Floats, weights: Floats, beta: float, pools: Floats, u: Floa
         i, total, width = start, height, 0.0
         low, high, low_at, high_at = -np.inf, np.inf, start, start
         if reached > start + _SHORT:
+            # Find the nearest corner of the wall among the samples that the funnel has passed.
             side = 1.0 if height < 0 else -1.0
+            # While the string follows one wall, each fresh sample pays for some rereading.
             fresh, reread = int(np.intp(reached - max(reread, start))), reached
             credit = _REVISITS * fresh + (credit if fresh < np.intp(reached - start) else 0)
             if start < hull.end or credit < 0:
@@ -87,7 +91,7 @@ def _pull_string(f: Floats, weights: Floats, beta: float, pools: Floats, u: Floa
                 credit -= int(np.intp(reached - start))
             low, high = (-np.inf, slope) if height < 0 else (slope, np.inf)
             i, total, high_at = reached, total + height, low_at
-        while True:
+        while True:  # Narrow the funnel.
             weight = weights[i] if len(weights) else 1.0
             total, width = total + weight * (f[i] - level), width + weight
             if i == n - _ONE:  # The string ends on the tube's centre.
@@ -101,6 +105,7 @@ def _pull_string(f: Floats, weights: Floats, beta: float, pools: Floats, u: Floa
             low_at, high_at = i if floor >= low else low_at, i if ceiling <= high else high_at
             low, high = floor if floor > low else low, ceiling if ceiling < high else high
             i += _ONE
+        # Bend where the violated side was set.
         end, slope, height = (high_at, high, -beta) if floor > high else (low_at, low, beta)
         _fill(u, start, end + _ONE, level + slope)
         start, reached = end + _ONE, i
