@@ -14,7 +14,12 @@ default_role = "py:obj"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
-autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator"}
+autodoc_default_options = {
+    "members": True,
+    "special-members": "__call__",
+    "inherited-members": "BaseEstimator",
+    "exclude-members": "get_metadata_routing, set_output",  # scikit-learn's manual has them.
+}
 numpydoc_show_class_members = False
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",

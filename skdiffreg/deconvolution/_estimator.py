@@ -88,7 +88,7 @@ class PPTSVD(RowTransformer):
         The most pivots or steps that a training row took.
     n_features_in_ : int
         The length of a row.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         The column names, if ``X`` had any.
 
     See Also
@@ -152,7 +152,7 @@ class PPTSVD(RowTransformer):
 
         Returns
         -------
-        ndarray of shape (n_rows, n_features_in_)
+        ndarray of shape (n_rows, n_features)
             The blurred rows.
         """
         check_is_fitted(self)
