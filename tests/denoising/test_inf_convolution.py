@@ -87,3 +87,14 @@ def test_decompose_matches_the_function():
     u1, u2 = model.decompose(X)
     assert_allclose(u1 + u2, model.transform(X))
     assert_allclose(u1[2], inf_convolution(X[2], beta1=0.5, beta2=5).parts[0])
+
+
+@pytest.mark.parametrize("n", [4, 1000])
+@pytest.mark.parametrize("noise", [0, 1e-10, 1e-7])
+def test_a_line_that_fits_almost_exactly_is_proved(n, noise):
+    rng, x = np.random.default_rng(0), np.arange(n)
+    f, weights = np.linspace(1, 3, n) + rng.normal(0, noise, n), rng.integers(1, 4, n)
+    result = inf_convolution(f, beta1=0.25, beta2=0.25, weights=weights)
+    assert result.converged
+    assert len(result.knots) == 0
+    assert_allclose(result.values, np.polyval(np.polyfit(x, f, 1, w=weights**0.5), x), rtol=1e-13)

@@ -19,7 +19,11 @@ from skdiffreg.denoising._signals._problem import Problem, make_problem
 from skdiffreg.denoising._signals._reference import REFERENCE_TOL, reference
 from skdiffreg.denoising._signals._scaling import DEFAULT_TOL, scale_problem
 from skdiffreg.denoising._signals._selection import noise_beta, search_pair, stein_risk
-from skdiffreg.denoising._signals._sparse_form import inf_convolution_betas, inf_convolution_form
+from skdiffreg.denoising._signals._sparse_form import (
+    inf_convolution_betas,
+    inf_convolution_form,
+    straight_line,
+)
 
 _DEFAULT_TOLS = {"fast": DEFAULT_TOL, "alternating": ALTERNATING_TOL, "cvxpy": REFERENCE_TOL}
 
@@ -43,7 +47,7 @@ class _Splitter:
         betas = inf_convolution_betas(scaled, scaled.betas(beta1, 1)[0], scaled.betas(beta2, 2)[0])
         form = replace(self._form, betas=betas)
         if self._settings.solver == "fast":
-            point = interior_point(form, tol, max_iter, self._system)
+            point = straight_line(scaled, form) or interior_point(form, tol, max_iter, self._system)
         elif self._settings.solver == "alternating":
             point = alternate(scaled, form, tol, max_iter)
         else:

@@ -97,6 +97,28 @@ def inf_convolution_betas(scaled: Scaled, beta1: float, beta2: float) -> Floats:
     return np.repeat(capped, [n - 1, n - 2])
 
 
+def straight_line(scaled: Scaled, form: SparseForm) -> Point | None:
+    """Return the least-squares line if it solves eq. (35): if its dual stays in the tube.
+
+    An iteration cannot prove a line that fits almost exactly, since the rounding of ``L z`` then
+    outweighs the objective.
+    """
+    weights, n = scaled.weights, len(scaled.weights)
+    x = scaled.nodes[:n] - np.average(scaled.nodes[:n], weights=weights)
+    residual, slope = form.f[:n], 0.0
+    for _ in range(2):  # The second fit removes the rounding of the first.
+        tilt = (weights * x) @ residual / ((weights * x) @ x)
+        residual = residual - np.average(residual, weights=weights) - tilt * x
+        slope += tilt
+    on_steps = -np.cumsum(weights * residual)[:-1]
+    dual = np.concatenate([on_steps, -np.cumsum(np.diff(x) * on_steps)[:-1]])
+    if not (np.abs(dual) <= form.betas).all():
+        return None
+    z, jumps = np.concatenate([form.f[:n] - residual, np.full(n - 1, slope)]), np.zeros_like(dual)
+    objective = float(weights @ residual**2 / 2)
+    return Point(z, dual, jumps, objective, min(objective, form.gap(z, dual, jumps)), 0)
+
+
 def _idle_beta(scaled: Scaled, order: int) -> float:
     """Return a beta that V cannot reach; a larger one only magnifies the rounding of L z."""
     mass = scaled.weights.sum() + 4 * scaled.edge_weights.sum()
