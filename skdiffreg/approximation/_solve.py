@@ -12,7 +12,9 @@ from skdiffreg.approximation._results import GreenOMPResult
 from skdiffreg.approximation._search import Search
 
 _SHARED_COMPONENTS = 64
-_FAINT = 1e-12  # The weight, against the least, of a guess that only keeps a fit unique.
+# The weight, against the least, of a guess that only keeps a fit unique. A larger one would bias
+# the fit, and a smaller one leave the guess to rounding.
+_FAINT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,5 @@
 import numpy as np
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -84,6 +84,13 @@ def test_weights_are_repeats(f, k, model, refine, seed):
 
 
 @given(signals(2, 36), counts | st.just("auto"), models, st.booleans(), seeds)
+@example(  # Gaps that leave the fit on shared knots open.
+    np.array([2.0, 3, 2, 2, 1, 0, 0, 1, 4, 2, 5]),
+    3,
+    {"boundary": "free", "order": 3},
+    True,
+    2015910492,
+)
 def test_codes_lose_nothing(f, k, model, shared, seed):
     X = [np.where(some_weights(len(f), seed), f, np.nan), f[::-1]]
     coder = GreenOMP(k, shared_knots=shared, output="code", **model)

@@ -107,7 +107,7 @@ def straight_line(scaled: Scaled, form: SparseForm) -> Point | None:
     x = scaled.nodes[:n] - np.average(scaled.nodes[:n], weights=weights)
     residual, slope = form.f[:n], 0.0
     for _ in range(2):  # The second fit removes the rounding of the first.
-        tilt = (weights * x) @ residual / ((weights * x) @ x)
+        tilt = float((weights * x) @ residual / ((weights * x) @ x))
         residual = residual - np.average(residual, weights=weights) - tilt * x
         slope += tilt
     on_steps = -np.cumsum(weights * residual)[:-1]
@@ -115,8 +115,7 @@ def straight_line(scaled: Scaled, form: SparseForm) -> Point | None:
     if not (np.abs(dual) <= form.betas).all():
         return None
     z, jumps = np.concatenate([form.f[:n] - residual, np.full(n - 1, slope)]), np.zeros_like(dual)
-    objective = float(weights @ residual**2 / 2)
-    return Point(z, dual, jumps, objective, min(objective, form.gap(z, dual, jumps)), 0)
+    return Point(z, dual, jumps, objective=float(weights @ residual**2 / 2), gap=0.0, n_iter=0)
 
 
 def _idle_beta(scaled: Scaled, order: int) -> float:
