@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import scipy.sparse
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_equal
 from sklearn.base import clone
 
 from skdiffreg import GreenOMP
@@ -31,3 +31,34 @@ def test_a_newer_format_is_refused():
     state = GreenOMP().__getstate__() | {"_format_version": PICKLE_FORMAT + 1}
     with pytest.raises(ValueError, match="Upgrade skdiffreg"):
         GreenOMP().__setstate__(state)
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("release_*.pkl")), ids=lambda p: p.stem)
+def release(request):
+    return pickle.loads(request.param.read_bytes())
+
+
+def test_released_estimators_transform_score_print_and_clone(release):
+    for estimator, X, output, score, text in release["estimators"]:
+        assert_allclose(estimator.transform(X), output, atol=0.02)
+        assert estimator.score(X) == pytest.approx(score, rel=1e-3)
+        assert repr(estimator) == repr(clone(estimator)) == text
+        assert_allclose(pickle.loads(pickle.dumps(estimator)).transform(X), output, atol=0.02)
+
+
+def test_released_results_are_whole(release):
+    def check(result, fields):
+        assert repr(result).startswith(type(result).__name__)
+        for name, value in fields.items():
+            if name == "best":
+                check(result.best, value)
+            else:
+                assert_equal(getattr(result, name), value)
+
+    for result, fields in release["results"].values():
+        check(result, fields)
+
+
+def test_released_results_still_evaluate(release):
+    for name, (positions, values) in release["calls"].items():
+        assert_allclose(release["results"][name][0](positions), values)
