@@ -1,6 +1,7 @@
 """Recover signals and images with sharp edges by regularising their differences."""
 
-from skdiffreg._compare import SolverComparison, compare_solvers
+from skdiffreg._core.interface.compare import SolverComparison, compare_solvers
+from skdiffreg._former import register_former_names as _register_former_names
 from skdiffreg.approximation import GreenOMP, GreenOMPResult, green_omp, inpaint
 from skdiffreg.deconvolution import (
     PPTSVD,
@@ -55,3 +56,5 @@ __all__ = [
     "tikhonov",
     "tsvd",
 ]
+
+_register_former_names()

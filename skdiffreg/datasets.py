@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._typing import Floats, Indices
-from skdiffreg._validation import check_grey_shape, check_integer, check_number
+from skdiffreg._core.input.parameters import check_grey_shape, check_integer, check_number
+from skdiffreg._core.typing import Floats, Indices
 
 __all__ = ["make_doppler", "make_ramps_and_edges", "make_spline"]
 

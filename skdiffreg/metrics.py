@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from skdiffreg._arrays import check_array
-from skdiffreg._cvxpy import solve_reference
-from skdiffreg._typing import Floats
-from skdiffreg._validation import check_integer, check_number, check_size
-from skdiffreg._warnings import warn
+from skdiffreg._core.input.arrays import check_array
+from skdiffreg._core.input.parameters import check_integer, check_number, check_size
+from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.running.reference import solve_reference
+from skdiffreg._core.typing import Floats
 from skdiffreg.operators._images import gradient_matrix
 
 __all__ = ["derivative_norm", "g_norm", "laplacian", "psnr", "snr", "total_variation"]

@@ -12,7 +12,7 @@ from skimage.transform import resize
 from benchmarks.report import data_dir, table
 from skdiffreg import pptsvd, pptsvd_path, tikhonov, tsvd
 from skdiffreg.datasets import make_doppler, make_spline
-from skdiffreg.deconvolution._extension import extend, extended_shape, window
+from skdiffreg.deconvolution._blur.extension import extend, extended_shape, window
 from skdiffreg.operators import gaussian_blur
 
 N = 200

@@ -6,10 +6,10 @@ from skimage.io import imread
 
 from benchmarks.report import data_dir, table
 from skdiffreg import denoise, inf_convolution
-from skdiffreg._parallel import Run
+from skdiffreg._core.running.parallel import Run
 from skdiffreg.datasets import make_ramps_and_edges
-from skdiffreg.denoising._images._problem import Layout, Problem
-from skdiffreg.denoising._images._selection import Search
+from skdiffreg.denoising._images.problem import ImageProblem, Layout
+from skdiffreg.denoising._images.selection import BetaSearch
 from skdiffreg.metrics import psnr, snr
 
 ALPHAS = (0, 0.3, 1.2, 5)
@@ -67,7 +67,9 @@ def alpha_table(photographs):
 
 def search_sweeps(noisy, order, noise_std):
     """Repeat the search behind "auto", to count the sweeps of all its solves."""
-    search = Search([Problem.of(noisy, None, Layout.of(noisy.shape, None))], 0.0, noise_std, Run())
+    search = BetaSearch(
+        [ImageProblem.of(noisy, None, Layout.of(noisy.shape, None))], 0.0, noise_std, Run()
+    )
     search.choose({order: None})
     return search.n_iter + search.risks[0].n_iter
 

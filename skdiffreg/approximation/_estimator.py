@@ -7,18 +7,29 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import check_is_fitted
 
-from skdiffreg._arrays import as_floats, check_values, check_weights
-from skdiffreg._base import BlockSolver, RowTransformer, learning_sample
-from skdiffreg._noise import signal_noise
-from skdiffreg._parallel import Run
-from skdiffreg._result import Batch
-from skdiffreg._typing import Floats, Indices
-from skdiffreg._validation import check_choice, check_flag, check_integer, check_noise_std, is_auto
-from skdiffreg.approximation import _codes
-from skdiffreg.approximation._problem import ADVICE, Model, make_model
-from skdiffreg.approximation._search import Search
-from skdiffreg.approximation._selection import choose_n_knots, penalty
-from skdiffreg.approximation._solve import Signal, approximate, project, shared_problem
+from skdiffreg._core.input.arrays import as_floats, check_values, check_weights
+from skdiffreg._core.input.parameters import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_noise_std,
+    is_auto,
+)
+from skdiffreg._core.interface.results import Batch
+from skdiffreg._core.interface.transformer import BlockSolver, RowTransformer, learning_sample
+from skdiffreg._core.noise.signals import signal_noise
+from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.typing import Floats, Indices
+from skdiffreg.approximation._pursuit.codes import CODE_FORMAT, anchors, decode, encode
+from skdiffreg.approximation._pursuit.problem import ADVICE, KnotModel, make_model
+from skdiffreg.approximation._pursuit.search import KnotSearch
+from skdiffreg.approximation._pursuit.selection import choose_n_knots, penalty
+from skdiffreg.approximation._pursuit.solve import (
+    WeightedSignal,
+    approximate,
+    project,
+    shared_problem,
+)
 
 
 class GreenOMP(RowTransformer):
@@ -158,13 +169,13 @@ class GreenOMP(RowTransformer):
         check_values(codes, "X", gaps="Pass what transform gave.", batch=True)
         if self.output == "signal":
             return codes.copy()
-        if self.code_format_ > _codes.CODE_FORMAT:
+        if self.code_format_ > CODE_FORMAT:
             raise ValueError(
                 f"These codes have format {self.code_format_}, but this release reads formats up "
-                f"to {_codes.CODE_FORMAT}. Upgrade skdiffreg."
+                f"to {CODE_FORMAT}. Upgrade skdiffreg."
             )
         model = self._model()
-        return _codes.decode(model, codes, self._shared_nodes(model))
+        return decode(model, codes, self._shared_nodes(model))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Name each output column after the sample whose value it holds.
@@ -185,7 +196,7 @@ class GreenOMP(RowTransformer):
             return names
         model = self._model()
         if (nodes := self._shared_nodes(model)) is not None:
-            names = names[model.to_samples(_codes.anchors(model, nodes))]
+            names = names[model.to_samples(anchors(model, nodes))]
         return np.append(names, "coef_sum") if model.has_sum else names
 
     def _learn(self, rows: Floats, run: Run) -> None:
@@ -195,7 +206,7 @@ class GreenOMP(RowTransformer):
         auto = is_auto(self.n_knots, "n_knots")
         self.n_knots_ = 0 if auto else check_integer(self.n_knots, "n_knots")
         model, sample = self._model(), learning_sample(rows)
-        self.pseudo_inverse_, self.code_format_ = model.dictionary, _codes.CODE_FORMAT
+        self.pseudo_inverse_, self.code_format_ = model.dictionary, CODE_FORMAT
         self.noise_std_ = signal_noise(sample, None, model.grid) if noise_std is None else noise_std
         if auto:
             signals = _signals(sample)
@@ -207,10 +218,10 @@ class GreenOMP(RowTransformer):
         self.shared_knots_: Indices | None = None
         if shared:
             problem = shared_problem(model, _signals(rows))
-            sites = Search(problem).run(self.n_knots_).knots
+            sites = KnotSearch(problem).run(self.n_knots_).knots
             self.shared_knots_ = model.to_samples(problem.known[sites])
 
-    def _model(self) -> Model:
+    def _model(self) -> KnotModel:
         return make_model(
             self.n_features_in_,
             order=self.order,
@@ -223,7 +234,7 @@ class GreenOMP(RowTransformer):
             dictionary=getattr(self, "pseudo_inverse_", None),
         )
 
-    def _shared_nodes(self, model: Model) -> Indices | None:
+    def _shared_nodes(self, model: KnotModel) -> Indices | None:
         return None if self.shared_knots_ is None else model.to_nodes(self.shared_knots_)
 
     def _block_solver(self) -> BlockSolver:
@@ -235,7 +246,7 @@ class GreenOMP(RowTransformer):
             return batch.values
         knots, sums = batch.diagnostics["knots"], batch.diagnostics["coef_sum"]
         shared = self.shared_knots_ is not None
-        return _codes.encode(self._model(), batch.values, knots, sums, shared)
+        return encode(self._model(), batch.values, knots, sums, shared)
 
     def _criterion(self, rows: Floats) -> Floats:
         found, model = self._solve(rows).diagnostics, self._model()
@@ -255,12 +266,12 @@ class GreenOMP(RowTransformer):
         return ADVICE
 
 
-def _signals(rows: Floats) -> list[Signal]:
-    return [Signal(row, check_weights(None, row)) for row in rows]
+def _signals(rows: Floats) -> list[WeightedSignal]:
+    return [WeightedSignal(row, check_weights(None, row)) for row in rows]
 
 
 def _solve_rows(
-    model: Model, n_knots: int, shared_nodes: Indices | None, rows: Floats, run: Run
+    model: KnotModel, n_knots: int, shared_nodes: Indices | None, rows: Floats, run: Run
 ) -> Batch:
     if shared_nodes is None:
         results = [approximate(model, signal, n_knots) for signal in _signals(rows)]

@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from skdiffreg._arrays import as_floats, check_signal, check_weights
-from skdiffreg._grid import make_clock
-from skdiffreg._noise import signal_noise
-from skdiffreg._typing import Floats
-from skdiffreg._validation import check_integer, check_noise_std, is_auto
-from skdiffreg._warnings import warn
-from skdiffreg.approximation._codes import interpolate
-from skdiffreg.approximation._problem import ADVICE, make_model
+from skdiffreg._core.input.arrays import as_floats, check_signal, check_weights
+from skdiffreg._core.input.parameters import check_integer, check_noise_std, is_auto
+from skdiffreg._core.input.positions import make_clock
+from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.noise.signals import signal_noise
+from skdiffreg._core.typing import Floats
+from skdiffreg.approximation._pursuit.codes import interpolate
+from skdiffreg.approximation._pursuit.problem import ADVICE, make_model
+from skdiffreg.approximation._pursuit.selection import choose_n_knots
+from skdiffreg.approximation._pursuit.solve import WeightedSignal, approximate
 from skdiffreg.approximation._results import GreenOMPResult
-from skdiffreg.approximation._selection import choose_n_knots
-from skdiffreg.approximation._solve import Signal, approximate
 
 
 def green_omp(
@@ -92,7 +92,7 @@ def green_omp(
     [30, 70]
     """
     values = check_signal(signal, "signal")
-    data = Signal(values, check_weights(weights, values))
+    data = WeightedSignal(values, check_weights(weights, values))
     noise_std = check_noise_std(noise_std)
     count = None if is_auto(n_knots, "n_knots") else check_integer(n_knots, "n_knots")
     model = make_model(

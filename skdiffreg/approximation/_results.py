@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import PPoly
 
-from skdiffreg._arrays import as_floats
-from skdiffreg._grid import Clock, as_times
-from skdiffreg._result import Result
-from skdiffreg._typing import Floats, Indices
-from skdiffreg.approximation._problem import Pieces
+from skdiffreg._core.input.arrays import as_floats
+from skdiffreg._core.input.positions import Clock, as_times
+from skdiffreg._core.interface.results import Result
+from skdiffreg._core.splines import Pieces
+from skdiffreg._core.typing import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

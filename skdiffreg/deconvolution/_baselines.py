@@ -10,16 +10,17 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import lsqr
 from sklearn.exceptions import ConvergenceWarning
 
-from skdiffreg._typing import Floats
-from skdiffreg._validation import check_noise_std, check_number, is_auto
-from skdiffreg._warnings import warn
-from skdiffreg.deconvolution._constraint import Solution
-from skdiffreg.deconvolution._criterion import criterion, estimate_noise, norm
+from skdiffreg._core.input.parameters import check_noise_std, check_number, is_auto
+from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.typing import Floats
+from skdiffreg.deconvolution._blur.operators import ImplicitMatrix
 from skdiffreg.deconvolution._inputs import check_data, check_k, make_operator
-from skdiffreg.deconvolution._model import Case, Model, make_model
-from skdiffreg.deconvolution._operators import ImplicitMatrix
-from skdiffreg.deconvolution._results import PPTSVDResult, TikhonovResult, make_result
-from skdiffreg.deconvolution._selection import choose_tsvd_k, warn_at_end
+from skdiffreg.deconvolution._results import PPTSVDResult, TikhonovResult
+from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution
+from skdiffreg.deconvolution._truncated.criterion import criterion, estimate_noise, norm
+from skdiffreg.deconvolution._truncated.problem import TruncatedProblem, Truncation, make_truncation
+from skdiffreg.deconvolution._truncated.selection import choose_tsvd_k, warn_at_end
+from skdiffreg.deconvolution._truncated.solver import make_result
 
 _LSQR_TOL, _LSQR_STEPS = 1e-12, 20_000
 _LSQR_OUT_OF_STEPS = 7
@@ -63,18 +64,18 @@ def tsvd(
     """
     values = check_data(data)
     blur = make_operator(operator, psf, boundary, values.shape, image_shape)
-    model = make_model(blur, truncation, basis)
-    count, noise_std = check_k(k, model.per_axis), check_noise_std(noise_std)
+    truncated = make_truncation(blur, truncation, basis)
+    count, noise_std = check_k(k, truncated.per_axis), check_noise_std(noise_std)
 
-    [case] = model.cases(values[None], count)
+    [problem] = truncated.problems(values[None], count)
     if count is None:
-        noise_std = estimate_noise([case]) if noise_std is None else noise_std
-        count, _ = choose_tsvd_k([case], noise_std)
-        warn_at_end(count, case.basis.max_k, [case])
-    count = model.cap(count, case.basis)
-    z = case.tsvd(count)
-    solution = Solution(values=z, objective=norm(z))
-    return make_result(solution, case.basis, count, values.dtype, noise_std)
+        noise_std = estimate_noise([problem]) if noise_std is None else noise_std
+        count, _ = choose_tsvd_k([problem], noise_std)
+        warn_at_end(count, problem.basis.max_k, [problem])
+    count = truncated.cap(count, problem.basis)
+    z = problem.tsvd(count)
+    solution = TruncatedSolution(values=z, objective=norm(z))
+    return make_result(solution, problem.basis, count, values.dtype, noise_std)
 
 
 def tikhonov(
@@ -117,16 +118,16 @@ def tikhonov(
     noise_std, b = check_noise_std(noise_std), values.astype(np.float64).reshape(blur.data_shape)
 
     if damping is None or not isinstance(blur, ImplicitMatrix):
-        [case] = Model(blur).cases(b[None], None)
+        [problem] = Truncation(blur).problems(b[None], None)
     if damping is None:
-        noise_std = estimate_noise([case]) if noise_std is None else noise_std
-        damping = _choose_lam(case, noise_std)
+        noise_std = estimate_noise([problem]) if noise_std is None else noise_std
+        damping = _choose_lam(problem, noise_std)
     if isinstance(blur, ImplicitMatrix):
         z, n_iter, converged = _damped_least_squares(blur, b, damping)
         visible = z
     else:
-        z, n_iter, converged = _filter(case, damping)[0], 0, True
-        visible = z[case.basis.window()]
+        z, n_iter, converged = _filter(problem, damping)[0], 0, True
+        visible = z[problem.basis.window()]
     if not converged:
         warn(f"tikhonov stopped short after {n_iter} steps. Raise lam.", ConvergenceWarning)
     size = math.hypot(norm(blur.apply(z) - b), damping * norm(z))
@@ -140,22 +141,22 @@ def tikhonov(
     )
 
 
-def _filter(case: Case, lam: float) -> tuple[Floats, float]:
+def _filter(problem: TruncatedProblem, lam: float) -> tuple[Floats, float]:
     """Return the solution by filter factors ``sigma^2 / (sigma^2 + lam^2)``, and its freedom."""
-    kept = case.basis.ranking
-    sigma = case.basis.singular_values[kept]
+    kept = problem.basis.ranking
+    sigma = problem.basis.singular_values[kept]
     factors = (sigma / np.hypot(sigma, lam)) ** 2
-    z = case.basis.combine(kept, factors * case.expanded[kept] / sigma)
-    return z, case.basis.freedom_per_component * float(factors.sum())
+    z = problem.basis.combine(kept, factors * problem.expanded[kept] / sigma)
+    return z, problem.basis.freedom_per_component * float(factors.sum())
 
 
-def _choose_lam(case: Case, noise_std: float) -> float:
+def _choose_lam(problem: TruncatedProblem, noise_std: float) -> float:
     """Minimise the criterion on a coarse and then a fine grid, a little beyond the spectrum."""
-    basis = case.basis
+    basis = problem.basis
     largest, smallest = basis.singular_values[basis.ranking[[0, -1]]]
 
     def loss(lam: float) -> float:
-        return criterion(case.operator, case.data, *_filter(case, lam), noise_std)
+        return criterion(problem.operator, problem.data, *_filter(problem, lam), noise_std)
 
     lowest = smallest / largest * (1e-4 if basis.complete else 1)
     coarse = largest * 10 ** -np.arange(-2, 0.25 - math.log10(lowest), 0.5)

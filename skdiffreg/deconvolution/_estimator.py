@@ -10,21 +10,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skdiffreg._arrays import as_floats, check_values
-from skdiffreg._base import BlockSolver, RowTransformer, learning_sample
-from skdiffreg._parallel import Run
-from skdiffreg._result import Batch
-from skdiffreg._typing import Floats
-from skdiffreg._validation import check_noise_std
-from skdiffreg.deconvolution._bases import Basis, Count, Shape
-from skdiffreg.deconvolution._constraint import Solution
-from skdiffreg.deconvolution._criterion import criterion, estimate_noise
-from skdiffreg.deconvolution._inputs import GAP_REMEDY, check_k, check_method, make_operator
-from skdiffreg.deconvolution._model import Model, make_model
-from skdiffreg.deconvolution._operators import Operator
-from skdiffreg.deconvolution._results import make_result
-from skdiffreg.deconvolution._selection import choose_k
-from skdiffreg.deconvolution._solver import Method, Solver, make_solver
+from skdiffreg._core.input.arrays import as_floats, check_values
+from skdiffreg._core.input.parameters import check_noise_std
+from skdiffreg._core.interface.results import Batch
+from skdiffreg._core.interface.transformer import BlockSolver, RowTransformer, learning_sample
+from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.typing import Floats
+from skdiffreg.deconvolution._blur.bases import Basis, Count, Shape
+from skdiffreg.deconvolution._blur.operators import Operator
+from skdiffreg.deconvolution._inputs import GAP_REMEDY, check_k, check_settings, make_operator
+from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution
+from skdiffreg.deconvolution._truncated.criterion import criterion, estimate_noise
+from skdiffreg.deconvolution._truncated.problem import Truncation, make_truncation
+from skdiffreg.deconvolution._truncated.selection import choose_k
+from skdiffreg.deconvolution._truncated.solver import (
+    TruncatedSettings,
+    TruncatedSolver,
+    make_result,
+    make_solver,
+)
 
 
 class PPTSVD(RowTransformer):
@@ -194,28 +198,30 @@ class PPTSVD(RowTransformer):
 
     def _learn(self, rows: Floats, run: Run) -> None:
         blur = self._make_operator()
-        model = make_model(blur, self.truncation, self.basis)
-        method = check_method(self.order, self.solver, self.tol, self.max_iter, blur.shape)
-        k, noise_std = check_k(self.k, model.per_axis), check_noise_std(self.noise_std)
+        truncated = make_truncation(blur, self.truncation, self.basis)
+        settings = check_settings(self.order, self.solver, self.tol, self.max_iter, blur.shape)
+        k, noise_std = check_k(self.k, truncated.per_axis), check_noise_std(self.noise_std)
 
-        cases = model.cases(learning_sample(rows), k)
-        self.noise_std_ = estimate_noise(cases) if noise_std is None else noise_std
+        problems = truncated.problems(learning_sample(rows), k)
+        self.noise_std_ = estimate_noise(problems) if noise_std is None else noise_std
         if k is None:
-            k = choose_k(model, cases, method.order, self.noise_std_, run)
-        self.k_ = model.cap(k, cases[0].basis)
+            k = choose_k(truncated, problems, settings.order, self.noise_std_, run)
+        self.k_ = truncated.cap(k, problems[0].basis)
         self._shapes_ = {"data": blur.data_shape, "solution": blur.shape}
-        self._method_ = dict(vars(method))
+        self._method_ = dict(vars(settings))
         self._solver_ = None
-        if not model.lanczos:
-            self._solver_ = make_solver(method, cases[0].basis.trimmed(self.k_), self.k_).pack()
+        if not truncated.lanczos:
+            self._solver_ = make_solver(
+                settings, problems[0].basis.trimmed(self.k_), self.k_
+            ).pack()
 
     def _row_solver(self) -> _RowSolver:
-        method = Method(**self._method_)
+        settings = TruncatedSettings(**self._method_)
         if self._solver_ is None:
-            source: Solver | Model = Model(self._make_operator(), lanczos=True)
+            source: TruncatedSolver | Truncation = Truncation(self._make_operator(), lanczos=True)
         else:
-            source = Solver.unpack(self._solver_, method, self.k_)
-        return _RowSolver(source, method, self.k_, self._shapes_["data"])
+            source = TruncatedSolver.unpack(self._solver_, settings, self.k_)
+        return _RowSolver(source, settings, self.k_, self._shapes_["data"])
 
     def _block_solver(self) -> BlockSolver:
         return self._row_solver().restore
@@ -228,25 +234,25 @@ class PPTSVD(RowTransformer):
         return {"k": self.k_}
 
     def _convergence_advice(self) -> str:
-        return Method(**self._method_).advice
+        return TruncatedSettings(**self._method_).advice
 
 
 @dataclass(frozen=True, eq=False)
 class _RowSolver:
     """Solves rows with one prepared solver or, for Lanczos, with a new one for each row."""
 
-    source: Solver | Model
-    method: Method
+    source: TruncatedSolver | Truncation
+    settings: TruncatedSettings
     k: Count
     data_shape: Shape
 
-    def solve(self, row: Floats, run: Run) -> tuple[Solution, Basis]:
+    def solve(self, row: Floats, run: Run) -> tuple[TruncatedSolution, Basis]:
         data = row.astype(np.float64, copy=False).reshape(self.data_shape)
-        if isinstance(self.source, Solver):
+        if isinstance(self.source, TruncatedSolver):
             solver = self.source
         else:
-            [case] = self.source.cases(data[None], self.k)
-            solver = make_solver(self.method, case.basis, self.k)
+            [problem] = self.source.problems(data[None], self.k)
+            solver = make_solver(self.settings, problem.basis, self.k)
         return solver.solve(solver.basis.expand(data), run), solver.basis
 
     def restore(self, rows: Floats, run: Run) -> Batch:

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from skdiffreg._parallel import make_run, progress_bar
-from skdiffreg._validation import check_integer, check_noise_std
-from skdiffreg._warnings import warn
-from skdiffreg.deconvolution._criterion import estimate_noise
-from skdiffreg.deconvolution._inputs import check_data, check_k, check_method, make_operator
-from skdiffreg.deconvolution._model import make_model
-from skdiffreg.deconvolution._results import PPTSVDPath, PPTSVDResult, make_result
-from skdiffreg.deconvolution._selection import (
+from skdiffreg._core.input.parameters import check_integer, check_noise_std
+from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.running.parallel import make_run, progress_bar
+from skdiffreg.deconvolution._inputs import check_data, check_k, check_settings, make_operator
+from skdiffreg.deconvolution._results import PPTSVDPath, PPTSVDResult
+from skdiffreg.deconvolution._truncated.criterion import estimate_noise
+from skdiffreg.deconvolution._truncated.problem import make_truncation
+from skdiffreg.deconvolution._truncated.selection import (
     choose_k,
     choose_tsvd_k,
     default_ks,
@@ -23,7 +23,7 @@ from skdiffreg.deconvolution._selection import (
     trace,
     warn_at_end,
 )
-from skdiffreg.deconvolution._solver import make_solver
+from skdiffreg.deconvolution._truncated.solver import make_result, make_solver
 
 
 def pptsvd(
@@ -110,23 +110,23 @@ def pptsvd(
     """
     values, run = check_data(data), make_run(None, verbose)
     blur = make_operator(operator, psf, boundary, values.shape, image_shape)
-    model = make_model(blur, truncation, basis)
-    method = check_method(order, solver, tol, max_iter, blur.shape)
-    count, noise_std = check_k(k, model.per_axis), check_noise_std(noise_std)
+    truncated = make_truncation(blur, truncation, basis)
+    settings = check_settings(order, solver, tol, max_iter, blur.shape)
+    count, noise_std = check_k(k, truncated.per_axis), check_noise_std(noise_std)
 
-    [case] = model.cases(values[None], count)
+    [problem] = truncated.problems(values[None], count)
     if count is None:
-        noise_std = estimate_noise([case]) if noise_std is None else noise_std
-        count = choose_k(model, [case], method.order, noise_std, run)
-    count = model.cap(count, case.basis)
-    solution = make_solver(method, case.basis, count).solve(case.expanded, run)
+        noise_std = estimate_noise([problem]) if noise_std is None else noise_std
+        count = choose_k(truncated, [problem], settings.order, noise_std, run)
+    count = truncated.cap(count, problem.basis)
+    solution = make_solver(settings, problem.basis, count).solve(problem.expanded, run)
     if not solution.converged:
         warn(
             f"pptsvd stopped short of the optimum, with a duality gap of {solution.dual_gap:.2g} "
-            f"on an objective of {solution.objective:.6g}. {method.advice}",
+            f"on an objective of {solution.objective:.6g}. {settings.advice}",
             ConvergenceWarning,
         )
-    return make_result(solution, case.basis, count, values.dtype, noise_std)
+    return make_result(solution, problem.basis, count, values.dtype, noise_std)
 
 
 def pptsvd_path(
@@ -178,32 +178,34 @@ def pptsvd_path(
     """
     values, run = check_data(data), make_run(None, verbose)
     blur = make_operator(operator, psf, boundary, values.shape, image_shape)
-    model = make_model(blur, truncation, basis)
-    method = check_method(order, solver, tol, max_iter, blur.shape)
+    truncated = make_truncation(blur, truncation, basis)
+    settings = check_settings(order, solver, tol, max_iter, blur.shape)
     counts, noise_std = None if ks is None else _check_ks(ks), check_noise_std(noise_std)
 
-    [case] = model.cases(values[None], None if counts is None else max(counts))
-    noise_std = estimate_noise([case]) if noise_std is None else noise_std
+    [problem] = truncated.problems(values[None], None if counts is None else max(counts))
+    noise_std = estimate_noise([problem]) if noise_std is None else noise_std
     if counts is None:
-        counts = default_ks(model, [case], choose_tsvd_k([case], noise_std)[0])
-    tried = np.minimum(counts, model.cap(max(counts), case.basis))
+        counts = default_ks(truncated, [problem], choose_tsvd_k([problem], noise_std)[0])
+    tried = np.minimum(counts, truncated.cap(max(counts), problem.basis))
     rising, places = np.unique(tried, return_inverse=True)
 
     results, ratings = [], []
     with progress_bar(run, len(rising), "k") as bar:
-        for k, solution in zip(rising.tolist(), trace(case, method, rising.tolist()), strict=True):
-            results.append(make_result(solution, case.basis, k, values.dtype, noise_std))
-            ratings.append(rate(case, k, solution.values, noise_std))
+        for k, solution in zip(
+            rising.tolist(), trace(problem, settings, rising.tolist()), strict=True
+        ):
+            results.append(make_result(solution, problem.basis, k, values.dtype, noise_std))
+            ratings.append(rate(problem, k, solution.values, noise_std))
             bar.update()
     if short := [result.k for result in results if not result.converged]:
         warn(
             f"pptsvd_path stopped short of the optimum for {len(short)} values of k, first for "
-            f"k={short[0]}. {method.advice}",
+            f"k={short[0]}. {settings.advice}",
             ConvergenceWarning,
         )
     best = int(np.argmin(ratings))
     if ks is None:
-        warn_at_end(int(rising[best]), int(rising[-1]), [case])
+        warn_at_end(int(rising[best]), int(rising[-1]), [problem])
     return PPTSVDPath(
         ks=tried,
         values=np.array([results[place].values for place in places]),

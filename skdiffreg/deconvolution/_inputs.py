@@ -7,9 +7,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from skdiffreg._arrays import check_array, check_signal_or_image
-from skdiffreg._typing import Floats
-from skdiffreg._validation import (
+from skdiffreg._core.input.arrays import check_array, check_signal_or_image
+from skdiffreg._core.input.parameters import (
     check_choice,
     check_image_shape,
     check_integer,
@@ -17,10 +16,11 @@ from skdiffreg._validation import (
     check_stopping,
     is_auto,
 )
-from skdiffreg._warnings import warn
-from skdiffreg.deconvolution._bases import Count, Shape
-from skdiffreg.deconvolution._convolution import PAD_MODES, Convolution
-from skdiffreg.deconvolution._operators import (
+from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.typing import Floats
+from skdiffreg.deconvolution._blur.bases import Count, Shape
+from skdiffreg.deconvolution._blur.convolution import PAD_MODES, Convolution
+from skdiffreg.deconvolution._blur.operators import (
     ImplicitMatrix,
     Kronecker,
     Matrix,
@@ -29,9 +29,9 @@ from skdiffreg.deconvolution._operators import (
     check_svd_size,
     zero_operator_error,
 )
-from skdiffreg.deconvolution._penalty import MAX_HIGH_ORDER_SIDE, MAX_ORDER
-from skdiffreg.deconvolution._reference import check_reference_entries
-from skdiffreg.deconvolution._solver import Method
+from skdiffreg.deconvolution._truncated.penalty import MAX_HIGH_ORDER_SIDE, MAX_ORDER
+from skdiffreg.deconvolution._truncated.reference import check_reference_entries
+from skdiffreg.deconvolution._truncated.solver import TruncatedSettings
 
 GAP_REMEDY = (
     "Deconvolution needs every value. Fill the gaps first, for example with skdiffreg.denoise, "
@@ -52,7 +52,9 @@ def check_data(data: Any) -> Floats:
     return values
 
 
-def check_method(order: Any, solver: Any, tol: Any, max_iter: Any, shape: Shape) -> Method:
+def check_settings(
+    order: Any, solver: Any, tol: Any, max_iter: Any, shape: Shape
+) -> TruncatedSettings:
     """Check what is minimised and how, for solutions of ``shape``."""
     order = check_integer(order, "order", 0, MAX_ORDER)
     if len(shape) == 2 and 2 <= order < min(shape):
@@ -61,7 +63,7 @@ def check_method(order: Any, solver: Any, tol: Any, max_iter: Any, shape: Shape)
     solver = check_choice(solver, "solver", ("fast", "cvxpy"))
     if solver == "cvxpy":
         check_reference_entries(math.prod(shape))
-    return Method(order, solver, *check_stopping(tol, max_iter))
+    return TruncatedSettings(order, solver, *check_stopping(tol, max_iter))
 
 
 def check_k(k: Any, per_axis: bool) -> Count | None:

@@ -2,12 +2,8 @@
 
 from dataclasses import dataclass
 
-from numpy.typing import DTypeLike
-
-from skdiffreg._result import Result
-from skdiffreg._typing import Floats, Indices
-from skdiffreg.deconvolution._bases import Basis, Count
-from skdiffreg.deconvolution._constraint import Solution
+from skdiffreg._core.interface.results import Result
+from skdiffreg._core.typing import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,7 +40,7 @@ class PPTSVDResult(Result):
     """
 
     dual_gap: float
-    k: Count
+    k: int | tuple[int, int]
     noise_std: float | None = None
 
 
@@ -114,22 +110,3 @@ class TikhonovResult(Result):
 
     lam: float
     noise_std: float | None = None
-
-
-def make_result(
-    solution: Solution, basis: Basis, k: Count, dtype: DTypeLike, noise_std: float | None = None
-) -> PPTSVDResult:
-    """Cut a solution down to the caller's window, in the caller's precision."""
-    window, knots = basis.window(), solution.knots
-    if knots is not None:
-        knots = knots[(window[0].start <= knots) & (knots < window[0].stop)] - window[0].start
-    return PPTSVDResult(
-        values=solution.values[window].astype(dtype),
-        objective=solution.objective,
-        dual_gap=solution.dual_gap,
-        n_iter=solution.n_iter,
-        converged=solution.converged,
-        knots=knots,
-        k=k,
-        noise_std=noise_std,
-    )

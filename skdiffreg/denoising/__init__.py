@@ -1,8 +1,8 @@
 """Denoising by higher-order total variation with gradient fitting (Didas, Setzer, Steidl)."""
 
 from skdiffreg.denoising._contact import beta_max, contact_problem
-from skdiffreg.denoising._denoise import denoise, denoise_path
 from skdiffreg.denoising._estimator import InfConvolutionDenoiser, L1GradientFitDenoiser
+from skdiffreg.denoising._functions import denoise, denoise_path
 from skdiffreg.denoising._inf_convolution import inf_convolution
 from skdiffreg.denoising._results import (
     ContactProblem,

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from skdiffreg._arrays import check_signal
-from skdiffreg._validation import check_number
-from skdiffreg._warnings import warn
+from skdiffreg._core.input.arrays import check_signal
+from skdiffreg._core.input.parameters import check_number
+from skdiffreg._core.interface.warnings import warn
 from skdiffreg.denoising._results import ContactProblem
 from skdiffreg.denoising._signals import make_signal_model
-from skdiffreg.denoising._signals._active_set import ActiveSet
+from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
 
 
 def beta_max(

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skdiffreg._base import BlockSolver, RowTransformer, learning_sample
-from skdiffreg._parallel import Run, make_run, map_blocks
-from skdiffreg._result import Batch, Result
-from skdiffreg._typing import Floats
-from skdiffreg._validation import check_image_shape
-from skdiffreg.denoising._models import (
+from skdiffreg._core.input.parameters import check_image_shape
+from skdiffreg._core.interface.results import Batch, Result
+from skdiffreg._core.interface.transformer import BlockSolver, RowTransformer, learning_sample
+from skdiffreg._core.running.parallel import Run, make_run, map_blocks
+from skdiffreg._core.typing import Floats
+from skdiffreg.denoising._inputs import (
     InfModel,
     Model,
     check_beta,

@@ -7,10 +7,10 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from skdiffreg._arrays import check_signal_or_image
-from skdiffreg._parallel import make_run
-from skdiffreg._validation import check_noise_std
-from skdiffreg.denoising._models import (
+from skdiffreg._core.input.arrays import check_signal_or_image
+from skdiffreg._core.input.parameters import check_noise_std
+from skdiffreg._core.running.parallel import make_run
+from skdiffreg.denoising._inputs import (
     check_beta,
     choose_betas,
     make_inf_model,

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from skdiffreg._result import Result
-from skdiffreg._typing import Floats, Indices
+from skdiffreg._core.interface.results import Result
+from skdiffreg._core.typing import Floats, Indices
 
 N_DEFAULT_BETAS = 50  # The length of a path whose betas are not given.
 

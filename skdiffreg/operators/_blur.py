@@ -5,8 +5,8 @@ import math
 import numpy as np
 import scipy.linalg
 
-from skdiffreg._typing import Floats
-from skdiffreg._validation import check_integer, check_number, check_size
+from skdiffreg._core.input.parameters import check_integer, check_number, check_size
+from skdiffreg._core.typing import Floats
 
 MAX_BLUR_SIZE = 16_384
 

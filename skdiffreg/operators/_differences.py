@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from skdiffreg._grid import make_grid
-from skdiffreg._validation import check_integer
+from skdiffreg._core.input.parameters import check_integer
+from skdiffreg._core.input.positions import make_grid
 
 _MAX_ORDER = 16
 

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from skdiffreg._arrays import check_array
-from skdiffreg._typing import Floats
-from skdiffreg._validation import check_choice, check_integer, check_size
+from skdiffreg._core.input.arrays import check_array
+from skdiffreg._core.input.parameters import check_choice, check_integer, check_size
+from skdiffreg._core.typing import Floats
 
 MAX_GREEN_SIZE = 5000
 

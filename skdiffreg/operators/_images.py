@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from skdiffreg._validation import check_grey_shape
+from skdiffreg._core.input.parameters import check_grey_shape
 
 
 def gradient_matrix(shape: tuple[int, int]) -> scipy.sparse.csr_array:

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from skdiffreg._typing import Floats
-from skdiffreg._validation import check_integer, check_number, check_size
+from skdiffreg._core.input.parameters import check_integer, check_number, check_size
+from skdiffreg._core.typing import Floats
 from skdiffreg.operators._differences import difference_matrix
 
 MAX_KERNEL_SIZE = 5000

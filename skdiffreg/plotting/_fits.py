@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skdiffreg._arrays import check_array, check_signal
-from skdiffreg._base import check_own_estimator
-from skdiffreg._result import Batch, Result
-from skdiffreg._typing import Floats
-from skdiffreg._validation import check_integer, check_kind
+from skdiffreg._core.input.arrays import check_array, check_signal
+from skdiffreg._core.input.parameters import check_integer, check_kind
+from skdiffreg._core.interface.results import Batch, Result
+from skdiffreg._core.interface.transformer import check_own_estimator
+from skdiffreg._core.typing import Floats
 from skdiffreg.plotting._axes import new_axes
 
 _WHOLE_RESULT = "Pass the whole result of a function, not its values; of a path, pass path.best."

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdiffreg._arrays import check_signal
-from skdiffreg._validation import check_kind
+from skdiffreg._core.input.arrays import check_signal
+from skdiffreg._core.input.parameters import check_kind
 from skdiffreg.deconvolution import PPTSVDPath
 from skdiffreg.denoising import ContactProblem, DenoisePath
 from skdiffreg.plotting._axes import new_axes

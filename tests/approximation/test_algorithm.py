@@ -114,7 +114,7 @@ def test_the_fast_solver_says_when_it_has_lost_its_digits():
 
 def test_pausing_for_ctrl_c_after_every_step_changes_nothing(monkeypatch):
     expected = green_omp(walk(200), 9)
-    monkeypatch.setattr("skdiffreg.approximation._fast._CALL_SIZE", 0)
+    monkeypatch.setattr("skdiffreg.approximation._pursuit.fast._CALL_SIZE", 0)
     found = green_omp(walk(200), 9)
     assert_array_equal(found.values, expected.values)
     assert found.n_iter == expected.n_iter

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_equal
 from sklearn.base import clone
 
 from skdiffreg import GreenOMP
-from skdiffreg._base import PICKLE_FORMAT
+from skdiffreg._core.interface.transformer import PICKLE_FORMAT
 
 
 @pytest.mark.parametrize("version", range(1, PICKLE_FORMAT + 1))

@@ -1,6 +1,6 @@
 """Denoising images: section 3 of Didas, Setzer and Steidl."""
 
-from skdiffreg.denoising._images._models import (
+from skdiffreg.denoising._images.model import (
     ImageInfModel,
     ImageModel,
     make_image_inf_model,

@@ -1,0 +1,1 @@
+"""The only readers of the caller's containers, positions and parameters."""

@@ -1,0 +1,1 @@
+"""What the caller meets in every family: the transformer, results and warnings."""

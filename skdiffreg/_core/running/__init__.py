@@ -1,0 +1,1 @@
+"""How work is carried out: compiled, spread over threads, or handed to cvxpy."""

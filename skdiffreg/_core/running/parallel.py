@@ -1,0 +1,74 @@
+"""How work is spread: rows in blocks through joblib, with an optional progress bar."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import effective_n_jobs
+from sklearn.utils.parallel import Parallel, delayed
+from tqdm.auto import tqdm
+
+from skdiffreg._core.input.parameters import check_integer
+from skdiffreg._core.typing import Floats
+
+_Output = TypeVar("_Output")
+
+# A block is short enough for Ctrl-C and the bar to respond, and long enough to hide dispatch.
+_BLOCK_VALUES = 2**16
+
+
+@dataclass(frozen=True)
+class Run:
+    """How to carry out a solve; none of it changes the solution.
+
+    Attributes
+    ----------
+    n_threads : int
+        Threads that one solve may use.
+    verbose : bool
+        Whether one long solve shows its own progress bar.
+    diagnostics : bool
+        Whether objectives, gaps and knots are wanted, or only the values.
+    """
+
+    n_threads: int = 1
+    verbose: bool = False
+    diagnostics: bool = True
+
+
+def make_run(n_jobs: Any, verbose: Any, *, diagnostics: bool = True) -> Run:
+    """Check ``n_jobs`` and ``verbose``, which have scikit-learn's meanings."""
+    if n_jobs is not None and check_integer(n_jobs, "n_jobs", -(2**31)) == 0:
+        raise ValueError("n_jobs must not be 0. Use None for one worker, or -1 for all cores.")
+    level = verbose if isinstance(verbose, bool | np.bool_) else check_integer(verbose, "verbose")
+    return Run(effective_n_jobs(n_jobs), bool(level), diagnostics)
+
+
+def progress_bar(run: Run, total: int | None, unit: str) -> tqdm:
+    """Return a bar to use in a ``with`` block; it is silent unless ``run.verbose``."""
+    return tqdm(total=total, unit=unit, disable=not run.verbose)
+
+
+def map_blocks(solve: Callable[[Floats, Run], _Output], rows: Floats, run: Run) -> list[_Output]:
+    """Apply ``solve`` to consecutive blocks of rows. A lone row gets the threads and the bar."""
+    if len(rows) == 1:
+        return [solve(rows, run)]
+    size = min(max(1, _BLOCK_VALUES // rows.shape[1]), math.ceil(len(rows) / run.n_threads))
+    if run.verbose:
+        size = min(size, math.ceil(len(rows) / 20))
+    blocks = [rows[start : start + size] for start in range(0, len(rows), size)]
+    inner = replace(run, n_threads=1, verbose=False)
+    if run.n_threads == 1:
+        outputs = (solve(block, inner) for block in blocks)
+    else:
+        # Kernels release the GIL, so threads suffice unless the user picks a backend.
+        parallel = Parallel(run.n_threads, prefer="threads", return_as="generator")
+        outputs = parallel(delayed(solve)(block, inner) for block in blocks)
+    finished = []
+    with progress_bar(run, len(rows), "row") as bar:
+        for output, block in zip(outputs, blocks, strict=True):
+            finished.append(output)
+            bar.update(len(block))
+    return finished

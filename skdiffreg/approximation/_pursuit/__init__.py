@@ -1,0 +1,1 @@
+"""Matching pursuit over Green's functions: the search for knots, and their codes."""

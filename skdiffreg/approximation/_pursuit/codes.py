@@ -1,0 +1,105 @@
+"""Signals as their values at a few samples, and back. The manual fixes this format for good."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.exceptions import ConvergenceWarning
+
+from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.typing import Floats, Indices
+from skdiffreg.approximation._pursuit.fast import FastSpace
+from skdiffreg.approximation._pursuit.problem import ADVICE, KnotModel, make_problem
+
+CODE_FORMAT = 1
+
+
+def anchors(model: KnotModel, knots: Indices) -> Indices:
+    """Return the nodes whose values fix a fit on the nodes ``knots``.
+
+    A free polynomial needs ``order`` more, outside the knots. They are spread out, since the
+    values of neighbours would fix a slope only through their rounding.
+    """
+    last, order = model.n_nodes - 1, model.order
+    if model.boundary != "free":
+        return knots if len(knots) else np.zeros(1, np.intp)
+    if len(knots) == 0:
+        return np.unique(np.linspace(0, last, order).round().astype(np.intp))
+    left = [0, knots[0] // 2][: (order + 1) // 2]
+    right = [(knots[-1] + last + 1) // 2, last][2 - order // 2 :]
+    return np.array([*left, *knots, *right], np.intp)
+
+
+def encode(
+    model: KnotModel, values: Floats, knots: list[Indices], sums: Floats, shared: bool
+) -> Any:
+    """Return each row's values at its anchors, and then its ``sum(g)`` if that is free."""
+    sums = sums.astype(values.dtype)[:, None]
+    if shared:
+        codes = values[:, model.to_samples(anchors(model, model.to_nodes(knots[0])))]
+        return np.hstack([codes, sums]) if model.has_sum else codes
+    columns = [np.sort(model.to_samples(anchors(model, model.to_nodes(k)))) for k in knots]
+    counts, indices = [len(row) for row in columns], np.concatenate(columns)
+    data = values[np.repeat(np.arange(len(values)), counts), indices]
+    data[data == 0] = np.finfo(data.dtype).tiny  # A stored zero would be lost, with its knot.
+    # Many of scikit-learn's estimators take only 32-bit indices.
+    index = np.int32 if max(len(data), model.n_samples) < 2**31 - 1 else np.int64
+    layout = (data, indices.astype(index), np.cumsum([0, *counts], dtype=index))
+    sparse = scipy.sparse.csr_array(layout, shape=values.shape)
+    if not model.has_sum:
+        return sparse
+    return scipy.sparse.hstack([sparse, scipy.sparse.csr_array(sums)], format="csr")
+
+
+def decode(model: KnotModel, codes: Floats, shared_nodes: Indices | None) -> Floats:
+    """Return the signals of some dense rows of codes."""
+    signals = np.empty((len(codes), model.n_samples), codes.dtype)
+    for i, code in enumerate(codes):
+        values, coef_sum = (code[:-1], float(code[-1])) if model.has_sum else (code, 0.0)
+        if shared_nodes is None:
+            samples = np.flatnonzero(values) if values.any() else np.zeros(1, np.intp)
+            nodes, values = model.to_nodes(samples), values[samples]
+        else:
+            nodes = anchors(model, shared_nodes)
+        signals[i] = model.spread(interpolate(model, nodes, values, coef_sum))
+    return signals
+
+
+def interpolate(model: KnotModel, nodes: Indices, values: Floats, coef_sum: float = 0.0) -> Floats:
+    """Solve ``u[nodes] = values`` with ``L u = -coef_sum / n`` elsewhere: (3.14), if that is 0."""
+    if model.dictionary is not None:
+        return _interpolate_by_columns(model.dictionary, nodes, values, coef_sum)
+    filled, weights = np.zeros(model.n_nodes), np.zeros(model.n_nodes)
+    filled[nodes], weights[nodes] = values, 1
+    problem = make_problem(model, filled, weights, 0.0)
+    # Between anchors of nearly one value, it is the sum that sets the size of the signal.
+    longest = float(np.diff(problem.known, prepend=-1, append=model.n_nodes).max())
+    if (swing := abs(coef_sum) * longest**model.order / model.n_nodes) > problem.scale:
+        problem = replace(problem, data=problem.data * (problem.scale / swing), scale=swing)
+    scaled_sum = coef_sum / problem.scale / model.sum_unit if model.has_sum else None
+    space = FastSpace(problem, scaled_sum)
+    knots = np.arange(problem.sites.start, problem.sites.stop)
+    solution = space.solution(knots)
+    if not solution.accurate:
+        warn(ADVICE, ConvergenceWarning)
+    filled = solution.values * problem.scale + problem.offset
+    filled[nodes] = values
+    return filled
+
+
+def _interpolate_by_columns(
+    dictionary: Floats, nodes: Indices, values: Floats, coef_sum: float
+) -> Floats:
+    """Find ``g`` on ``nodes`` and the mean of ``u = L+ g + mean``, given ``sum(g)``."""
+    columns = dictionary[:, nodes]
+    scale, ones = np.abs(columns).max() or 1.0, np.ones((len(nodes), 1))
+    system = np.block([[columns[nodes] / scale, ones], [ones.T, 0]])
+    try:
+        solution = np.linalg.solve(system, np.append(values, coef_sum * scale))
+    except np.linalg.LinAlgError as error:
+        raise ValueError(
+            "The values at these knots do not fix a signal, because difference_matrix is "
+            "indefinite. Use output='signal'."
+        ) from error
+    return columns @ solution[:-1] / scale + solution[-1]

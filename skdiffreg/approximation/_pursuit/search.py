@@ -1,0 +1,75 @@
+"""Algorithm 4.1 and its refinements, as sequences of the moves that both solvers offer."""
+
+import numpy as np
+
+from skdiffreg._core.typing import Indices
+from skdiffreg.approximation._pursuit.dense import DenseSpace
+from skdiffreg.approximation._pursuit.fast import FastSpace
+from skdiffreg.approximation._pursuit.problem import KnotProblem
+from skdiffreg.approximation._pursuit.rules import POLISH, SETTLE, TIE, Fit, Sliding
+
+_STARTS = 8
+
+
+class KnotSearch:
+    """The search for the knots of one problem."""
+
+    def __init__(self, problem: KnotProblem) -> None:
+        self.problem, model = problem, problem.model
+        stored = model.solver == "dense" or model.dictionary is not None
+        self.space = DenseSpace(problem) if stored else FastSpace(problem)
+        self.capacity = len(problem.sites) - model.has_sum
+        # Under sum(g) = 0, knots act only against one that stays where it is.
+        self._n_staying = int(model.has_zero_sum)
+
+    def run(self, n_knots: int) -> Fit:
+        """Find ``n_knots`` knots, or fewer if they fit exactly."""
+        space, refine = self.space, self.problem.model.refine
+        if n_knots >= self.capacity:
+            return self._trim(space.fit(np.array(self.problem.sites[: self.capacity], np.intp)))
+        picks = space.pursue(n_knots if refine is None else min(2 * n_knots, self.capacity))
+        # If the pursuit runs out of residual, sum(g) = 0 may bring some back for more knots.
+        fit = space.resize(np.sort(picks[:n_knots]), n_knots)
+        if refine is None or n_knots == 0:
+            return fit
+        fit = self._better(fit, space.resize(np.sort(picks), n_knots))
+        return self._trim(self._exchange(fit) if refine == "exchange" else fit)
+
+    def resize(self, knots: Indices, n_knots: int) -> Fit:
+        """Find good knots of another number, by a short search that starts at ``knots``."""
+        if n_knots and not len(knots):
+            knots = self.space.pursue(1)
+        return self._slide(self.space.resize(knots, n_knots), SETTLE)
+
+    def _exchange(self, fit: Fit) -> Fit:
+        """Move knots far, by adding some and removing others, and near, by sliding them."""
+        n_knots, sites, fit = len(fit.knots), self.problem.sites, self._slide(fit, SETTLE)
+        if self._n_staying and n_knots == 2:  # They cannot slide together, so try several starts.
+            for start in sites[:: 1 + len(sites) // _STARTS]:
+                fit = self._better(fit, self.resize(np.array([start], np.intp), 2))
+        for count in (2 * n_knots, n_knots + 2, n_knots - 2):
+            if fit.misfit > self.problem.exact:
+                detour = self.resize(fit.knots, min(max(count, 1), self.capacity))
+                fit = self._better(fit, self.resize(detour.knots, n_knots))
+        return self._slide(fit, POLISH)
+
+    def _slide(self, fit: Fit, how: Sliding) -> Fit:
+        movable = len(fit.knots) - self._n_staying
+        if movable < how.width:
+            how = how._replace(width=movable)
+        return self.space.slide(fit.knots, how) if movable > 0 else fit
+
+    def _trim(self, fit: Fit) -> Fit:
+        """Remove the knots that an exact fit can do without."""
+        count, exact = len(fit.knots), self.problem.exact
+        while count and fit.misfit <= exact:
+            spare = np.flatnonzero(self.space.removals(fit.knots) <= exact)[:count]
+            if len(spare) == 0:
+                break
+            fewer = self.space.fit(np.delete(fit.knots, spare))
+            fit, count = (fewer, count) if fewer.misfit <= exact else (fit, len(spare) // 2)
+        return fit
+
+    def _better(self, fit: Fit, rival: Fit) -> Fit:
+        beaten = fit.misfit > self.problem.exact and rival.misfit < (1 - TIE) * fit.misfit
+        return rival if beaten else fit

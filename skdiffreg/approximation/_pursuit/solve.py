@@ -1,0 +1,140 @@
+"""From checked signals to results: the steps that the function and the estimator share."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from skdiffreg._core.splines import Pieces
+from skdiffreg._core.typing import Floats, Indices
+from skdiffreg.approximation._pursuit.fast import FastSpace
+from skdiffreg.approximation._pursuit.problem import (
+    KnotModel,
+    KnotProblem,
+    exact_misfit,
+    make_problem,
+)
+from skdiffreg.approximation._pursuit.search import KnotSearch
+from skdiffreg.approximation._results import GreenOMPResult
+
+_SHARED_COMPONENTS = 64
+# The weight, against the least, of a guess that only keeps a fit unique. A larger one would bias
+# the fit, and a smaller one leave the guess to rounding.
+_FAINT = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedSignal:
+    """One checked signal. ``weights`` is 0 at its gaps, or None if every weight is 1."""
+
+    values: Floats
+    weights: Floats | None
+
+    def at_nodes(self, model: KnotModel) -> tuple[Floats, Floats | None, float]:
+        """Return each node's value and weight, and the misfit among tied samples."""
+        if model.grid is None:
+            return self.values, self.weights, 0.0
+        return model.grid.merge(self.values, self.weights)
+
+    def problem(self, model: KnotModel) -> KnotProblem:
+        """Return the signal as a solver takes it."""
+        values, weights, _ = self.at_nodes(model)
+        return make_problem(model, values, weights, float(np.finfo(self.values.dtype).eps))
+
+
+def approximate(model: KnotModel, signal: WeightedSignal, n_knots: int) -> GreenOMPResult:
+    """Find a signal's own knots, and fit it on them."""
+    search = KnotSearch(signal.problem(model))
+    return _result(search, signal, search.run(n_knots).knots, n_knots)
+
+
+def project(model: KnotModel, signal: WeightedSignal, nodes: Indices) -> GreenOMPResult:
+    """Fit a signal on given knots. Where gaps leave the fit open, it follows straight lines."""
+    values, weights, _ = signal.at_nodes(model)
+    if weights is not None and not weights.all():
+        values = _bridged(model, values, weights)
+        weights = np.where(weights > 0, weights, _FAINT * weights[weights > 0].min())
+    search = KnotSearch(make_problem(model, values, weights, 0.0))
+    return _result(search, signal, nodes.astype(np.intp), len(nodes))
+
+
+def shared_problem(model: KnotModel, signals: list[WeightedSignal]) -> KnotProblem:
+    """Pose the search for knots that serve all ``signals``, on their leading components.
+
+    A node counts as much as it is known, and a signal's gaps are bridged by straight lines.
+    """
+    rows, weights = np.empty((len(signals), model.n_nodes)), np.zeros(model.n_nodes)
+    for row, signal in zip(rows, signals, strict=True):
+        values, own, _ = signal.at_nodes(model)
+        row[:] = values if own is None else _bridged(model, values, own)
+        weights += 1 if own is None else own
+    known, weights = np.flatnonzero(weights), weights / len(signals)
+    rows, shares = rows[:, known], weights[known] / weights.max()
+    rounding = np.finfo(signals[0].values.dtype).eps * np.abs(rows).max()
+    rows -= rows[:, :1].copy()
+    scale = float(np.abs(rows).max()) or 1.0
+    rows /= scale
+    exact = exact_misfit(min(rounding / scale, 1), shares) * len(rows)
+    if len(rows) > _SHARED_COMPONENTS:
+        # An orthogonal mix of rows has the same total misfit on any knots.
+        rows -= np.average(rows, axis=1, weights=shares)[:, None]
+        _, sizes, components = scipy.linalg.svd(rows, full_matrices=False, overwrite_a=True)
+        rows = (sizes[:, None] * components)[:_SHARED_COMPONENTS]
+    return KnotProblem(
+        model=model,
+        known=known,
+        data=rows.T,
+        weights=shares,
+        scale=scale,
+        weight_scale=float(weights.max()),
+        exact=exact,
+    )
+
+
+def _bridged(model: KnotModel, values: Floats, weights: Floats) -> Floats:
+    """Fill a signal's gaps with straight lines."""
+    known = weights > 0
+    if model.dictionary is not None:  # The samples of a user's matrix lie on no line.
+        return np.where(known, values, values[known].mean(dtype=np.float64))
+    x = model.nodes()
+    return np.interp(x, x[known], values[known])
+
+
+def _result(
+    search: KnotSearch, signal: WeightedSignal, sites: Indices, n_knots: int
+) -> GreenOMPResult:
+    problem, model, dtype = search.problem, search.problem.model, signal.values.dtype
+    values, g, g_sum, pieces, accurate = search.space.solution(sites)
+    if pieces is None and model.dictionary is None:
+        fitted = replace(problem, data=values[problem.known, None])
+        pieces = FastSpace(fitted).pieces(sites)
+    values *= problem.scale
+    values += problem.offset
+    values = model.spread(values)
+    errors = values - signal.values
+    if signal.weights is not None:
+        errors = np.where(signal.weights > 0, errors, 0) * np.sqrt(signal.weights)
+    norm = float(scipy.linalg.norm(errors, check_finite=False))
+    knots, coef = model.to_samples(problem.known[sites]), np.zeros(model.n_samples, dtype)
+    # In extreme units a derivative may overflow, though the values do not.
+    with np.errstate(over="ignore", invalid="ignore"):
+        coef[knots] = g * problem.scale * np.float64(model.unit) ** (1 - problem.order)
+        pieces = None if pieces is None else _in_user_units(pieces, problem)
+    return GreenOMPResult(
+        values=values.astype(dtype, copy=False),
+        objective=norm * norm / 2,
+        n_iter=search.space.n_iter,
+        converged=accurate,
+        knots=knots,
+        coef=coef,
+        n_knots=n_knots,
+        _coef_sum=float(g_sum) * problem.scale * model.sum_unit if model.has_sum else 0.0,
+        _pieces=pieces,
+    )
+
+
+def _in_user_units(pieces: Pieces, problem: KnotProblem) -> Pieces:
+    unit, powers = problem.model.unit, np.arange(len(pieces.coefficients))[::-1, None]
+    coefficients = pieces.coefficients * problem.scale * unit**-powers
+    coefficients[-1] += problem.offset
+    return Pieces(coefficients, pieces.breaks * unit, pieces.periodic)

@@ -1,0 +1,1 @@
+"""A blur, however it is described, and its singular vectors."""

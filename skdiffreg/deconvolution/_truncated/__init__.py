@@ -1,0 +1,1 @@
+"""The methods that keep ``k`` components: PP-TSVD and its baselines."""

@@ -1,0 +1,1 @@
+"""The compiled steps of PP-TSVD's two solvers."""

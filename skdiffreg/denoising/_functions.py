@@ -1,0 +1,216 @@
+"""Denoising one signal or image, for one beta or along a path."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skdiffreg._core.input.arrays import check_signal, check_signal_or_image
+from skdiffreg._core.input.parameters import check_noise_std, check_size
+from skdiffreg._core.running.parallel import make_run, progress_bar
+from skdiffreg._core.typing import Floats
+from skdiffreg.denoising._inputs import (
+    check_beta,
+    choose_beta,
+    make_model,
+    noise_level,
+    warn_if_short,
+    warn_of_range_end,
+)
+from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoisePath, DenoiseResult
+
+MAX_PATH_VALUES = 2**30
+
+
+def denoise(
+    data: ArrayLike,
+    *,
+    alpha: float = 0.0,
+    beta: float | Literal["auto"] = "auto",
+    order: int = 2,
+    weights: ArrayLike | None = None,
+    positions: ArrayLike | None = None,
+    channel_axis: int | None = None,
+    noise_std: float | None = None,
+    solver: str = "fast",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+) -> DenoiseResult:
+    """Denoise one signal or image by higher-order total variation with gradient fitting.
+
+    Minimises ``1/2 |f - u|^2 + alpha/2 |D_1 (f - u)|^2 + beta |D_order u|_1``: eq. (4) of Didas,
+    Setzer and Steidl for a signal, and eq. (28), with isotropic differences, for an image.
+
+    Parameters
+    ----------
+    data : array-like
+        A 1-D signal, a 2-D image, or a 3-D image with ``channel_axis``. NaN, ``pandas.NA`` and
+        masked entries are gaps, which the model fills.
+    alpha : float, default=0.0
+        The weight of the gradient fit. Larger values keep edges sharper, and more noise.
+    beta : float or "auto", default="auto"
+        The weight of the penalty, in the data's units; larger is smoother. ``"auto"`` minimises
+        Stein's unbiased estimate of the error.
+    order : int, default=2
+        1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for signals, and 2 for images.
+    weights : array-like, optional
+        One weight for each sample, inverse to its noise's variance. 0 leaves a sample out.
+    positions : array-like, optional
+        Where a signal's samples lie: numbers or dates, in any order, with ties allowed. Dates
+        count in units of their median step.
+    channel_axis : int, optional
+        The axis of an image's colours, which share one norm at each pixel.
+    noise_std : float, optional
+        The noise's standard deviation, for ``"auto"``. By default it is estimated.
+    solver : {"fast", "cvxpy", "chambolle"}, default="fast"
+        ``"cvxpy"`` is the reference, and ``"chambolle"`` the paper's Algorithm 3.1 for images.
+    tol : float, optional
+        The relative duality gap to reach. By default, exact to rounding for signals and 1e-4
+        for images.
+    max_iter : int, optional
+        A limit on the solver's steps.
+    n_jobs : int, optional
+        Threads for a large image.
+    verbose : int, default=0
+        If positive, an image shows a progress bar.
+
+    Returns
+    -------
+    DenoiseResult
+        The solution with its knots, objective and duality gap.
+
+    See Also
+    --------
+    L1GradientFitDenoiser : The same for many rows, as a scikit-learn transformer.
+    denoise_path : The same for many betas.
+
+    Examples
+    --------
+    >>> from skdiffreg import denoise
+    >>> denoise([0, 0, 0, 1, 1, 1], beta=0.3, order=1).values.round(6)
+    array([0.1, 0.1, 0.1, 0.9, 0.9, 0.9])
+    >>> denoise([1, 2, None, None, 5, 6], beta=1).values.round(6)
+    array([1., 2., 3., 4., 5., 6.])
+    """
+    values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
+    model = make_model(
+        values,
+        alpha=alpha,
+        order=order,
+        weights=weights,
+        positions=positions,
+        channel_axis=channel_axis,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    chosen, noise_std = check_beta(beta, "beta"), check_noise_std(noise_std)
+    if chosen is None:
+        noise_std = noise_level(model, [values], noise_std)
+        chosen = choose_beta(model, [values], noise_std, run)
+    result = model.solve(values, chosen, run)
+    warn_if_short(result, model)
+    return replace(result, noise_std=noise_std)
+
+
+def denoise_path(
+    data: ArrayLike,
+    *,
+    betas: ArrayLike | None = None,
+    alpha: float = 0.0,
+    order: int = 2,
+    weights: ArrayLike | None = None,
+    positions: ArrayLike | None = None,
+    channel_axis: int | None = None,
+    noise_std: float | None = None,
+    solver: str = "fast",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+) -> DenoisePath:
+    """Solve the problem of `denoise` for many betas, and estimate each solution's error.
+
+    The largest beta is solved first, and each of the others starts from the one before.
+
+    Parameters
+    ----------
+    data : array-like
+        A signal or an image, as for `denoise`.
+    betas : array-like, optional
+        The betas, in any order; the path keeps it. By default, 50 decreasing values, or
+        only 0 for a signal whose `beta_max` is 0.
+    alpha, order, weights, positions, channel_axis, noise_std, solver, tol, max_iter, n_jobs
+        As for `denoise`.
+    verbose : int, default=0
+        If positive, a progress bar counts the betas.
+
+    Returns
+    -------
+    DenoisePath
+        Every solution and its criterion, and the best result in full.
+
+    Examples
+    --------
+    >>> from skdiffreg import denoise_path
+    >>> from skdiffreg.datasets import make_doppler
+    >>> noisy, clean = make_doppler(500, random_state=0)
+    >>> path = denoise_path(noisy, betas=[100, 1, 0.01])
+    >>> path.values.shape, path.best.beta
+    ((3, 500), 1.0)
+    """
+    values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
+    model = make_model(
+        values,
+        alpha=alpha,
+        order=order,
+        weights=weights,
+        positions=positions,
+        channel_axis=channel_axis,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    grid = None if betas is None else _check_betas(betas)
+    size = values.size * (N_DEFAULT_BETAS if grid is None else len(grid))
+    remedy = "Pass fewer betas, or use beta='auto'."
+    check_size(size, MAX_PATH_VALUES, "The number of values in a path", remedy)
+    noise_std = noise_level(model, [values], noise_std)
+    grid = model.default_betas(values, noise_std) if grid is None else grid
+
+    descending = np.argsort(-grid, kind="stable")
+    solutions, criterion = np.empty((len(grid), *values.shape), values.dtype), np.empty(len(grid))
+    steps = model.path(values, grid[descending].tolist(), noise_std, replace(run, verbose=False))
+    best_index, best = 0, None
+    with progress_bar(run, len(grid), "beta") as bar:
+        for index, (result, risk) in zip(descending.tolist(), steps, strict=True):
+            warn_if_short(result, model)
+            solutions[index], criterion[index] = result.values, risk
+            if best is None or risk < criterion[best_index]:
+                best_index, best = index, result
+            bar.update()
+    assert best is not None
+    # Nothing lies below beta 0, or above a beta that leaves no knot.
+    limited_above = best.beta == grid.max() and (best.knots is None or len(best.knots) > 0)
+    limited_below = 0 < best.beta == grid.min()
+    if len(grid) > 1 and noise_std > 0 and (limited_above or limited_below):
+        warn_of_range_end(f"The best beta is {best.beta:.3g}")
+    return DenoisePath(
+        betas=grid,
+        values=solutions,
+        criterion=criterion,
+        best_index=best_index,
+        best=replace(best, noise_std=noise_std),
+    )
+
+
+def _check_betas(betas: ArrayLike) -> Floats:
+    grid = check_signal(betas, "betas", gaps="Give finite numbers.").astype(np.float64)
+    if grid.min() < 0:
+        raise ValueError(f"betas must be at least 0, got {grid.min()}.")
+    return grid

@@ -1,0 +1,202 @@
+"""One solve from end to end: simplify, pick a method, and certify the values as returned."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.typing import Floats
+from skdiffreg.denoising._images.calculus import AXES
+from skdiffreg.denoising._images.certificate import Certificate, certify
+from skdiffreg.denoising._images.problem import ImageProblem, inside
+from skdiffreg.denoising._images.solvers.bands import split_rows
+from skdiffreg.denoising._images.solvers.iteration import Progress, StepperFactory, iterate
+from skdiffreg.denoising._images.solvers.paper import Alternation, Chambolle
+from skdiffreg.denoising._images.solvers.precision import starting_precision
+from skdiffreg.denoising._images.solvers.reference import solve_with_cvxpy
+from skdiffreg.denoising._images.solvers.spectral import SpectralSteps
+from skdiffreg.denoising._images.solvers.sweeps import Sweeps
+from skdiffreg.denoising._images.state import Betas, State
+
+DEFAULT_TOL = 1e-4
+
+# A smaller beta changes no known value by more than rounding; it still decides the gaps.
+_NEGLIGIBLE_BETA = 1e-12
+# Where rounding the result breaks the tolerance, these shares of it are tried in turn.
+_TOL_SHARES = (1.0, 0.3, 0.03)
+# Rounding this fine is covered by the allowance in every certificate.
+_FINE_RESOLUTION = 4 * float(np.finfo(np.float64).eps)
+
+
+@dataclass(frozen=True)
+class ImageSettings:
+    """The checked parameters that all image models have."""
+
+    alpha: float
+    solver: str = "fast"
+    tol: float | None = None
+    max_iter: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ImageSolution:
+    """A solution in the caller's units. With two parts, the first has mean 0."""
+
+    parts: list[Floats]
+    objective: float
+    dual_gap: float
+    n_iter: int
+    converged: bool
+    state: State
+
+
+def solve(
+    problem: ImageProblem,
+    settings: ImageSettings,
+    betas: Betas,
+    run: Run,
+    start: State | None = None,
+) -> ImageSolution:
+    """Solve for betas in the caller's units. A state given as ``start`` is used up."""
+    tol, n_iter = settings.tol or DEFAULT_TOL, 0
+    for share in _TOL_SHARES:
+        steps_left = settings.max_iter and settings.max_iter - n_iter
+        attempt = replace(settings, tol=settings.tol if share == 1 else share * tol)
+        progress = minimise(problem, replace(attempt, max_iter=steps_left), betas, run, start)
+        n_iter, start = n_iter + progress.n_iter, progress.state
+        parts, certificate = _round(problem, progress, betas, run)
+        spoilt = progress.certificate.meets(share * tol) and not certificate.meets(tol)
+        if not spoilt or progress.constant or n_iter == settings.max_iter:
+            break
+    objective, gap = map(problem.restore_objective, (certificate.objective, certificate.gap))
+    return ImageSolution(parts, objective, gap, n_iter, certificate.meets(tol), progress.state)
+
+
+def solve_path(
+    problem: ImageProblem, settings: ImageSettings, order: int, betas: Sequence[float], run: Run
+) -> Iterator[ImageSolution]:
+    """Solve for each beta in turn, starting on the line through the two solutions before."""
+    older = newer = None
+    for k, beta in enumerate(betas):
+        start = newer and newer.state.copy(newer.state.dtype)
+        if older and newer and start and _are_close(betas[k - 2 : k + 1]):
+            # Errors are carried along too, so stop short of the line's own point.
+            step, last_step = math.log(beta / betas[k - 1]), math.log(betas[k - 1] / betas[k - 2])
+            start.move_from(older.state, 0.8 * min(step / last_step, 1))
+            start.expected_steps = int(0.7 * min(older.n_iter, newer.n_iter))
+        older, newer = newer, solve(problem, settings, {order: beta}, run, start)
+        yield newer
+
+
+def _are_close(betas: Sequence[float]) -> bool:
+    """Tell whether three betas move one way, in steps short enough to extrapolate."""
+    low, middle, high = sorted(betas)
+    return low < middle < high < 4 * low and middle == betas[1]
+
+
+def minimise(
+    problem: ImageProblem,
+    settings: ImageSettings,
+    betas: Betas,
+    run: Run,
+    start: State | None = None,
+) -> Progress:
+    """Do the work of `solve`, and leave the solution in the problem's units."""
+    reduced = {order: problem.reduce_beta(beta) for order, beta in betas.items()}
+    if settings.solver != "cvxpy" or min(reduced.values()) == 0:
+        reduced = _without_idle_part(reduced, inside(problem.data).shape)
+    largest, tol = max(reduced.values()), settings.tol or DEFAULT_TOL
+    if largest == 0 or problem.constant:
+        state = State.at_data(problem, settings.alpha, reduced)
+        return Progress(state, Certificate(0.0, 0.0, 0.0, 0.0), 0)
+    if (floor := _negligible_beta(problem)) > largest:
+        reduced = {order: beta / largest * floor for order, beta in reduced.items()}
+    if settings.solver == "cvxpy":
+        state, n_iter = solve_with_cvxpy(
+            problem, settings.alpha, reduced, settings.tol, settings.max_iter
+        )
+        with split_rows(problem.data.shape, run.n_threads) as bands:
+            return Progress(state, certify(problem, state, bands), n_iter)
+
+    stepper: StepperFactory = Sweeps if len(reduced) == 1 else SpectralSteps
+    dtype = starting_precision(problem, settings.alpha, reduced, tol)
+    if settings.solver == "chambolle":
+        stepper, dtype = Chambolle, np.float64
+    elif settings.solver == "alternating" and len(reduced) == 2:
+        stepper, dtype = Alternation, np.float64
+    if start is None or start.parts.keys() != reduced.keys():
+        start = State.at_data(problem, settings.alpha, reduced, dtype)
+    start.convert(dtype)
+    start.set_betas(reduced)
+    return iterate(stepper, problem, start, tol, settings.max_iter, run)
+
+
+def _without_idle_part(betas: Betas, shape: tuple[int, ...]) -> Betas:
+    """Drop a part that is constant at the optimum, whatever the data.
+
+    That is so when every pull of the other penalty can be matched. ``D2' V`` is ``D1'`` of a flux
+    no longer than ``(2 + sqrt 2) max |V|``. ``D1' V`` is ``D2' (z, z, 0, 0)``, where the energy
+    of the grid's Green's function gives ``|z| <= sqrt(n m (n + m)) max |V|``.
+    """
+    if len(betas) == 1:
+        return betas
+    n, _, m = shape
+    if betas[1] >= (2 + math.sqrt(2)) * betas[2]:
+        return {2: betas[2]}
+    return {1: betas[1]} if betas[2] >= math.sqrt(2 * n * m * (n + m)) * betas[1] else betas
+
+
+def _negligible_beta(problem: ImageProblem) -> float:
+    return _NEGLIGIBLE_BETA * float(problem.weights.min(where=problem.weights > 0, initial=1.0))
+
+
+def _round(
+    problem: ImageProblem, progress: Progress, betas: Betas, run: Run
+) -> tuple[list[Floats], Certificate]:
+    """Return the parts as the caller gets them, and the certificate of exactly those values."""
+    state = progress.state
+    parts = _restore_parts(problem, state, len(betas))
+    true_betas = {order: problem.reduce_beta(betas[order]) for order in state.parts}
+    negligible = max(true_betas.values()) < _negligible_beta(problem)
+    if problem.constant or (problem.resolution < _FINE_RESOLUTION and not negligible):
+        return parts, progress.certificate
+    if negligible:
+        _pass_through_data(problem, parts if 2 in state.parts else parts[::-1])
+        # The gradient fit is now 0, and leaving it out can only lower the optimum.
+        state = State(0.0, state.parts, None)
+    images = [problem.reduce(part, centred=part is not parts[-1]) for part in parts]
+    if len(images) > len(state.parts):  # One part is a constant, and has no penalty.
+        images = [images[0] + images[1]]
+    rounded = {
+        order: part._replace(image=image, beta=true_betas[order])
+        for (order, part), image in zip(state.parts.items(), images, strict=True)
+    }
+    state = replace(state, parts=rounded)
+    with split_rows(problem.data.shape, run.n_threads) as bands:
+        certificate = certify(problem, state, bands, level=progress.constant)
+    if negligible and len(parts) == 2:
+        # Two parts cannot add up to the data exactly, and that misfit may be all there is.
+        certificate = replace(certificate, excused=problem.total_weight * problem.resolution**2)
+    return parts, certificate
+
+
+def _pass_through_data(problem: ImageProblem, parts: list[Floats]) -> None:
+    """Change the last part so that the sum keeps every known value."""
+    *others, last = (problem.layout.arrange(part) for part in parts)
+    rest = problem.layout.arrange(problem.image) - sum(others)
+    np.copyto(last, rest, where=inside(problem.weights) > 0)
+
+
+def _restore_parts(problem: ImageProblem, state: State, n_parts: int) -> list[Floats]:
+    if n_parts == 1:
+        return [problem.restore(state.last.image)]
+    jumps, rest = (
+        state.parts[order].image.astype(np.float64) if order in state.parts else 0 * problem.data
+        for order in (1, 2)
+    )
+    # Measured from one pixel, the mean of a constant is that constant exactly.
+    corner = jumps[:1, :, 1:2]
+    mean = corner + inside(jumps - corner).mean(axis=AXES, keepdims=True)
+    return [problem.restore(jumps - mean, centred=True), problem.restore(rest + mean)]

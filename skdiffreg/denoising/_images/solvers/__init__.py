@@ -1,0 +1,1 @@
+"""The ways to minimise an image's objective, and the loop that drives them."""

@@ -1,0 +1,94 @@
+"""The unknowns of a solve, which the next solve can start from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from skdiffreg._core.typing import Floats
+from skdiffreg.denoising._images.kernels import Part
+from skdiffreg.denoising._images.problem import ImageProblem
+
+Betas = dict[int, float]
+"""The weight of the penalty of each order, increasing: one entry, or two for inf-convolution."""
+
+
+@dataclass(eq=False)
+class State:
+    """The parts by their order, and with ``alpha`` the gradient fit's multiplier ``slope``.
+
+    ``pace`` is the last step length, in a method's own terms; it is None before the first step.
+    ``expected_steps`` is a number of steps that are not worth interrupting with a check.
+    """
+
+    alpha: float
+    parts: dict[int, Part]
+    slope: Floats | None
+    pace: float | None = None
+    expected_steps: int = 0
+
+    @classmethod
+    def at_data(
+        cls, problem: ImageProblem, alpha: float, betas: Betas, dtype: DTypeLike = np.float64
+    ) -> "State":
+        """Start with all of the data in the last part, and with multipliers of zero."""
+        n, n_channels, width = shape = problem.data.shape
+        parts = {
+            order: Part(
+                problem.data.astype(dtype) if order == max(betas) else np.zeros(shape, dtype),
+                np.zeros(shape, dtype),
+                np.zeros((n, 2 * order, n_channels, width), dtype),
+                beta,
+            )
+            for order, beta in betas.items()
+        }
+        return cls(alpha, parts, np.zeros((n, 2, n_channels, width), dtype) if alpha else None)
+
+    @property
+    def last(self) -> Part:
+        """The part of the highest order."""
+        return self.parts[max(self.parts)]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of the unknowns."""
+        return self.last.dual.dtype
+
+    def terms(self) -> tuple[float, Part | None, Part | None, Floats | None]:
+        """Return the kernels' arguments ``alpha``, ``first``, ``second`` and ``slope``."""
+        return self.alpha, self.parts.get(1), self.parts.get(2), self.slope
+
+    def solution(self) -> Floats:
+        """Return the sum of the parts, padded and in double precision."""
+        first, *others = (part.image for part in self.parts.values())
+        return sum(others, first.astype(np.float64))
+
+    def move_from(self, other: "State", reach: float) -> None:
+        """Go on along the line from another state, by ``reach`` times the distance from it."""
+        for own, others in zip(self._unknowns(), other._unknowns(), strict=True):
+            own += reach * (own - others)
+
+    def _unknowns(self) -> list[Floats]:
+        arrays = [array for part in self.parts.values() for array in (part.image, part.dual)]
+        return arrays if self.slope is None else [*arrays, self.slope]
+
+    def set_betas(self, betas: Betas) -> None:
+        """Change the weights of the penalties; after a leap, the last step length is no guide."""
+        if not all(beta / 3 < self.parts[order].beta < 3 * beta for order, beta in betas.items()):
+            self.pace = None
+        self.parts = {order: part._replace(beta=betas[order]) for order, part in self.parts.items()}
+
+    def copy(self, dtype: DTypeLike) -> "State":
+        """Return a state that shares no array with this one."""
+        parts = {
+            order: Part(u.astype(dtype), np.zeros(u.shape, dtype), dual.astype(dtype), beta)
+            for order, (u, _, dual, beta) in self.parts.items()
+        }
+        slope = None if self.slope is None else self.slope.astype(dtype)
+        return State(self.alpha, parts, slope, self.pace)
+
+    def convert(self, dtype: DTypeLike) -> None:
+        """Change the precision."""
+        if self.dtype != dtype:
+            converted = self.copy(dtype)
+            self.parts, self.slope = converted.parts, converted.slope

@@ -1,7 +1,0 @@
-"""The compiled core of the active-set method.
-
-The solution of eq. (4) is a discrete spline (section 2.3), so the method keeps only its knots
-and their signs. Each pass (`_passes`) fits that spline (`_fit`), drops the knots whose jump has
-the wrong sign, computes the dual V of eq. (19) (`_dual`), and adds the places where V leaves the
-tube |V| <= beta.
-"""

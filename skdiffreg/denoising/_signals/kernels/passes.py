@@ -1,0 +1,201 @@
+"""Adding and dropping knots until the optimality conditions hold."""
+
+from typing import NamedTuple
+
+from skdiffreg._core.running.jit import kernel_step, kernel_with_steps, workspace_kernel
+from skdiffreg._core.typing import Floats
+from skdiffreg.denoising._signals.kernels import dual as dual_steps
+from skdiffreg.denoising._signals.kernels import fit as fit_steps
+from skdiffreg.denoising._signals.kernels.dual import NO_VIOLATOR, scan
+from skdiffreg.denoising._signals.kernels.fit import (
+    EPS,
+    STALE,
+    ActiveSpline,
+    Mesh,
+    assemble,
+    build_basis,
+    jump_at,
+    measure_segments,
+    solve_band,
+)
+
+# The columns of a row's report. BEST is the lowest objective so far, and REACH is `_drop_knots`'s.
+OBJECTIVE, GAP, PASSES, FINISHED, BEST, REACH, STALLS, N_COLUMNS = range(8)
+
+_MAX_STALLS = 4  # Exact passes that gain nothing; rounding then hides what is left to gain.
+_NO_CROSSING = 2.0  # Beyond the whole step, for a jump that keeps its sign.
+_UNFITTED_JUMP = 1e-300  # It stands for 0, but marks a knot and has a sign.
+
+
+class Rows(NamedTuple):
+    """Signals and their solutions. ``jumps`` and ``reports`` start as zeros, and carry on."""
+
+    data: Floats
+    betas: Floats
+    jumps: Floats  # [row, j]: the jump at the knot before sample j + 1, or 0.
+    values: Floats
+    duals: Floats
+    reports: Floats
+
+
+@kernel_with_steps(dual_steps, fit_steps)
+def run_passes(
+    mesh: Mesh, rows: Rows, spline: ActiveSpline, tol: float, limit: int, stint: int
+) -> None:
+    """Improve each row until it is finished or has had ``limit`` passes in all.
+
+    After ``stint`` passes, or when ``spline`` is full, a row is left for a later call.
+    """
+    capacity = len(spline.start) - len(mesh.levels) - 2
+    for row in range(len(rows.data)):
+        f, beta, dual, report = rows.data[row], rows.betas[row], rows.duals[row], rows.reports[row]
+        count = _load_knots(mesh, rows.jumps[row], spline)
+        for taken in range(1, stint + 1):
+            fitted = 0
+            while fitted != count:  # Fit, and drop knots, until every jump has the right sign.
+                measure_segments(mesh, f, spline, count)
+                build_basis(mesh, spline, count)
+                assemble(mesh, f, beta, spline, count)
+                solve_band(mesh, spline, count)
+                fitted, count = count, _drop_knots(mesh, spline, count, max(1, int(report[REACH])))
+            objective, gap, violators = scan(mesh, f, beta, spline, count, rows.values[row], dual)
+            _steer(report, objective, count)
+            optimal = violators == 0 or gap <= tol * objective
+            report[GAP] = gap
+            report[FINISHED] = optimal or report[STALLS] > _MAX_STALLS or report[PASSES] >= limit
+            if report[FINISHED] or taken == stint or count + violators > capacity:
+                break
+            _add_knots(mesh, spline, count, violators, dual)
+            count += violators
+        _store_knots(mesh, spline, count, rows.jumps[row])
+        for s in range(0 if report[FINISHED] else count):
+            if spline.violator[s] != NO_VIOLATOR:  # The next call loads it as a knot of size 0.
+                before = spline.violator[s] - 1
+                rows.jumps[row, before] = _UNFITTED_JUMP if dual[before] > 0 else -_UNFITTED_JUMP
+
+
+@kernel_step
+def _steer(report: Floats, objective: float, count: int) -> None:
+    """Widen the ratio test while the objective sets no record, and count useless passes."""
+    if report[PASSES] == 0 or objective < report[BEST]:
+        report[BEST], report[REACH] = objective, max(1.0, report[REACH] // 2)
+    elif report[REACH] < count:
+        report[REACH] *= 2
+    elif objective >= report[OBJECTIVE]:
+        report[STALLS] += 1
+    report[OBJECTIVE] = objective
+    report[PASSES] += 1
+
+
+@kernel_step
+def _move_segment(mesh: Mesh, spline: ActiveSpline, source: int, target: int) -> None:
+    """Copy what a segment keeps from one fit to the next."""
+    spline.start[target], spline.sign[target] = spline.start[source], spline.sign[source]
+    spline.size[target] = spline.size[source]
+    for q in range(len(mesh.levels)):
+        spline.moments[target, q] = spline.moments[source, q]
+        for r in range(len(mesh.levels)):
+            spline.gram[target, q, r] = spline.gram[source, q, r]
+
+
+@kernel_step
+def _crosses_first(crossing: Floats, s: int, count: int, reach: int) -> bool:
+    """Tell whether no jump within ``reach`` knots passes through 0 before jump s does."""
+    for distance in range(1, min(reach, count) + 1 if crossing[s] > 0 else 0):
+        left, right = max(s - distance, 1), min(s + distance, count - 1)
+        if min(crossing[left], crossing[right]) < crossing[s]:
+            return False
+    return True
+
+
+@kernel_step
+def _drop_knots(mesh: Mesh, spline: ActiveSpline, count: int, reach: int) -> int:
+    """Step from ``size`` towards the new jumps, and drop those that reach 0 first.
+
+    Knots further than ``reach`` apart hardly interact, so each neighbourhood takes its own
+    step. With full reach this is Lawson and Hanson's ratio test, which cannot cycle.
+    """
+    crossing, step, size = spline.crossing, spline.step, spline.size
+    # Find where each jump of the wrong sign passes through 0.
+    wrong = 0
+    for s in range(1, count):
+        target = spline.sign[s] * jump_at(mesh, spline, s)
+        crossing[s] = size[s] / (size[s] - target) if target < 0 else _NO_CROSSING
+        wrong += target < 0
+        step[s] = 1.0
+    # The first to do so in a neighbourhood sets the step there.
+    covered = 1
+    for s in range(1, count if wrong else 0):
+        if crossing[s] <= 1 and _crosses_first(crossing, s, count, reach):
+            for near in range(max(covered, s - reach), min(count, s + reach + 1)):
+                step[near] = crossing[s]
+            step[s], covered = -1.0, min(count, s + reach + 1)
+    # Take the steps, and merge the segments on either side of each dropped knot.
+    kept = 1
+    for s in range(1, count):
+        if step[s] < 0:
+            spline.gram[kept - 1, 0, 0] = STALE
+            continue
+        target = spline.sign[s] * jump_at(mesh, spline, s)
+        size[s] = max(0.0, size[s] + step[s] * (target - size[s]))
+        if kept < s:
+            _move_segment(mesh, spline, s, kept)
+        kept += 1
+    spline.start[kept], spline.sign[kept] = spline.start[count], 0.0
+    return kept
+
+
+@kernel_step
+def _add_knots(mesh: Mesh, spline: ActiveSpline, count: int, violators: int, dual: Floats) -> None:
+    """Split each segment at its violator, working from the right so that nothing is lost."""
+    target = count + violators
+    spline.start[target], spline.sign[target] = spline.start[count], 0.0
+    for s in range(count - 1, -1, -1):
+        if spline.violator[s] != NO_VIOLATOR:
+            target -= 1
+            spline.start[target], spline.size[target] = spline.violator[s], 0.0
+            spline.sign[target] = 1.0 if dual[spline.violator[s] - 1] > 0 else -1.0
+            spline.gram[target, 0, 0] = spline.gram[s, 0, 0] = STALE
+        target -= 1
+        if target > s:
+            _move_segment(mesh, spline, s, target)
+
+
+@kernel_step
+def _load_knots(mesh: Mesh, jumps: Floats, spline: ActiveSpline) -> int:
+    """Move the knots out of ``jumps`` into ``spline``, and return the number of segments."""
+    n, count = len(mesh.weights), 1
+    spline.start[0], spline.sign[0], spline.gram[0, 0, 0] = 0, 0.0, STALE
+    for i in range(n - len(mesh.levels)):
+        if jumps[i] != 0:
+            spline.start[count], spline.gram[count, 0, 0] = i + 1, STALE
+            spline.sign[count], spline.size[count] = 1.0 if jumps[i] > 0 else -1.0, abs(jumps[i])
+            jumps[i] = 0.0
+            count += 1
+    spline.start[count], spline.sign[count] = n, 0.0
+    return count
+
+
+@kernel_step
+def _store_knots(mesh: Mesh, spline: ActiveSpline, count: int, jumps: Floats) -> None:
+    """Write the jumps that stand out from their rounding."""
+    m = len(mesh.levels)
+    for s in range(1, count):
+        rounding = 0.0
+        for j in range(m):
+            for side in (s - 1, s):
+                rounding += abs(spline.basis[side, m - 1, j]) * (1 + abs(spline.coef[side + j]))
+        if abs(jump_at(mesh, spline, s)) > 8 * EPS * rounding:
+            jumps[spline.start[s] - 1] = jump_at(mesh, spline, s)
+
+
+@workspace_kernel
+def skip_knots(jumps: Floats, index: int, knots: int) -> int:
+    """Return the index just past that many knots, to the right or (if negative) the left."""
+    while knots > 0 and index < len(jumps):
+        knots -= jumps[index] != 0
+        index += 1
+    while knots < 0 and index > 0:
+        index -= 1
+        knots += jumps[index] != 0
+    return index

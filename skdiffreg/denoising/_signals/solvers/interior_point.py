@@ -1,0 +1,182 @@
+"""Mehrotra's interior-point method for a `SparseForm`, linear in time and memory.
+
+With L z = rise - fall, the optimality conditions are
+
+    A z + L'V = A f,    L z = rise - fall,    rise (beta - V) = fall (beta + V) = 0.
+
+Newton's method on them solves [[A, L'], [L, -S]] with a diagonal S. That system is banded once
+z and V are interleaved, and far better conditioned than L A^-1 L'.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from skdiffreg._core.running.jit import kernel
+from skdiffreg._core.typing import Floats, Indices
+from skdiffreg.denoising._signals.solvers.sparse_form import Candidate, SparseForm
+
+_MAX_STEPS = 100
+_SMALLEST_GAP = 1e-14
+_WORK_PER_CALL = 2**27  # In multiplications: a fraction of a second, after which Ctrl-C is heard.
+
+
+class BandedSystem(NamedTuple):
+    """[[A, L'], [L, 0]], interleaved; it serves every ``f`` and ``betas`` of the same form."""
+
+    band: Floats  # [i, d]: the entry (i, i + d - half the width).
+    primal_at: Indices
+    dual_at: Indices
+
+
+def interleave(form: SparseForm) -> BandedSystem:
+    """Order the system along the signal."""
+    rank = np.argsort(np.argsort(form.places, kind="stable"))
+    entries = sp.block_array([[form.A, form.L.T], [form.L, None]], format="coo")
+    rows, offsets = rank[entries.row], rank[entries.col] - rank[entries.row]
+    band = np.zeros((len(rank), 2 * offsets.max() + 1))
+    band[rows, offsets + offsets.max()] = entries.data
+    return BandedSystem(band, rank[: len(form.f)], rank[len(form.f) :])
+
+
+def interior_point(
+    form: SparseForm, tol: float | None, max_iter: int | None, system: BandedSystem | None = None
+) -> Candidate:
+    """Step until the gap is within ``tol``, or as small as rounding allows."""
+    band, primal_at, dual_at = system or interleave(form)
+    iterate, target = np.zeros((2, len(band)))
+    target[primal_at] = form.A @ form.f
+    # Row 0 is for the upper wall of the tube (rise, beta - V), and row 1 for the lower.
+    slacks = np.array([form.betas, form.betas])
+    jumps = np.minimum(1.0, 1 / slacks)
+    best = form.point(np.zeros_like(form.f), np.zeros_like(form.betas), 0)
+    tol, limit = max(tol or 0, _SMALLEST_GAP), max_iter or _MAX_STEPS
+    n_iter = misses = 0
+    while n_iter < limit and best.gap > tol * best.objective and misses < 3:
+        steps = min(limit - n_iter, 1 + _WORK_PER_CALL // (band.size * band.shape[1]))
+        # Stopping early to look keeps a good point in hand in case rounding spoils a later one.
+        goal = max(tol / 4, 1e-8 if best.gap > 1e-6 * best.objective else 0) * best.objective
+        n_iter += _take_steps(band, dual_at, target, iterate, jumps, slacks, goal, steps)
+        if not np.isfinite(iterate).all():
+            break
+        point = form.point(iterate[primal_at], iterate[dual_at], n_iter)
+        misses += point.gap >= best.gap and np.vdot(jumps, slacks) < point.gap / 10
+        best = point if point.gap < best.gap else best
+    return best._replace(n_iter=n_iter)
+
+
+@kernel
+def _factorise(lu: Floats, pivots: Indices, half: int) -> None:
+    """Eliminate with row pivoting. Row i of ``lu`` holds columns i - half to i + 2 half."""
+    size = len(lu)
+    for k in range(size):
+        below, right = min(half, size - 1 - k), min(2 * half, size - 1 - k)
+        pivot = 0
+        for d in range(1, below + 1):
+            if abs(lu[k + d, half - d]) > abs(lu[k + pivot, half - pivot]):
+                pivot = d
+        pivots[k] = pivot
+        for e in range(right + 1 if pivot else 0):
+            other = lu[k + pivot, half - pivot + e]
+            lu[k + pivot, half - pivot + e], lu[k, half + e] = lu[k, half + e], other
+        lu[k, half] = 1 / lu[k, half]
+        for d in range(1, below + 1):
+            factor = lu[k + d, half - d] = lu[k + d, half - d] * lu[k, half]
+            for e in range(1, right + 1 if factor else 0):
+                lu[k + d, half - d + e] -= factor * lu[k, half + e]
+
+
+@kernel
+def _substitute(lu: Floats, pivots: Indices, half: int, rhs: Floats) -> None:
+    """Solve in place with the factors of `_factorise`, forwards and then backwards."""
+    size = len(lu)
+    for k in range(size):
+        rhs[k], rhs[k + pivots[k]] = rhs[k + pivots[k]], rhs[k]
+        for d in range(1, min(half, size - 1 - k) + 1):
+            rhs[k + d] -= lu[k + d, half - d] * rhs[k]
+    for k in range(size - 1, -1, -1):
+        total = rhs[k]
+        for e in range(1, min(2 * half, size - 1 - k) + 1):
+            total -= lu[k, half + e] * rhs[k + e]
+        rhs[k] = total * lu[k, half]
+
+
+@kernel
+def _linearise(band: Floats, target: Floats, iterate: Floats, lu: Floats, residual: Floats) -> None:
+    """Copy ``band`` into ``lu``, and set ``residual = target - band @ iterate``."""
+    size, width = band.shape
+    for i in range(size):
+        residual[i] = target[i]
+        for d in range(lu.shape[1]):
+            lu[i, d] = band[i, d] if d < width else 0.0
+            if d < width and 0 <= i + d - width // 2 < size:
+                residual[i] -= band[i, d] * iterate[i + d - width // 2]
+
+
+@kernel
+def _complete_step(
+    dual_at: Indices, step: Floats, jumps: Floats, slacks: Floats, aims: Floats, moves: Floats
+) -> float:
+    """Find how the jumps move, and the longest step that keeps jumps and slacks positive."""
+    speed = 1.0
+    for wall in range(2):
+        for j, at in enumerate(dual_at):
+            closing = step[at] * (1 - 2 * wall)
+            jump, slack = jumps[wall, j], slacks[wall, j]
+            # Newton's step on jump * slack = aim.
+            moves[wall, j] = (aims[wall, j] + jump * closing) / slack - jump
+            speed = max(speed, closing / slack, -moves[wall, j] / jump)
+    return 1 / speed
+
+
+@kernel
+def _take_steps(
+    band: Floats,
+    dual_at: Indices,
+    target: Floats,
+    iterate: Floats,
+    jumps: Floats,
+    slacks: Floats,
+    goal: float,
+    steps: int,
+) -> int:
+    """Take predictor-corrector steps until ``sum(jumps * slacks)`` falls to ``goal``."""
+    size, half = len(band), band.shape[1] // 2
+    lu, pivots = np.empty((size, 3 * half + 1)), np.empty(size, np.int64)
+    residual, step = np.empty(size), np.empty(size)
+    aims, moves = np.empty(jumps.shape), np.empty(jumps.shape)
+    for taken in range(1, steps + 1):
+        # Factorise Newton's system, with S = rise / (beta - V) + fall / (beta + V).
+        _linearise(band, target, iterate, lu, residual)
+        total = 0.0
+        for j, at in enumerate(dual_at):
+            lu[at, half] = -jumps[0, j] / slacks[0, j] - jumps[1, j] / slacks[1, j]
+            total += jumps[0, j] * slacks[0, j] + jumps[1, j] * slacks[1, j]
+            aims[0, j] = aims[1, j] = 0.0
+        _factorise(lu, pivots, half)
+        # The predictor aims every jump * slack at 0, and the corrector at the central path.
+        for predictor in (True, False):
+            for i in range(size):
+                step[i] = residual[i]
+            for j, at in enumerate(dual_at):
+                step[at] += aims[0, j] / slacks[0, j] - aims[1, j] / slacks[1, j]
+            _substitute(lu, pivots, half, step)
+            length = _complete_step(dual_at, step, jumps, slacks, aims, moves)
+            if predictor:
+                centre = (1 - length) ** 3 * total / jumps.size
+                for j, at in enumerate(dual_at):
+                    aims[0, j] = centre + length * moves[0, j] * step[at]
+                    aims[1, j] = centre - length * moves[1, j] * step[at]
+        # Step, stopping just short of the boundary.
+        length, total = 0.99 * length, 0.0
+        for i in range(size):
+            iterate[i] += length * step[i]
+        for wall in range(2):
+            for j, at in enumerate(dual_at):
+                jumps[wall, j] += length * moves[wall, j]
+                slacks[wall, j] -= length * step[at] * (1 - 2 * wall)
+                total += jumps[wall, j] * slacks[wall, j]
+        if not total > goal:
+            return taken
+    return steps

@@ -1,0 +1,81 @@
+"""Imports run one way: front room, method, kernel, `_core`."""
+
+import ast
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+import skdiffreg
+
+ROOT = Path(skdiffreg.__file__).parent
+FILES = sorted(ROOT.rglob("*.py"))
+FAMILIES = {"approximation", "deconvolution", "denoising", "segmentation"}
+# Each package may import those on the floors below its own.
+FLOORS = [{"_core"}, {"operators"}, FAMILIES, {"regression"}]
+FRONT, METHOD, KERNEL = 3, 2, 1
+
+
+def parts_of(file):
+    return file.relative_to(ROOT).with_suffix("").parts
+
+
+def imports_of(file):
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (tuple(n.split(".")[1:]) for n in names if n.startswith("skdiffreg."))
+
+
+def floor(parts):
+    return next((i for i, names in enumerate(FLOORS) if parts[0] in names), len(FLOORS))
+
+
+def room(parts):
+    if "kernels" in parts:
+        return KERNEL
+    # Results are plain data, which a method may fill in.
+    is_method = len(parts) > 1 and (ROOT / parts[0] / parts[1]).is_dir()
+    return METHOD if is_method or parts[1:2] == ("_results",) else FRONT
+
+
+def allowed(source, target):
+    if source[0] != target[0]:
+        return floor(target) < floor(source) or floor(source) == len(FLOORS)
+    if source[1:] == ("_results",):
+        return False
+    if source[0] == "_core" or room(source) == FRONT:
+        return True
+    # The constants that both solvers of a method follow are plain data too.
+    return room(target) <= room(source) or "rules" in target
+
+
+def test_imports_run_one_way():
+    pairs = [(parts_of(file), target) for file in FILES for target in imports_of(file)]
+    assert len(pairs) > 100
+    assert [pair for pair in pairs if not allowed(*pair)] == []
+
+
+@pytest.mark.parametrize(
+    ("source", "target"),
+    [
+        ("_core.splines", "denoising._results"),
+        ("denoising._functions", "approximation._pursuit.fast"),
+        ("denoising._signals.model", "denoising._inputs"),
+        ("denoising._signals.kernels.fit", "denoising._signals.problem"),
+        ("denoising._results", "denoising._signals.problem"),
+        ("denoising._estimator", "regression._estimator"),
+        ("approximation._estimator", "plotting._fits"),
+    ],
+)
+def test_imports_against_the_direction_are_noticed(source, target):
+    assert not allowed(tuple(source.split(".")), tuple(target.split(".")))
+
+
+def test_a_class_name_has_one_meaning():
+    trees = [ast.parse(file.read_text("utf-8")) for file in FILES]
+    names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
