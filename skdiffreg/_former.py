@@ -6,7 +6,7 @@ from types import ModuleType
 
 _FORMER_NAMES = {
     "skdiffreg._compare": ("SolverComparison", "skdiffreg._core.interface.compare"),
-    "skdiffreg._grid": ("Clock", "skdiffreg._core.input.positions"),
+    "skdiffreg._grid": ("Clock", "skdiffreg._core.input.clock"),
     "skdiffreg.approximation._problem": ("Pieces", "skdiffreg._core.splines"),
 }
 

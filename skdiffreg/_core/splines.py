@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import PPoly
 
-from skdiffreg._core.typing import Floats
+from skdiffreg._core.typing import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,3 +20,22 @@ class Pieces:
         """Return SciPy's form, which shares the arrays."""
         beyond = "periodic" if self.periodic else True
         return PPoly.construct_fast(np.ascontiguousarray(self.coefficients), self.breaks, beyond)
+
+
+def pieces_through(nodes: Floats, values: Floats, knots: Indices, order: int) -> Pieces:
+    """Return the discrete spline through ``values`` at ``nodes``, which ``knots`` index.
+
+    Each piece interpolates nodes from all of its length, so that rounding is not magnified.
+    """
+    order = min(order, len(nodes))
+    first = np.concatenate([[0], knots - (order - 1) // 2])
+    last = np.concatenate([knots + order // 2 - 1, [len(nodes) - 1]])
+    anchors = np.linspace(first, last, order).round().astype(np.intp)
+    breaks = np.concatenate([nodes[:1], nodes[knots], nodes[-1:]])
+    x, newton = nodes[anchors] - breaks[:-1], values[anchors].astype(np.float64)
+    for span in range(1, order):  # Divided differences.
+        newton[span:] = np.diff(newton[span - 1 :], axis=0) / (x[span:] - x[:-span])
+    powers = np.zeros_like(newton)
+    for level in range(order - 1, -1, -1):  # Horner's rule, on the coefficients.
+        powers = np.vstack([powers[1:], newton[level]]) - x[level] * powers
+    return Pieces(powers, breaks)

@@ -66,6 +66,9 @@ class GreenOMP(RowTransformer):
         The noise level, for ``"auto"`` and `score`. By default it is estimated.
     solver : {"fast", "dense"}, default="fast"
         ``"dense"`` is the reference, which stores ``L+`` and takes at most 5,000 samples.
+    axis : {1, 0}, default=1
+        The axis of ``X`` along which a signal runs. With 0 each column is a signal, and has its
+        own automatic parameters.
     n_jobs : int, optional
         The number of workers over rows.
     verbose : int, default=0
@@ -129,6 +132,7 @@ class GreenOMP(RowTransformer):
         positions: Any = None,
         noise_std: float | None = None,
         solver: str = "fast",
+        axis: int = 1,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
@@ -143,6 +147,7 @@ class GreenOMP(RowTransformer):
         self.positions = positions
         self.noise_std = noise_std
         self.solver = solver
+        self.axis = axis
         self.n_jobs = n_jobs
         self.verbose = verbose
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg._core.input.arrays import as_floats, check_signal, check_weights
+from skdiffreg._core.input.clock import make_clock
 from skdiffreg._core.input.parameters import check_integer, check_noise_std, is_auto
-from skdiffreg._core.input.positions import make_clock
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.signals import signal_noise
 from skdiffreg._core.typing import Floats

@@ -1,22 +1,16 @@
 """What `green_omp` returns."""
 
-import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from scipy.interpolate import PPoly
-
-from skdiffreg._core.input.arrays import as_floats
-from skdiffreg._core.input.positions import Clock, as_times
-from skdiffreg._core.interface.results import Result
+from skdiffreg._core.interface.results import SplineResult
 from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class GreenOMPResult(Result):
-    """A signal approximated with few knots. Call it to evaluate it between its samples.
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class GreenOMPResult(SplineResult):
+    """A signal approximated with few knots. `at` evaluates it between its samples.
 
     Attributes
     ----------
@@ -42,7 +36,7 @@ class GreenOMPResult(Result):
     --------
     >>> from skdiffreg import green_omp
     >>> result = green_omp([3, 2, 1, 0, 2, 4], 1, boundary="free")
-    >>> result.knots.tolist(), result([2.5, 3.5]).round(6).tolist()
+    >>> result.knots.tolist(), result.at([2.5, 3.5]).round(6).tolist()
     ([3], [0.5, 1.0])
     """
 
@@ -50,53 +44,16 @@ class GreenOMPResult(Result):
     coef: Floats
     n_knots: int
     noise_std: float | None = None
-    _coef_sum: float = field(default=0.0, repr=False)  # Summing ``coef`` would cancel.
-    _pieces: Pieces | None = field(default=None, repr=False)
-    _clock: Clock | None = field(default=None, repr=False)
+    _coef_sum: float = 0.0  # Summing ``coef`` would cancel.
 
     def __call__(self, positions: Any) -> Floats:
-        """Evaluate the approximation anywhere.
+        """Evaluate the approximation anywhere; the same as `at`."""
+        return self.at(positions)
 
-        Parameters
-        ----------
-        positions : array-like
-            Where: as the signal's ``positions`` were given, dates included, or else as sample
-            indices.
-
-        Returns
-        -------
-        ndarray
-            The values, in the shape of ``positions``.
-        """
-        if self._clock is not None and (times := as_times(positions)) is not None:
-            positions = self._clock.count(times)
-        return self.to_spline()(as_floats(positions, "positions")).astype(self.values.dtype)
-
-    def to_spline(self) -> PPoly:
-        """Convert to a SciPy spline, to differentiate, integrate or find roots.
-
-        The pieces are the polynomials through ``values``. From order 2 on they meet at the
-        knots; for orders 3 and 4 it is their differences that agree there, not their
-        derivatives. Beyond the data the outer pieces go on, or the period repeats. A spline
-        takes no dates: its argument counts their median steps from the earliest.
-
-        Returns
-        -------
-        scipy.interpolate.PPoly
-            The piecewise polynomial, with a break at each knot.
-
-        Examples
-        --------
-        >>> from skdiffreg import green_omp
-        >>> spline = green_omp([3, 2, 1, 0, 2, 4], 1, boundary="free").to_spline()
-        >>> spline.derivative()([1, 4]).round(6).tolist()
-        [-1.0, 2.0]
-        """
+    def _find_pieces(self) -> Pieces:
         if self._pieces is None:
             raise ValueError(
                 "A fit with a difference_matrix is no spline, and has no values between its "
                 "samples. Use result.values."
             )
-        if not np.isfinite(self._pieces.coefficients).all():
-            raise ValueError("The spline's coefficients overflow. Rescale the data or positions.")
-        return copy.deepcopy(self._pieces).to_ppoly()
+        return self._pieces

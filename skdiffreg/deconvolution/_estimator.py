@@ -73,6 +73,9 @@ class PPTSVD(RowTransformer):
         and images to 1e-4.
     max_iter : int, optional
         The most pivots or steps to take for a row.
+    axis : {1, 0}, default=1
+        The axis of ``X`` along which a signal runs. With 0 each column is a signal, and has its
+        own automatic parameters.
     n_jobs : int, optional
         The number of workers over which rows are spread, through joblib.
     verbose : int, default=0
@@ -128,6 +131,7 @@ class PPTSVD(RowTransformer):
         solver: str = "fast",
         tol: float | None = None,
         max_iter: int | None = None,
+        axis: int = 1,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
@@ -143,6 +147,7 @@ class PPTSVD(RowTransformer):
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
+        self.axis = axis
         self.n_jobs = n_jobs
         self.verbose = verbose
 

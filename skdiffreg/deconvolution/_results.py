@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from skdiffreg._core.interface.results import Result
+from skdiffreg._core.interface.results import Result, Summary
 from skdiffreg._core.typing import Floats, Indices
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class PPTSVDResult(Result):
     """A signal or image restored from ``k`` components. ``np.asarray(result)`` gives ``values``.
 
@@ -44,8 +44,8 @@ class PPTSVDResult(Result):
     noise_std: float | None = None
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class PPTSVDPath:
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class PPTSVDPath(Summary):
     """PP-TSVD solutions for many values of ``k``, each with its criterion.
 
     Attributes
@@ -79,7 +79,7 @@ class PPTSVDPath:
     best: PPTSVDResult
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class TikhonovResult(Result):
     """A Tikhonov solution. ``np.asarray(result)`` gives ``values``.
 

@@ -126,6 +126,9 @@ class L1GradientFitDenoiser(_Denoiser):
         for images.
     max_iter : int, optional
         A limit on the solver's steps.
+    axis : {1, 0}, default=1
+        The axis of ``X`` along which a signal runs. With 0 each column is a signal, and has its
+        own automatic parameters.
     n_jobs : int, optional
         Workers over the rows, or threads on a single image.
     verbose : int, default=0
@@ -175,6 +178,7 @@ class L1GradientFitDenoiser(_Denoiser):
         solver: str = "fast",
         tol: float | None = None,
         max_iter: int | None = None,
+        axis: int = 1,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
@@ -188,6 +192,7 @@ class L1GradientFitDenoiser(_Denoiser):
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
+        self.axis = axis
         self.n_jobs = n_jobs
         self.verbose = verbose
 
@@ -236,7 +241,7 @@ class InfConvolutionDenoiser(_Denoiser):
     tol : float, optional
         The relative duality gap to reach. By default, exact to rounding for signals, and 1e-4
         for images and for ``"alternating"``.
-    max_iter, n_jobs, verbose
+    max_iter, axis, n_jobs, verbose
         As for `L1GradientFitDenoiser`.
 
     Attributes
@@ -271,6 +276,7 @@ class InfConvolutionDenoiser(_Denoiser):
         solver: str = "fast",
         tol: float | None = None,
         max_iter: int | None = None,
+        axis: int = 1,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
@@ -283,6 +289,7 @@ class InfConvolutionDenoiser(_Denoiser):
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
+        self.axis = axis
         self.n_jobs = n_jobs
         self.verbose = verbose
 

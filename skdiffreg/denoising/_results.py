@@ -1,15 +1,28 @@
 """What the denoising functions return."""
 
 from dataclasses import dataclass
+from typing import TypedDict
 
-from skdiffreg._core.interface.results import Result
-from skdiffreg._core.typing import Floats, Indices
+import numpy as np
+
+from skdiffreg._core.interface.results import Result, SplineResult, Summary
+from skdiffreg._core.splines import Pieces, pieces_through
+from skdiffreg._core.typing import Floats, Indices, Mask
 
 N_DEFAULT_BETAS = 50  # The length of a path whose betas are not given.
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class DenoiseResult(Result):
+class Sampling(TypedDict):
+    """What turns a signal's values and knots into a spline, which is built only on request."""
+
+    order: int
+    nodes: Floats | None  # The distinct positions, increasing; None for the samples' indices.
+    samples: Indices | None  # The first sample at each.
+    logarithmic: bool  # Whether the spline is that of log(values).
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class DenoiseResult(SplineResult):
     """A denoised signal or image. ``np.asarray(result)`` gives ``values``.
 
     Attributes
@@ -30,6 +43,8 @@ class DenoiseResult(Result):
         The weight of the penalty, as given or as chosen.
     noise_std : float or None
         The noise level, if it was given or ``"auto"`` had to estimate it.
+    outliers : ndarray of bool, or None
+        With ``loss="huber"``, the samples that lie more than ``3 * delta`` from the solution.
 
     Examples
     --------
@@ -42,9 +57,35 @@ class DenoiseResult(Result):
     dual_gap: float
     beta: float
     noise_std: float | None = None
+    outliers: Mask | None = None
+    _sampling: Sampling | None = None
+
+    def _find_pieces(self) -> Pieces:
+        if self.knots is None:
+            raise ValueError("An image is no spline, so it has only its pixels. Use result.values.")
+        if self._sampling is None:
+            raise ValueError(
+                "This result was stored by skdiffreg 0.1, without its order and positions. Call "
+                "denoise again, with beta=result.beta."
+            )
+        heights = self.values.astype(np.float64)
+        if self._sampling["logarithmic"]:
+            heights = np.log(np.maximum(heights, np.finfo(self.values.dtype).tiny))
+        nodes, samples = self._sampling["nodes"], self._sampling["samples"]
+        order, knots = self._sampling["order"], self.knots
+        if nodes is None or samples is None:
+            nodes = np.arange(float(len(heights)))
+        else:
+            heights, knots = heights[samples], np.flatnonzero(np.isin(samples, knots))
+        if self.beta == 0 and order > 2:  # Gaps were bridged by pieces of their own.
+            knots = np.arange((order + 1) // 2, len(nodes) - order // 2)
+        return pieces_through(nodes, heights, knots, order)
+
+    def _from_spline(self, heights: Floats) -> Floats:
+        return np.exp(heights) if self._sampling and self._sampling["logarithmic"] else heights
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class InfConvolutionResult(Result):
     """Data split into a piecewise constant and a piecewise linear part.
 
@@ -84,8 +125,8 @@ class InfConvolutionResult(Result):
     noise_std: float | None = None
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class DenoisePath:
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class DenoisePath(Summary):
     """The solutions of `denoise` for many betas.
 
     Attributes
@@ -117,8 +158,8 @@ class DenoisePath:
     best: DenoiseResult
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ContactProblem:
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class ContactProblem(Summary):
     """A string pulled taut through a tube, which is eq. (4) summed ``order`` times.
 
     Entry ``j`` of each array belongs to entry ``j`` of ``np.diff(u, order)``.

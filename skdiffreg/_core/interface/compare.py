@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from skdiffreg._core.interface.results import Batch
+from skdiffreg._core.interface.results import Batch, Summary
 from skdiffreg._core.interface.transformer import RowTransformer, check_own_estimator
 from skdiffreg._core.typing import Floats
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SolverComparison:
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class SolverComparison(Summary):
     """What `compare_solvers` measured; ``print`` shows it as a table.
 
     Attributes

@@ -1,17 +1,56 @@
 """What solvers hand back: one result to a function's caller, a batch to an estimator."""
 
+import copy
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.interpolate import PPoly
 
+from skdiffreg._core.input.clock import Clock, count_positions
+from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices, Mask
 
+_LISTED = 8  # The most entries of an array that a summary shows.
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Result:
+
+class Summary:
+    """A dataclass that prints as a few lines, with the shapes of its long arrays."""
+
+    def __repr__(self) -> str:
+        names = [name for name in vars(self) if not name.startswith("_")]
+        shown = [f"{name}={_brief(v)}" for name in names if (v := getattr(self, name)) is not None]
+        # Lines break between fields only.
+        text = ", ".join(entry.replace(" ", "\0") for entry in shown)
+        lines = textwrap.wrap(
+            f"{type(self).__name__}({text})",
+            88,
+            subsequent_indent="    ",
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+        return "\n".join(lines).replace("\0", " ")
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        if value.dtype == bool:
+            return f"<{np.count_nonzero(value)} of {value.size}>"
+        if value.ndim == 1 and value.size <= _LISTED and value.dtype.kind in "iuf":
+            return f"[{', '.join(map(_brief, value.tolist()))}]"
+        return f"<{' x '.join(map(str, value.shape))} {value.dtype}>"
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_brief, value))})"
+    if isinstance(value, dict | Summary):
+        return f"<{', '.join(value) if isinstance(value, dict) else type(value).__name__}>"
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result(Summary):
     """The fields that all results share; ``np.asarray(result)`` gives ``values``."""
 
     values: Floats
@@ -22,6 +61,70 @@ class Result:
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class SplineResult(Result):
+    """The result of a signal that is a piecewise polynomial, and so has values anywhere."""
+
+    _pieces: Pieces | None = None
+    _clock: Clock | None = None
+
+    def at(self, positions: Any) -> Floats:
+        """Evaluate the fit anywhere. Beyond the data, the outer pieces go on.
+
+        Parameters
+        ----------
+        positions : array-like
+            Where: as the signal's ``positions`` were given, dates included, or else as sample
+            indices.
+
+        Returns
+        -------
+        ndarray
+            The values, in the shape of ``positions``.
+
+        Examples
+        --------
+        >>> from skdiffreg import denoise
+        >>> denoise([1, 3, 5, 9], positions=[0, 1, 2, 4], beta=1).at([3, 10]).round(6)
+        array([ 7., 21.])
+        """
+        heights = self.to_spline()(count_positions(positions, self._clock))
+        return self._from_spline(heights).astype(self.values.dtype)
+
+    def to_spline(self) -> PPoly:
+        """Convert to a SciPy spline, to differentiate, integrate or find roots.
+
+        The pieces are the polynomials through ``values``. From order 3 on it is their
+        differences that agree at a knot, not their derivatives. A spline takes no dates: its
+        argument counts their median steps from the earliest. Integers beyond ``2**53`` count
+        from the smallest.
+
+        Returns
+        -------
+        scipy.interpolate.PPoly
+            The piecewise polynomial, with a break at each knot.
+
+        Examples
+        --------
+        >>> from skdiffreg import green_omp
+        >>> spline = green_omp([3, 2, 1, 0, 2, 4], 1, boundary="free").to_spline()
+        >>> spline.derivative()([1, 4]).round(6).tolist()
+        [-1.0, 2.0]
+        """
+        pieces = self._find_pieces()
+        if not np.isfinite(pieces.coefficients).all():
+            raise ValueError("The spline's coefficients overflow. Rescale the data or positions.")
+        return copy.deepcopy(pieces).to_ppoly()
+
+    def _find_pieces(self) -> Pieces:
+        assert self._pieces is not None
+        return self._pieces
+
+    def _from_spline(self, heights: Floats) -> Floats:
+        """Turn values of the spline into values of the fit."""
+        return heights
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

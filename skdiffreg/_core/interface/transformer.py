@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -55,6 +56,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
     _reference_solver: ClassVar[str] = "cvxpy"
     _gap_remedy: ClassVar[str | None] = None  # Set it to refuse NaN, with this advice.
 
+    axis: int
     n_jobs: int | None
     verbose: int
 
@@ -260,4 +262,6 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
                 f"This {type(self).__name__} was stored in format {version}, but this release "
                 f"reads formats up to {PICKLE_FORMAT}. Upgrade skdiffreg."
             )
-        super().__setstate__(state)
+        # A parameter that is newer than the pickle has the default that gives the old results.
+        parameters = inspect.signature(type(self)).parameters.values()
+        super().__setstate__({each.name: each.default for each in parameters} | state)

@@ -1,8 +1,12 @@
 """How work is spread: rows in blocks through joblib, with an optional progress bar."""
 
 import math
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +21,9 @@ _Output = TypeVar("_Output")
 
 # A block is short enough for Ctrl-C and the bar to respond, and long enough to hide dispatch.
 _BLOCK_VALUES = 2**16
+
+_serving: ContextVar[uuid.UUID | None] = ContextVar("serving", default=None)
+_abandoned: set[uuid.UUID] = set()
 
 
 @dataclass(frozen=True)
@@ -60,15 +67,47 @@ def map_blocks(solve: Callable[[Floats, Run], _Output], rows: Floats, run: Run) 
         size = min(size, math.ceil(len(rows) / 20))
     blocks = [rows[start : start + size] for start in range(0, len(rows), size)]
     inner = replace(run, n_threads=1, verbose=False)
-    if run.n_threads == 1:
-        outputs = (solve(block, inner) for block in blocks)
-    else:
-        # Kernels release the GIL, so threads suffice unless the user picks a backend.
-        parallel = Parallel(run.n_threads, prefer="threads", return_as="generator")
-        outputs = parallel(delayed(solve)(block, inner) for block in blocks)
     finished = []
     with progress_bar(run, len(rows), "row") as bar:
+        outputs = map_tasks([partial(solve, block, inner) for block in blocks], run.n_threads)
         for output, block in zip(outputs, blocks, strict=True):
             finished.append(output)
             bar.update(len(block))
     return finished
+
+
+def map_tasks(tasks: Sequence[Callable[[], _Output]], n_workers: int) -> Iterator[_Output]:
+    """Yield what each task returns. If the caller stops waiting, its threads stop too."""
+    if n_workers == 1:
+        yield from (task() for task in tasks)
+        return
+    # Kernels release the GIL, so threads suffice unless the user picks a backend.
+    try:
+        parallel = Parallel(n_workers, prefer="threads", return_as="generator")
+    except ValueError:  # This backend hands over its results only at the end.
+        parallel = Parallel(n_workers, prefer="threads")
+    call, waiting = uuid.uuid4(), len(tasks)
+    try:
+        for output in parallel(delayed(_work_for)(call, task) for task in tasks):
+            waiting -= 1
+            yield output
+    finally:
+        if waiting:
+            _abandoned.add(call)
+
+
+def checkpoint() -> None:
+    """End this thread's work if its caller has given up. Long loops call it at least each second.
+
+    Only the main thread hears Ctrl-C, so the others have to ask.
+    """
+    if _abandoned and _serving.get() in _abandoned:
+        raise CancelledError
+
+
+def _work_for(call: uuid.UUID, task: Callable[[], _Output]) -> _Output:
+    token = _serving.set(call)
+    try:
+        return task()
+    finally:
+        _serving.reset(token)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.approximation._pursuit.kernels.atoms import MAX_SITES
@@ -122,6 +123,7 @@ class FastSpace:
         chain.load(knots, room)
         stint, done = 1 + _CALL_SIZE // (self.problem.data.size + _KNOT_SIZE * room), False
         while budget and not done:
+            checkpoint()
             plan = Plan(task, goal, min(stint, budget), self.problem.exact, stalled)
             misfit, taken, done = chain.advance(plan)
             budget, self.n_iter = budget - taken, self.n_iter + taken

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from skdiffreg._core.running.jit import kernel_input
-from skdiffreg._core.running.parallel import Run, progress_bar
+from skdiffreg._core.running.parallel import Run, checkpoint, progress_bar
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Basis, KroneckerBasis
 from skdiffreg.deconvolution._truncated.constraint import Constraint, DualBound, TruncatedSolution
@@ -123,6 +123,7 @@ class _Iteration:
         arguments = (self._factors, self._tsvd, self._penalty.taps, self._strides, self._sizes)
         for step in range(age, age + count, stretch):
             ages = (step, min(step + stretch, age + count))
+            checkpoint()
             kernels.kronecker_steps(point, anchor, *arguments, ages)
 
     def plain_step(self, point: Iterate) -> Iterate:
@@ -158,6 +159,7 @@ class _Iteration:
     def _take_step(self, point: Iterate, anchor: Iterate, mix: kernels.Mix) -> None:
         (tau, sigma), stencil = self._sizes, (self._penalty.taps, self._strides)
         moved = np.empty(self._tsvd.size)
+        checkpoint()
         kernels.descend(*point, *stencil, tau, moved)
         shadow = self.project(moved.reshape(self._shape)).ravel()
         width = self._shape[1]

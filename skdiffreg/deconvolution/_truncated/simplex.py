@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from skdiffreg._core.running.jit import kernel_input
+from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.deconvolution._truncated.constraint import UNSEEN, Constraint, TruncatedSolution
 from skdiffreg.deconvolution._truncated.kernels.simplex import eliminate, pivot
@@ -159,6 +160,7 @@ def _simplex(
         signs, optimal, stale = np.copysign(1.0, x), False, 0
         while not optimal and n_iter < max_iter:
             allowed = min(stretch, max_iter - n_iter)
+            checkpoint()
             count, optimal = pivot(matrix, support, basis.inverse, x, signs, tol / 2, allowed)
             n_iter, stale = n_iter + count, stale + count
             if stale >= lifetime or (stale and (optimal or n_iter == max_iter)):

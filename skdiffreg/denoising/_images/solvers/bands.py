@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats
 
 # Below these, handing a band to a thread takes longer than working through it.
@@ -52,6 +53,7 @@ class Bands:
                 self._together(lambda region, some=some: work(some, region), regions)
 
     def _together(self, work: Callable[..., None], pieces: Sequence[Any]) -> None:
+        checkpoint()
         others = [self.pool.submit(work, piece) for piece in pieces[1:]]
         for piece in pieces[:1]:
             work(piece)

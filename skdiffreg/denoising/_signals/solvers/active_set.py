@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._signals.kernels.fit import Mesh, allocate_spline
 from skdiffreg.denoising._signals.kernels.passes import (
@@ -49,6 +50,7 @@ class ActiveSet:
         values, reports = np.empty((n_rows, n)), np.zeros((n_rows, N_COLUMNS))
         rows = Rows(scaled.data, betas, self._jumps, values, self._duals, reports)
         if n <= _CACHED_KNOTS:
+            checkpoint()
             run_passes(self._mesh, rows, self._cached, self._tol, self._limit, self._limit)
         else:
             for row in range(n_rows):
@@ -81,6 +83,7 @@ class ActiveSet:
                     count = int(np.count_nonzero(row.jumps != 0))
                 capacity = min(n, count + count // 4 + _CACHED_KNOTS)
                 spline = allocate_spline(capacity, self._order)
+            checkpoint()
             run_passes(self._mesh, row, spline, self._tol, self._limit, self._stint(n, count))
 
     def _stint(self, n: int, count: int) -> int:
@@ -112,6 +115,7 @@ class ActiveSet:
         values, duals = row.values[:, low:high], row.duals[:, low:high]
         window = Rows(row.data[:, low : high + 1], row.betas, jumps, values, duals, report)
         limit, stint = min(self._limit, _WINDOW_PASSES), self._stint(high - low, _WINDOW_KNOTS)
+        checkpoint()
         run_passes(mesh, window, self._cached, self._tol, limit, stint)
         return jumps[0], bool(report[0, FINISHED])
 

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from skdiffreg._core.running.jit import kernel
+from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.denoising._signals.solvers.sparse_form import Candidate, SparseForm
 
@@ -57,6 +58,7 @@ def interior_point(
         steps = min(limit - n_iter, 1 + _WORK_PER_CALL // (band.size * band.shape[1]))
         # Stopping early to look keeps a good point in hand in case rounding spoils a later one.
         goal = max(tol / 4, 1e-8 if best.gap > 1e-6 * best.objective else 0) * best.objective
+        checkpoint()
         n_iter += _take_steps(band, dual_at, target, iterate, jumps, slacks, goal, steps)
         if not np.isfinite(iterate).all():
             break

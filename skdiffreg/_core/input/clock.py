@@ -1,0 +1,146 @@
+"""Dates, durations and huge integers, counted in floats from the earliest."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skdiffreg._core.input.arrays import as_floats
+from skdiffreg._core.typing import Floats
+
+_KINDS = {"M": "dates", "m": "durations"}
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How positions become numbers: in steps from ``origin``. Pickles hold it."""
+
+    origin: Any
+    ticks_per_step: float
+
+    def count(self, positions: Any, name: str = "positions") -> Floats:
+        """Return how many steps each of ``positions`` lies past the origin."""
+        if self.origin.dtype.kind in "iu":
+            numbers = as_numbers(positions, name)
+            if numbers.dtype.kind == "f":
+                return numbers - np.float64(self.origin)
+            return _ticks_between(self.origin, numbers)
+        times, kind = as_times(positions, name), self.origin.dtype.kind
+        if times is None or times.dtype.kind != kind:
+            raise ValueError(
+                f"The fit was made on {_KINDS[kind]}, but {name} holds something else. "
+                f"Pass {_KINDS[kind]} here too."
+            )
+        whole, part = self._split(times, name)
+        ticks = _ticks_between(self.origin.astype(np.int64), whole.astype(np.int64)) + part
+        return np.where(np.isnat(times), np.nan, ticks / self.ticks_per_step)
+
+    def positions_at(self, counts: Floats) -> np.ndarray:
+        """Undo `count`, to the nearest tick."""
+        ticks = np.round(np.asarray(counts) * self.ticks_per_step)
+        half = (ticks // 2).astype(np.int64)  # The whole may not fit a signed integer.
+        start = self.origin.astype(np.int64)
+        return (start + half + (ticks - half).astype(np.int64)).astype(self.origin.dtype)
+
+    def _split(self, times: np.ndarray, name: str) -> tuple[np.ndarray, Floats | float]:
+        """Return ``times`` in whole ticks, and the share of a tick that is left."""
+        dtype = self.origin.dtype
+        if times.dtype == dtype:
+            return times, 0.0
+        try:
+            whole = times.astype(dtype, casting="same_kind")
+            after = (whole.astype(np.int64) + 1).astype(dtype)
+            common = np.result_type(whole, times)
+            if not (whole.astype(times.dtype) != times)[~np.isnat(times)].any():
+                return whole, 0.0
+            if common != dtype:
+                return whole, (times - whole) / (after.astype(common) - whole)
+        except (TypeError, OverflowError):
+            pass
+        raise ValueError(
+            f"{name} has type {times.dtype}, and does not convert to the {dtype} on which the fit "
+            "was made. Give both one type."
+        )
+
+
+def make_clock(positions: Any) -> Clock | None:
+    """Return the clock of ``positions``, or None if floats hold them as they are.
+
+    Dates and durations count in median steps, so that evenly spaced ones change nothing and
+    their resolution does not matter.
+    """
+    if positions is None:
+        return None
+    if (times := as_times(positions)) is None:
+        numbers = as_numbers(positions)
+        huge = numbers.dtype.kind in "iu" and max(int(numbers.max()), -int(numbers.min())) >= 2**53
+        return Clock(numbers.min(), 1.0) if huge else None
+    distinct = np.unique(times)
+    steps = _ticks_between(distinct[:-1].astype(np.int64), distinct[1:].astype(np.int64))
+    return Clock(distinct[0], float(np.median(steps)) if len(steps) else 1.0)
+
+
+def count_positions(positions: Any, clock: Clock | None, name: str = "positions") -> Floats:
+    """Return ``positions`` as the numbers that a fit with this ``clock`` was made on."""
+    if clock is not None:
+        return clock.count(positions, name)
+    if as_times(positions, name) is not None:
+        raise ValueError(
+            f"{name} holds dates or durations, but the fit was made on numbers. Pass numbers here, "
+            "or give the fit the dates as its positions."
+        )
+    return as_floats(positions, name).astype(np.float64, copy=False)
+
+
+def _ticks_between(start: Any, end: Any) -> Floats:
+    """Subtract integers whose difference may overflow their type."""
+    wrapped = [np.asarray(ticks).astype(np.uint64) for ticks in (start, end)]
+    forward, back = np.subtract(wrapped[1], wrapped[0]), np.subtract(wrapped[0], wrapped[1])
+    return np.where(end >= start, forward.astype(np.float64), -back.astype(np.float64))
+
+
+def as_numbers(positions: Any, name: str = "positions") -> np.ndarray:
+    """Keep integers as they are, so that huge ones are not merged by rounding."""
+    floats = as_floats(positions, name)
+    raw = np.asarray(positions) if np.isfinite(floats).all() and _has_wide(floats) else floats
+    return raw if raw.dtype.kind in "iu" else floats
+
+
+def _has_wide(floats: Floats) -> bool:
+    return bool((np.abs(floats) >= 2**53).any())
+
+
+def as_times(positions: Any, name: str = "positions") -> np.ndarray | None:
+    """Return dates or durations as NumPy's own, and None for anything else."""
+    if getattr(getattr(positions, "dtype", None), "is_numeric", bool)():
+        return None  # Polars cannot hand every integer type to NumPy.
+    array = np.asarray(positions)
+    if array.dtype.kind in "Mm":
+        if np.ma.is_masked(positions):
+            return np.where(positions.mask, np.array("NaT", array.dtype), array)
+        return array
+    if array.dtype.kind != "O":
+        return None
+    items = [item.to_timestamp() if hasattr(item, "to_timestamp") else item for item in array.flat]
+    if any(isinstance(item, datetime.date | np.datetime64) for item in items):
+        unit = "datetime64"
+    elif any(isinstance(item, datetime.timedelta | np.timedelta64) for item in items):
+        unit = "timedelta64"
+    else:
+        return None
+    return np.array([_as_time(item, name) for item in items], dtype=unit).reshape(array.shape)
+
+
+def _as_time(item: Any, name: str) -> Any:
+    if item is None or item != item:  # NaN and NaT differ from themselves.
+        return None
+    if hasattr(item, "to_numpy"):  # A pandas scalar: UTC, with its nanoseconds.
+        return item.to_numpy()
+    if isinstance(item, datetime.datetime) and item.tzinfo is not None:
+        return np.datetime64(item.astimezone(datetime.UTC).replace(tzinfo=None))
+    if isinstance(item, datetime.date | np.datetime64):
+        return np.datetime64(item)
+    if isinstance(item, datetime.timedelta | np.timedelta64):
+        return np.timedelta64(item)
+    raise ValueError(f"{name} mixes dates or durations with {item!r}. Give them all one type.")
