@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -19,6 +19,7 @@ from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._inputs import (
     InfModel,
     Model,
+    at_noise,
     check_beta,
     choose_beta,
     choose_betas,
@@ -111,6 +112,8 @@ class L1GradientFitDenoiser(_Denoiser):
         `fit` minimises Stein's unbiased estimate of the error on at most 16 rows.
     order : int, default=2
         1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for signals, and 2 for images.
+    loss, quantile, constraint, bounds, noise, spacing, boundary
+        As for `denoise`.
     image_shape : tuple of int, optional
         The shape of the image that each row holds, flattened in C order.
     channel_axis : int, optional
@@ -171,6 +174,13 @@ class L1GradientFitDenoiser(_Denoiser):
         beta: float | Literal["auto"] = "auto",
         order: int = 2,
         *,
+        loss: str = "squared",
+        quantile: float = 0.5,
+        constraint: str | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
+        noise: str = "white",
+        spacing: Sequence[float] | None = None,
+        boundary: str | None = None,
         image_shape: tuple[int, ...] | None = None,
         channel_axis: int | None = None,
         positions: ArrayLike | None = None,
@@ -185,6 +195,13 @@ class L1GradientFitDenoiser(_Denoiser):
         self.alpha = alpha
         self.beta = beta
         self.order = order
+        self.loss = loss
+        self.quantile = quantile
+        self.constraint = constraint
+        self.bounds = bounds
+        self.noise = noise
+        self.spacing = spacing
+        self.boundary = boundary
         self.image_shape = image_shape
         self.channel_axis = channel_axis
         self.positions = positions
@@ -197,11 +214,25 @@ class L1GradientFitDenoiser(_Denoiser):
         self.verbose = verbose
 
     def _model(self) -> Model:
-        return make_model(alpha=self.alpha, order=self.order, **self._settings())
+        model = make_model(
+            alpha=self.alpha,
+            order=self.order,
+            loss=self.loss,
+            quantile=self.quantile,
+            constraint=self.constraint,
+            bounds=self.bounds,
+            noise=self.noise,
+            spacing=self.spacing,
+            boundary=self.boundary,
+            **self._settings(),
+        )
+        return at_noise(model, self.noise_std_) if hasattr(self, "noise_std_") else model
 
     def _learn(self, rows: Floats, run: Run) -> None:
         model, beta, examples = self._model(), check_beta(self.beta, "beta"), self._examples(rows)
         self.noise_std_ = noise_level(model, examples, self.noise_std)
+        model.loss.check_data(rows, "X")
+        model = at_noise(model, self.noise_std_)
         self.beta_ = choose_beta(model, examples, self.noise_std_, run) if beta is None else beta
 
     def _block_solver(self) -> BlockSolver:

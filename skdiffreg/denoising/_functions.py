@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skdiffreg._core.input.arrays import check_signal, check_signal_or_image
+from skdiffreg._core.input.clock import make_clock
 from skdiffreg._core.input.parameters import check_noise_std, check_size
 from skdiffreg._core.running.parallel import make_run, progress_bar
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._inputs import (
+    Model,
+    at_noise,
     check_beta,
     choose_beta,
     make_model,
@@ -20,7 +24,8 @@ from skdiffreg.denoising._inputs import (
     warn_if_short,
     warn_of_range_end,
 )
-from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoisePath, DenoiseResult
+from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoisePath, DenoiseResult, Sampling
+from skdiffreg.denoising._signals import SignalModel
 
 MAX_PATH_VALUES = 2**30
 
@@ -31,6 +36,13 @@ def denoise(
     alpha: float = 0.0,
     beta: float | Literal["auto"] = "auto",
     order: int = 2,
+    loss: str = "squared",
+    quantile: float = 0.5,
+    constraint: str | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    noise: str = "white",
+    spacing: Sequence[float] | None = None,
+    boundary: str | None = None,
     weights: ArrayLike | None = None,
     positions: ArrayLike | None = None,
     channel_axis: int | None = None,
@@ -58,6 +70,22 @@ def denoise(
         Stein's unbiased estimate of the error.
     order : int, default=2
         1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for signals, and 2 for images.
+    loss : {"squared", "huber", "quantile", "poisson"}, default="squared"
+        What measures the misfit. ``"huber"`` resists outliers, ``"quantile"`` follows a quantile
+        of a signal, and ``"poisson"`` is for counts, with the penalty on their logarithm.
+    quantile : float, default=0.5
+        The quantile to follow. A low one is a spectrum's baseline.
+    constraint : {"increasing", "decreasing", "convex", "concave"}, optional
+        The shape that a signal's solution has.
+    bounds : (float or None, float or None), optional
+        The lowest and highest value that the solution may take.
+    noise : {"white", "correlated"}, default="white"
+        ``"correlated"`` lets ``"auto"`` allow for noise with memory in a signal.
+    spacing : sequence of float, optional
+        The step along each axis of an image or volume, by which its differences are divided.
+    boundary : {"neumann", "free"}, optional
+        An image's border. The default is the paper's ``"neumann"``; with ``"free"``, order 2
+        leaves every plane unchanged. A signal's ends are always free.
     weights : array-like, optional
         One weight for each sample, inverse to its noise's variance. 0 leaves a sample out.
     positions : array-like, optional
@@ -102,6 +130,13 @@ def denoise(
         values,
         alpha=alpha,
         order=order,
+        loss=loss,
+        quantile=quantile,
+        constraint=constraint,
+        bounds=bounds,
+        noise=noise,
+        spacing=spacing,
+        boundary=boundary,
         weights=weights,
         positions=positions,
         channel_axis=channel_axis,
@@ -110,12 +145,16 @@ def denoise(
         max_iter=max_iter,
     )
     chosen, noise_std = check_beta(beta, "beta"), check_noise_std(noise_std)
-    if chosen is None:
+    model.loss.check_data(values, "data")
+    if chosen is None or model.loss.name == "huber":
         noise_std = noise_level(model, [values], noise_std)
+        model = at_noise(model, noise_std)
+    if chosen is None:
+        assert noise_std is not None
         chosen = choose_beta(model, [values], noise_std, run)
     result = model.solve(values, chosen, run)
     warn_if_short(result, model)
-    return replace(result, noise_std=noise_std)
+    return _complete(result, model, values, noise_std, positions)
 
 
 def denoise_path(
@@ -124,6 +163,13 @@ def denoise_path(
     betas: ArrayLike | None = None,
     alpha: float = 0.0,
     order: int = 2,
+    loss: str = "squared",
+    quantile: float = 0.5,
+    constraint: str | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    noise: str = "white",
+    spacing: Sequence[float] | None = None,
+    boundary: str | None = None,
     weights: ArrayLike | None = None,
     positions: ArrayLike | None = None,
     channel_axis: int | None = None,
@@ -145,7 +191,9 @@ def denoise_path(
     betas : array-like, optional
         The betas, in any order; the path keeps it. By default, 50 decreasing values, or
         only 0 for a signal whose `beta_max` is 0.
-    alpha, order, weights, positions, channel_axis, noise_std, solver, tol, max_iter, n_jobs
+    alpha, order, loss, quantile, constraint, bounds, noise, spacing, boundary
+        As for `denoise`.
+    weights, positions, channel_axis, noise_std, solver, tol, max_iter, n_jobs
         As for `denoise`.
     verbose : int, default=0
         If positive, a progress bar counts the betas.
@@ -169,6 +217,13 @@ def denoise_path(
         values,
         alpha=alpha,
         order=order,
+        loss=loss,
+        quantile=quantile,
+        constraint=constraint,
+        bounds=bounds,
+        noise=noise,
+        spacing=spacing,
+        boundary=boundary,
         weights=weights,
         positions=positions,
         channel_axis=channel_axis,
@@ -180,7 +235,9 @@ def denoise_path(
     size = values.size * (N_DEFAULT_BETAS if grid is None else len(grid))
     remedy = "Pass fewer betas, or use beta='auto'."
     check_size(size, MAX_PATH_VALUES, "The number of values in a path", remedy)
+    model.loss.check_data(values, "data")
     noise_std = noise_level(model, [values], noise_std)
+    model = at_noise(model, noise_std)
     grid = model.default_betas(values, noise_std) if grid is None else grid
 
     descending = np.argsort(-grid, kind="stable")
@@ -205,8 +262,25 @@ def denoise_path(
         values=solutions,
         criterion=criterion,
         best_index=best_index,
-        best=replace(best, noise_std=noise_std),
+        best=_complete(best, model, values, noise_std, positions),
     )
+
+
+def _complete(
+    result: DenoiseResult, model: Model, data: Floats, noise_std: float | None, positions: Any
+) -> DenoiseResult:
+    """Add what only the caller of a function asks for: the outliers, and the way to a spline."""
+    outliers = model.loss.outliers(data, result.values, model.weights)
+    if not isinstance(model, SignalModel):
+        return replace(result, noise_std=noise_std, outliers=outliers)
+    sampling = Sampling(
+        order=model.order,
+        nodes=None if model.grid is None else model.grid.nodes,
+        samples=None if model.grid is None else model.grid.sample_of_node,
+        logarithmic=model.loss.name == "poisson",
+    )
+    clock = make_clock(positions)
+    return replace(result, noise_std=noise_std, outliers=outliers, _sampling=sampling, _clock=clock)
 
 
 def _check_betas(betas: ArrayLike) -> Floats:

@@ -1,13 +1,15 @@
 """The choice between the solvers for signals and for images, and of what is ``"auto"``."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skdiffreg._core.input.parameters import check_noise_std, check_number, is_auto
+from skdiffreg._core.input.parameters import check_choice, check_noise_std, check_number, is_auto
 from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.losses import check_bounds, check_loss
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images import (
@@ -28,11 +30,52 @@ Model = SignalModel | ImageModel
 InfModel = SignalInfModel | ImageInfModel
 
 
-def make_model(data: Floats, *, positions: Any, channel_axis: Any, **settings: Any) -> Model:
+def make_model(
+    data: Floats,
+    *,
+    loss: Any,
+    quantile: Any,
+    constraint: Any,
+    bounds: Any,
+    noise: Any,
+    spacing: Any,
+    boundary: Any,
+    positions: Any,
+    channel_axis: Any,
+    **settings: Any,
+) -> Model:
     """Check the settings of eq. (4) or (28) for data shaped like ``data``."""
+    settings |= {"loss": check_loss(loss, quantile), "bounds": check_bounds(bounds)}
+    noise = check_choice(noise, "noise", ("white", "correlated"))
+    boundary = check_choice(boundary, "boundary", (None, "neumann", "free"))
+    if settings["loss"].name != "squared" and check_number(settings["alpha"], "alpha"):
+        raise ValueError(f"alpha needs loss='squared', got loss={loss!r}. Leave alpha at 0.")
     if _is_signal(data, positions, channel_axis):
-        return make_signal_model(data, positions=positions, **settings)
-    return make_image_model(data.shape, channel_axis=channel_axis, **settings)
+        if spacing is not None:
+            raise ValueError("spacing is for images and volumes. Give a signal positions.")
+        if boundary == "neumann":
+            raise ValueError("boundary='neumann' is for images. A signal's ends are free.")
+        return make_signal_model(
+            data, constraint=constraint, noise=noise, positions=positions, **settings
+        )
+    for_signals = {
+        "loss='quantile'": loss == "quantile",
+        "constraint": constraint is not None,
+        "noise='correlated'": noise == "correlated",
+    }
+    for option in (option for option, given in for_signals.items() if given):
+        raise ValueError(
+            f"{option} is for signals, but the data has shape {data.shape}. Leave it out, or "
+            "give an estimator one signal in each row."
+        )
+    return make_image_model(
+        data.shape, spacing=spacing, boundary=boundary, channel_axis=channel_axis, **settings
+    )
+
+
+def at_noise(model: Model, noise_std: float) -> Model:
+    """Return the model whose loss suits a noise level."""
+    return replace(model, loss=model.loss.at_noise(noise_std))
 
 
 def make_inf_model(data: Floats, *, positions: Any, channel_axis: Any, **settings: Any) -> InfModel:

@@ -13,6 +13,7 @@ from skdiffreg._core.input.parameters import (
     check_number,
     check_stopping,
 )
+from skdiffreg._core.losses import SQUARED, Bounds, Loss
 from skdiffreg._core.noise.images import image_noise
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.running.reference import check_reference_size
@@ -72,6 +73,7 @@ class ImageModel(_ImageModel):
     """Eq. (28) for images of one shape."""
 
     order: int
+    loss: Loss = SQUARED
 
     def solve(self, image: Floats, beta: float, run: Run) -> DenoiseResult:
         """Denoise one image."""
@@ -138,6 +140,10 @@ def make_image_model(
     *,
     alpha: Any,
     order: Any,
+    loss: Loss,
+    bounds: Bounds | None,
+    spacing: Any,
+    boundary: str | None,
     weights: Any,
     channel_axis: Any,
     solver: Any,
@@ -145,6 +151,8 @@ def make_image_model(
     max_iter: Any,
 ) -> ImageModel:
     """Check the parameters of eq. (28)."""
+    if loss != SQUARED or bounds or spacing is not None or boundary == "free":
+        raise NotImplementedError("Images take only the problem of the paper.")
     layout = Layout.of(shape, channel_axis)
     if (order := check_integer(order, "order", 1)) > 2:
         raise ValueError(

@@ -17,6 +17,7 @@ from skdiffreg._core.input.parameters import (
 )
 from skdiffreg._core.input.positions import Grid, make_grid
 from skdiffreg._core.interface.results import Batch
+from skdiffreg._core.losses import SQUARED, Bounds, Loss
 from skdiffreg._core.noise.signals import signal_noise
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.running.reference import check_reference_size
@@ -44,6 +45,7 @@ class SignalModel:
     solver: str
     tol: float | None
     max_iter: int | None
+    loss: Loss = SQUARED
 
     @property
     def advice(self) -> str:
@@ -176,6 +178,10 @@ def make_signal_model(
     *,
     alpha: Any,
     order: Any,
+    loss: Loss = SQUARED,
+    constraint: Any = None,
+    bounds: Bounds | None = None,
+    noise: str = "white",
     weights: Any = None,
     positions: Any = None,
     solver: Any = "fast",
@@ -183,6 +189,8 @@ def make_signal_model(
     max_iter: Any = None,
 ) -> SignalModel:
     """Check the settings for signals as long as ``signal``, to which ``weights`` belongs."""
+    if loss != SQUARED or constraint is not None or bounds or noise != "white":
+        raise NotImplementedError("Signals take only the squared loss and white noise.")
     if isinstance(solver, str) and solver == "chambolle":
         raise ValueError("solver='chambolle' is for images. For signals use 'fast' or 'cvxpy'.")
     if check_choice(solver, "solver", ("fast", "cvxpy")) == "cvxpy":

@@ -1,0 +1,3 @@
+"""Regressors: one curve for each feature."""
+
+__all__: list[str] = []

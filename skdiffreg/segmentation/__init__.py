@@ -1,0 +1,3 @@
+"""Change points, by exact dynamic programming."""
+
+__all__: list[str] = []
