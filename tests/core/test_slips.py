@@ -93,7 +93,7 @@ def test_a_fit_on_dates_is_evaluated_at_dates(keep, zone):
     fit = sd.green_omp(abs(np.arange(100) - 40)[keep], 1, boundary="free", positions=weeks[keep])
     assert_allclose(fit(weeks[1:4] + pd.Timedelta(days=3.5)), [38.5, 37.5, 36.5])
     assert fit(weeks[50]) == pytest.approx(10)
-    with pytest.raises(ValueError, match="Convert it to that type"):
+    with pytest.raises(ValueError, match="fit was made on dates"):
         fit(weeks - weeks[0])
 
 
