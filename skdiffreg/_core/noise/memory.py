@@ -1,0 +1,74 @@
+"""Noise with memory, modelled as AR(1): each value is a share of the last, plus an innovation.
+
+A residual is 1-D and in order of position. Its gaps (NaN, or a weight of 0) are closed up.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from skdiffreg._core.input.parameters import check_choice
+from skdiffreg._core.typing import Floats
+
+
+def check_noise(noise: Any) -> str:
+    """Require ``"white"`` or ``"correlated"``."""
+    return check_choice(noise, "noise", ("white", "correlated"))
+
+
+def lag_one(residual: Floats, weights: Floats | None = None, n_parameters: float = 0) -> float:
+    """Estimate the correlation of neighbours in the noise, from 0 to ``1 - 1 / n``.
+
+    A fit takes slow swings out of its residual: each of its ``n_parameters`` lowers a
+    correlation ``r`` by about ``(1 + 3 r) / n``, which is added back.
+    """
+    return _corrected_lag_one(_standardise(residual, weights)[0], n_parameters)
+
+
+def long_run_variance(
+    residual: Floats, weights: Floats | None = None, n_parameters: float = 0
+) -> float:
+    """Estimate the variance of white noise whose long sums would vary as much as this noise's.
+
+    It is ``variance * (1 + r) / (1 - r)`` at a weight of 1, with the ``r`` of `lag_one`.
+    """
+    unit, scale = _standardise(residual, weights)
+    memory = _corrected_lag_one(unit, n_parameters)
+    variance = float(unit @ unit) / max(len(unit) - n_parameters, 1) * scale * scale
+    return variance * (1 + memory) / (1 - memory)
+
+
+def innovation_loss(residual: Floats, weights: Floats | None = None, floor: float = 0.0) -> float:
+    """Return ``n log(variance of the innovations)``: minus twice the AR(1) log-likelihood.
+
+    Adding a price for each parameter makes it a criterion that compares fits of the same data.
+    Innovations count as having a deviation of at least ``floor``, so that exact fits tie.
+    """
+    unit, scale = _standardise(residual, weights)
+    least = max(floor, float(np.finfo(np.float64).tiny))
+    if scale == 0:
+        return 2 * len(unit) * math.log(least)
+    earlier = float(unit[:-1] @ unit[:-1])
+    memory = min(max(float(unit[1:] @ unit[:-1]) / earlier, 0.0), 1.0) if earlier else 0.0
+    innovations = unit[1:] - memory * unit[:-1]
+    squares = float(innovations @ innovations) + (1 - memory**2) * float(unit[0]) ** 2
+    return 2 * len(unit) * math.log(max(scale * math.sqrt(squares / len(unit)), least))
+
+
+def _corrected_lag_one(unit: Floats, n_parameters: float) -> float:
+    if not (squares := float(unit @ unit)):
+        return 0.0
+    raw = max(float(unit[1:] @ unit[:-1]) / squares, 0.0)
+    return min(raw + (1 + 3 * raw) * n_parameters / len(unit), 1 - 1 / len(unit))
+
+
+def _standardise(residual: Floats, weights: Floats | None) -> tuple[Floats, float]:
+    """Return the known ``sqrt(weights) * residual`` over its largest size, and that size."""
+    known = np.asarray(residual, np.float64)
+    if weights is not None:
+        known = known[weights > 0] * np.sqrt(weights[weights > 0])
+    if (gaps := np.isnan(known)).any():
+        known = known[~gaps]
+    scale = float(np.abs(known).max(initial=0))
+    return known / (scale or 1), scale
