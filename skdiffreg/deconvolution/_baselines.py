@@ -14,7 +14,7 @@ from skdiffreg._core.input.parameters import check_noise_std, check_number, is_a
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.operators import ImplicitMatrix
-from skdiffreg.deconvolution._inputs import check_data, check_k, make_operator
+from skdiffreg.deconvolution._inputs import check_data, check_k, check_plane, make_operator
 from skdiffreg.deconvolution._results import PPTSVDResult, TikhonovResult
 from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution
 from skdiffreg.deconvolution._truncated.criterion import criterion, estimate_noise, norm
@@ -63,7 +63,7 @@ def tsvd(
     [2.0, 0.0]
     """
     values = check_data(data)
-    blur = make_operator(operator, psf, boundary, values.shape, image_shape)
+    blur = make_operator(operator, psf, boundary, values.shape, check_plane(image_shape))
     truncated = make_truncation(blur, truncation, basis)
     count, noise_std = check_k(k, truncated.per_axis), check_noise_std(noise_std)
 
@@ -113,7 +113,7 @@ def tikhonov(
     [3.0, 1.0]
     """
     values = check_data(data)
-    blur = make_operator(operator, psf, boundary, values.shape, image_shape)
+    blur = make_operator(operator, psf, boundary, values.shape, check_plane(image_shape))
     damping = None if is_auto(lam, "lam") else check_number(lam, "lam")
     noise_std, b = check_noise_std(noise_std), values.astype(np.float64).reshape(blur.data_shape)
 

@@ -18,7 +18,13 @@ from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Basis, Count, Shape
 from skdiffreg.deconvolution._blur.operators import Operator
-from skdiffreg.deconvolution._inputs import GAP_REMEDY, check_k, check_settings, make_operator
+from skdiffreg.deconvolution._inputs import (
+    GAP_REMEDY,
+    check_k,
+    check_plane,
+    check_settings,
+    make_operator,
+)
 from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution
 from skdiffreg.deconvolution._truncated.criterion import criterion, estimate_noise
 from skdiffreg.deconvolution._truncated.problem import Truncation, make_truncation
@@ -198,8 +204,8 @@ class PPTSVD(RowTransformer):
         return self._shapes_["data"], self._shapes_["solution"]
 
     def _make_operator(self) -> Operator:
-        row_shape = (self.n_features_in_,)
-        return make_operator(self.operator, self.psf, self.boundary, row_shape, self.image_shape)
+        row_shape, plane = (self.n_features_in_,), check_plane(self.image_shape)
+        return make_operator(self.operator, self.psf, self.boundary, row_shape, plane)
 
     def _learn(self, rows: Floats, run: Run) -> None:
         blur = self._make_operator()

@@ -11,7 +11,13 @@ from sklearn.exceptions import ConvergenceWarning
 from skdiffreg._core.input.parameters import check_integer, check_noise_std
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.running.parallel import make_run, progress_bar
-from skdiffreg.deconvolution._inputs import check_data, check_k, check_settings, make_operator
+from skdiffreg.deconvolution._inputs import (
+    check_data,
+    check_k,
+    check_plane,
+    check_settings,
+    make_operator,
+)
 from skdiffreg.deconvolution._results import PPTSVDPath, PPTSVDResult
 from skdiffreg.deconvolution._truncated.criterion import estimate_noise
 from skdiffreg.deconvolution._truncated.problem import make_truncation
@@ -109,7 +115,7 @@ def pptsvd(
     ([30, 60], True)
     """
     values, run = check_data(data), make_run(None, verbose)
-    blur = make_operator(operator, psf, boundary, values.shape, image_shape)
+    blur = make_operator(operator, psf, boundary, values.shape, check_plane(image_shape))
     truncated = make_truncation(blur, truncation, basis)
     settings = check_settings(order, solver, tol, max_iter, blur.shape)
     count, noise_std = check_k(k, truncated.per_axis), check_noise_std(noise_std)
@@ -177,7 +183,7 @@ def pptsvd_path(
     ([0.0, 3.0, 3.0], 12)
     """
     values, run = check_data(data), make_run(None, verbose)
-    blur = make_operator(operator, psf, boundary, values.shape, image_shape)
+    blur = make_operator(operator, psf, boundary, values.shape, check_plane(image_shape))
     truncated = make_truncation(blur, truncation, basis)
     settings = check_settings(order, solver, tol, max_iter, blur.shape)
     counts, noise_std = None if ks is None else _check_ks(ks), check_noise_std(noise_std)

@@ -52,6 +52,19 @@ def check_data(data: Any) -> Floats:
     return values
 
 
+def check_plane(image_shape: Any) -> Shape | None:
+    """Check the optional ``image_shape`` of a method that takes grey images only."""
+    if image_shape is None:
+        return None
+    shape = check_image_shape(image_shape)
+    if len(shape) != 2:
+        raise ValueError(
+            f"image_shape must be (rows, columns), got {shape}. Restore each colour channel on "
+            "its own."
+        )
+    return shape
+
+
 def check_settings(
     order: Any, solver: Any, tol: Any, max_iter: Any, shape: Shape
 ) -> TruncatedSettings:
@@ -79,25 +92,15 @@ def check_k(k: Any, per_axis: bool) -> Count | None:
     return check_integer(k[0], "k", 1), check_integer(k[1], "k", 1)
 
 
-def check_plane(image_shape: Any) -> Shape | None:
-    """Check an optional ``image_shape``."""
-    if image_shape is None:
-        return None
-    shape = check_image_shape(image_shape)
-    if len(shape) != 2:
-        raise ValueError(
-            f"image_shape must be (rows, columns), got {shape}. Restore each colour channel on "
-            "its own."
-        )
-    return shape
-
-
 def make_operator(
     operator: Any, psf: Any, boundary: Any, data_shape: Shape, image_shape: Any
 ) -> Operator:
-    """Check a blur against the data. ``image_shape`` may describe the data or the solution."""
+    """Check a blur against data with any number of axes.
+
+    ``image_shape`` may describe the data or the solution.
+    """
     boundary = check_choice(boundary, "boundary", tuple(PAD_MODES))
-    plane = check_plane(image_shape)
+    plane = None if image_shape is None else check_image_shape(image_shape)
     if operator is None:
         return _make_convolution(psf, boundary, _as_plane(data_shape, plane))
     if psf is not None:
@@ -110,7 +113,7 @@ def make_operator(
 def _as_plane(data_shape: Shape, plane: Shape | None) -> Shape:
     if plane is None or plane == data_shape:
         return data_shape
-    if len(data_shape) == 2:
+    if len(data_shape) > 1:
         raise ValueError(f"image_shape={plane} differs from the data's {data_shape}. Leave it out.")
     return check_image_shape(plane, data_shape[0])
 
@@ -121,8 +124,9 @@ def _make_convolution(psf: Any, boundary: str, shape: Shape) -> Operator:
         kernel = kernel[None]
     if kernel.ndim != len(shape):
         raise ValueError(
-            f"psf is {kernel.ndim}-D, but the data is {len(shape)}-D. A signal needs a 1-D psf. "
-            "An image needs a 2-D one, such as np.outer(psf, psf), and in an estimator image_shape."
+            f"psf is {kernel.ndim}-D, but the data is {len(shape)}-D. The psf needs one axis for "
+            "each of the data's, such as np.outer(psf, psf) for an image. An estimator takes its "
+            "rows for signals, unless it is given image_shape."
         )
     if not kernel.any():
         raise ValueError("psf holds only zeros, so the data says nothing. Give the blur's kernel.")

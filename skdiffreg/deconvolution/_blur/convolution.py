@@ -19,7 +19,13 @@ from skdiffreg.deconvolution._blur.extension import (
 )
 from skdiffreg.deconvolution._blur.operators import Kronecker, Matrix, Operator, check_svd_size
 
-PAD_MODES: dict[str, Any] = {"neumann": "symmetric", "zero": "constant", "periodic": "wrap"}
+# Where an array that has no margin must be blurred with the border unknown, its edge continues.
+PAD_MODES: dict[str, Any] = {
+    "neumann": "symmetric",
+    "zero": "constant",
+    "periodic": "wrap",
+    "unknown": "edge",
+}
 
 # Up to these sizes a blur that no transform diagonalises gets a dense SVD; past them the data
 # is extended to a periodic array.
@@ -31,8 +37,8 @@ MAX_EXACT_PIXELS = 1600
 class Convolution(Operator):
     """Convolution with ``psf``, whose centre is at ``psf.shape // 2``, as in ``scipy.ndimage``.
 
-    ``precision`` is the relative rounding error in ``psf``, within which it counts as symmetric
-    or separable.
+    It has any number of axes. ``precision`` is the relative rounding error in ``psf``, within which
+    it counts as symmetric or separable.
     """
 
     psf: Floats
@@ -42,7 +48,7 @@ class Convolution(Operator):
     def apply(self, z: Floats) -> Floats:
         """Return ``A z``. A solution of the extended problem brings its own margin."""
         if z.shape != self.shape:
-            return convolve_periodic(z, self._transfer(z.shape))[window(self.shape, z.shape)]
+            return convolve_periodic(z, self.transfer(z.shape))[window(self.shape, z.shape)]
         padded = np.append(z, 0.0)[self._sources]
         return convolve_periodic(padded, self._padded_transfer)[self._interior]
 
@@ -52,6 +58,13 @@ class Convolution(Operator):
         spread = convolve_periodic(padded, self._padded_transfer.conj())
         folded = np.bincount(self._sources.ravel(), spread.ravel(), data.size + 1)
         return np.asarray(folded[:-1], np.float64).reshape(self.shape)
+
+    def transfer(self, shape: Shape) -> np.ndarray:
+        """Return the real FFT of the psf, wrapped around an array of ``shape``."""
+        wrapped = np.zeros(shape)
+        offsets = [(np.arange(w) - w // 2) % n for w, n in zip(self.psf.shape, shape, strict=True)]
+        np.add.at(wrapped, np.ix_(*offsets), self.psf)
+        return scipy.fft.rfftn(wrapped)
 
     def factorise(self, n_wanted: int | None) -> Basis:
         if self.boundary == "periodic":
@@ -84,14 +97,7 @@ class Convolution(Operator):
 
     @cached_property
     def _padded_transfer(self) -> np.ndarray:
-        return self._transfer(self._sources.shape)
-
-    def _transfer(self, shape: Shape) -> np.ndarray:
-        """Return the real FFT of the psf, wrapped around an array of ``shape``."""
-        wrapped = np.zeros(shape)
-        offsets = [(np.arange(w) - w // 2) % n for w, n in zip(self.psf.shape, shape, strict=True)]
-        np.add.at(wrapped, np.ix_(*offsets), self.psf)
-        return scipy.fft.rfftn(wrapped)
+        return self.transfer(self._sources.shape)
 
     def _matrix(self) -> Floats:
         size = math.prod(self.shape)
@@ -126,7 +132,7 @@ class Convolution(Operator):
 
     def _cosine_basis(self) -> Basis:
         # A reflected array is periodic with twice the length.
-        doubled = self._transfer(tuple(2 * side for side in self.shape))
+        doubled = self.transfer(tuple(2 * side for side in self.shape))
         eigenvalues = doubled.real[tuple(map(slice, self.shape))].ravel()
         frequencies = [np.arange(side) / side for side in self.shape]
         return CosineBasis(
@@ -137,7 +143,7 @@ class Convolution(Operator):
         )
 
     def _fourier_basis(self, shape: Shape, cutoff: float) -> Basis:
-        transfer = self._transfer(shape)
+        transfer = self.transfer(shape)
         values = np.abs(scipy.fft.fftn(scipy.fft.irfftn(transfer, shape))).ravel()
         return FourierBasis(
             shape=shape,
