@@ -1,28 +1,35 @@
 """The isotropic derivative operators of Didas, Setzer and Steidl, section 3.1."""
 
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from skdiffreg._core.input.parameters import check_grey_shape
+from skdiffreg._core.input.images import check_spacing
+from skdiffreg._core.input.parameters import check_choice, check_image_shape
 
 
-def gradient_matrix(shape: tuple[int, int]) -> scipy.sparse.csr_array:
-    """Build the discrete gradient of an image that is flattened in C order.
+def gradient_matrix(
+    shape: tuple[int, ...], *, spacing: Sequence[float] | None = None
+) -> scipy.sparse.csr_array:
+    """Build the discrete gradient of an image or volume that is flattened in C order.
 
-    It stacks the forward differences down the columns and along the rows, each 0 at the far
+    It stacks the forward differences along each axis, which are 0 at the far
     border. The penalty of order 1 adds up the length of this vector at every pixel.
 
     Parameters
     ----------
-    shape : (int, int)
-        The numbers of rows and columns.
+    shape : tuple of int
+        The two sides of an image, or the three of a volume.
+    spacing : sequence of float, optional
+        The step along each axis, by which its differences are divided.
 
     Returns
     -------
-    scipy.sparse.csr_array of shape (2 * n_pixels, n_pixels)
-        The matrix, with one block of rows for each component: y (axis 0), then x (axis 1).
+    scipy.sparse.csr_array of shape (n_axes * n_pixels, n_pixels)
+        The matrix, with one block of rows for each axis, in their order.
 
     Examples
     --------
@@ -34,20 +41,32 @@ def gradient_matrix(shape: tuple[int, int]) -> scipy.sparse.csr_array:
            [[ 1.,  2.,  0.],
             [ 0.,  0.,  0.]]])
     """
-    return scipy.sparse.vstack(_partial_differences(shape), format="csr")
+    if len(sides := check_image_shape(shape)) not in (2, 3):
+        raise ValueError(
+            f"shape must be (rows, columns) or (slices, rows, columns), got {shape!r}."
+        )
+    steps = check_spacing(spacing, len(sides))
+    return scipy.sparse.vstack(_along_each_axis(_padded_difference, sides, steps), format="csr")
 
 
-def hessian_matrix(shape: tuple[int, int]) -> scipy.sparse.csr_array:
+def hessian_matrix(
+    shape: tuple[int, ...], *, spacing: Sequence[float] | None = None, boundary: str = "neumann"
+) -> scipy.sparse.csr_array:
     """Build the discrete Hessian of an image that is flattened in C order.
 
     Its components are the transposed differences of `gradient_matrix`'s, so they have the
     opposite sign of the second derivatives. The penalty of order 2 adds up the length of this
-    vector at every pixel. A slope counts at the border, so only constants have no penalty.
+    vector at every pixel.
 
     Parameters
     ----------
     shape : (int, int)
         The numbers of rows and columns.
+    spacing : (float, float), optional
+        The step along each axis, by which its differences are divided.
+    boundary : {"neumann", "free"}, default="neumann"
+        With the paper's ``"neumann"`` a slope counts at the border, so only constants have no
+        penalty. With ``"free"`` a difference that would cross the border is 0, so planes have none.
 
     Returns
     -------
@@ -61,16 +80,35 @@ def hessian_matrix(shape: tuple[int, int]) -> scipy.sparse.csr_array:
     >>> xx
     array([ 0., -1.,  2., -1.,  0.])
     """
-    dy, dx = _partial_differences(shape)
-    return scipy.sparse.vstack([dy.T @ dy, dx.T @ dx, dx.T @ dy, dy.T @ dx], format="csr")
+    if len(sides := check_image_shape(shape)) != 2:
+        raise ValueError(f"shape must be (rows, columns), got {shape!r}.")
+    steps = check_spacing(spacing, 2)
+    dy, dx = _along_each_axis(_padded_difference, sides, steps)
+    if check_choice(boundary, "boundary", ("neumann", "free")) == "neumann":
+        return scipy.sparse.vstack([dy.T @ dy, dx.T @ dx, dx.T @ dy, dy.T @ dx], format="csr")
+    # Backward differences, negated like the transposes, and 0 where they would cross the border.
+    by, bx = _along_each_axis(lambda n: _padded_difference(n)[::-1, ::-1], sides, steps)
+    yy, xx = _along_each_axis(_inner_second_difference, sides, [step**2 for step in steps])
+    return scipy.sparse.vstack([yy, xx, bx @ dy, by @ dx], format="csr")
 
 
-def _partial_differences(shape: Any) -> list[scipy.sparse.csr_array]:
-    n, m = check_grey_shape(shape)
-    return [
-        scipy.sparse.kron(_padded_difference(n), scipy.sparse.eye_array(m), format="csr"),
-        scipy.sparse.kron(scipy.sparse.eye_array(n), _padded_difference(m), format="csr"),
-    ]
+def _along_each_axis(
+    operator: Callable[[int], Any], sides: tuple[int, ...], divisors: Sequence[float]
+) -> list[scipy.sparse.csr_array]:
+    """Extend an operator on lines to the whole grid, once for each axis."""
+    matrices = []
+    for axis, (n, divisor) in enumerate(zip(sides, divisors, strict=True)):
+        before, after = math.prod(sides[:axis]), math.prod(sides[axis + 1 :])
+        lines = scipy.sparse.kron(scipy.sparse.eye_array(before), operator(n) / divisor, "csr")
+        matrices.append(scipy.sparse.kron(lines, scipy.sparse.eye_array(after), "csr"))
+    return matrices
+
+
+def _inner_second_difference(n: int) -> scipy.sparse.csr_array:
+    """Return the negated second differences, between two rows of zeros."""
+    first, inner = _padded_difference(n), np.ones(n)
+    inner[[0, -1]] = 0
+    return scipy.sparse.diags_array(inner) @ first.T @ first
 
 
 def _padded_difference(n: int) -> scipy.sparse.csr_array:

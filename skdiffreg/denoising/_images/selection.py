@@ -1,10 +1,11 @@
 """The search for the betas of least estimated error."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 from skdiffreg._core.running.parallel import Run, progress_bar
+from skdiffreg._core.search import REACH, line_search
 from skdiffreg.denoising._images.problem import ImageProblem
 from skdiffreg.denoising._images.risk import RiskEstimator, rough_settings
 from skdiffreg.denoising._images.solve import minimise
@@ -13,12 +14,6 @@ from skdiffreg.denoising._images.state import Betas, State
 # The best beta for an ordinary photograph, in units of the noise, without and with a second part.
 _TYPICAL = {1: 0.75, 2: 0.42}
 _TYPICAL_PAIR = {1: 0.85, 2: 0.7}
-# The search runs over log(beta / typical beta).
-_FIRST_STEP, _REACH = math.log(1.4), math.log(300)
-# A smaller gain, in units of the noise's variance, is lost in the errors of the estimate.
-_LEAST_GAIN = 1e-4
-# A dip is shallow when its sides are within this share of its bottom.
-_SHALLOW = 0.3
 
 
 def typical_betas(
@@ -61,7 +56,7 @@ class BetaSearch:
             for order in turns:
                 places[order] = line_search(partial(risk_at, order), places[order])
                 bar.update()
-        return betas_at({}), any(abs(x) >= _REACH for x in places.values())
+        return betas_at({}), any(abs(x) >= REACH for x in places.values())
 
     def risk(self, betas: Betas) -> float:
         """Solve every image roughly, from where it was last."""
@@ -74,39 +69,3 @@ class BetaSearch:
                 total += risk.relative(found.state, betas) / risk.noise / risk.noise
             self.tried[key] = total / len(self.risks)
         return self.tried[key]
-
-
-def line_search(risk: Callable[[float], float], start: float) -> float:
-    """Walk downhill in growing steps until the risk stops falling, then fit a parabola."""
-    values = {start: risk(start)}
-    best = start
-    for step in (_FIRST_STEP, -_FIRST_STEP):
-        while (x := min(max(best + step, -_REACH), _REACH)) not in values:
-            values[x] = risk(x)
-            if not values[x] < values[best] - _LEAST_GAIN:
-                break
-            best, step = x, 1.4 * step
-        if best != start:
-            break
-    while True:
-        left = max((x for x in values if x < best), default=None)
-        right = min((x for x in values if x > best), default=None)
-        if left is None or right is None:
-            return best
-        # A parabola fits only a shallow dip. Until it is one, halve the steeper side.
-        steeper = max(left, right, key=values.__getitem__)
-        shallow = values[steeper] - values[best] <= _SHALLOW * abs(values[best])
-        if shallow or abs(steeper - best) < _FIRST_STEP / 3:
-            return _vertex(*((x, values[x]) for x in (left, best, right)))
-        x = (best + steeper) / 2
-        values[x] = risk(x)
-        best = min(best, x, key=values.__getitem__)
-
-
-def _vertex(*points: tuple[float, float]) -> float:
-    """Return the lowest point of the parabola through three, if the middle one is the lowest."""
-    (a, at_a), (b, at_b), (c, at_c) = points
-    left, right = (b - a) * (at_c - at_b), (c - b) * (at_a - at_b)
-    if not (left > 0 and right > 0):
-        return b
-    return b + ((c - b) * right - (b - a) * left) / (2 * (left + right))

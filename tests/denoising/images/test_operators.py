@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.fft
 
+from skdiffreg._core.calculus import solve_poisson
 from skdiffreg.denoising._images.solvers.spectral import hessian_bound
 from skdiffreg.operators import gradient_matrix, hessian_matrix
 
@@ -37,6 +38,25 @@ def test_cosine_bound_lies_above_the_hessian(shape):
     assert np.linalg.eigvalsh(bound - transformed.T @ transformed).min() > -1e-12
 
 
-def test_shape_must_have_two_sides():
+def test_the_hessian_needs_two_sides():
     with pytest.raises(ValueError, match="rows, columns"):
-        gradient_matrix((2, 3, 4))
+        hessian_matrix((2, 3, 4))
+
+
+def test_gradient_of_a_volume_divides_by_the_steps():
+    u, spacing = np.random.default_rng(0).normal(size=(3, 4, 5)), (2, 0.5, 3)
+    expected = [np.diff(u, axis=k, append=u.take([-1], k)) / spacing[k] for k in range(3)]
+    matrix = gradient_matrix(u.shape, spacing=spacing)
+    np.testing.assert_allclose(matrix @ u.ravel(), np.ravel(expected))
+    potential = solve_poisson(u, (0, 1, -1), spacing)
+    np.testing.assert_allclose(matrix.T @ matrix @ potential.ravel(), (u - u.mean()).ravel())
+
+
+def test_free_hessian_ignores_planes_and_nothing_else():
+    y, x = np.indices((5, 6)) * np.reshape([2, 0.5], (2, 1, 1))
+    free = hessian_matrix((5, 6), spacing=(2, 0.5), boundary="free")
+    assert np.linalg.matrix_rank(free.toarray()) == 30 - 3
+    assert not (free @ (1 + 2 * x - y).ravel()).any()
+    bowl = (y**2 + 3 * x**2 + 5 * x * y).ravel()
+    for matrix in (free, hessian_matrix((5, 6), spacing=(2, 0.5))):
+        np.testing.assert_allclose((matrix @ bowl).reshape(4, 5, 6)[:, 2, 3], [-2, -6, -5, -5])

@@ -6,8 +6,8 @@ from skimage.io import imread
 
 from skdiffreg import denoise, denoise_path, inf_convolution
 from skdiffreg._core.noise.images import image_noise
+from skdiffreg._core.search import line_search
 from skdiffreg.datasets import make_ramps_and_edges
-from skdiffreg.denoising._images.selection import line_search
 from skdiffreg.metrics import psnr
 
 NOISY, CLEAN = make_ramps_and_edges((96, 128), random_state=0)
