@@ -5,6 +5,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg import beta_max, denoise
 from skdiffreg.datasets import make_doppler
+from skdiffreg.denoising._signals.problem import make_problem
 from skdiffreg.denoising._signals.solvers import active_set, taut_string
 from tests.denoising.signals import oracle
 from tests.strategies import KINDS, make_signal
@@ -123,3 +124,16 @@ def test_long_gaps_at_the_ends_continue_the_polynomial():
     t = np.linspace(-20, 20, 4001)
     cubic = t**3 - t
     assert_allclose(denoise(np.where(abs(t) < 1, cubic, np.nan), order=4, beta=1), cubic, atol=1e-7)
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_a_warm_start_saves_passes_and_changes_nothing(order):
+    rng = np.random.default_rng(order)
+    f = make_doppler(1000, random_state=0)[0]
+    first = active_set.ActiveSet(make_problem(f[None], None, None, order, solve_gaps=True))
+    first.solve(3)
+    moved, weights = 5 * f + rng.normal(0, 1e-3, 1000), rng.uniform(0.99, 1.01, 1000)
+    problem = make_problem(moved[None], weights, None, order, solve_gaps=True)
+    warm, cold = (active_set.ActiveSet(problem, start=start).solve(15) for start in (first, None))
+    assert_allclose(warm.values, cold.values, atol=1e-9)
+    assert warm.n_iter[0] < cold.n_iter[0] / 2

@@ -18,7 +18,7 @@ from skdiffreg.denoising._signals.kernels.passes import (
     skip_knots,
 )
 from skdiffreg.denoising._signals.problem import SignalProblem, SignalSolution
-from skdiffreg.denoising._signals.scaling import DEFAULT_TOL, scale_problem
+from skdiffreg.denoising._signals.scaling import DEFAULT_TOL, Scaled, scale_problem
 from skdiffreg.denoising._signals.solvers.interior_point import interior_point
 from skdiffreg.denoising._signals.solvers.sparse_form import trend_form
 
@@ -30,13 +30,26 @@ _WORK_PER_CALL = 2**26  # In samples: a fraction of a second, after which Ctrl-C
 
 
 class ActiveSet:
-    """Solve the rows of one problem for one beta after another, each from the last solution."""
+    """Solve the rows of one problem for one beta after another, each from the last solution.
+
+    ``start`` is a solver of the same order and as many rows on the same nodes, with any data and
+    weights. Its last knots and signs are the first guess, and it is left as it was.
+    """
 
     def __init__(
-        self, problem: SignalProblem, tol: float | None = None, max_iter: int | None = None
+        self,
+        problem: SignalProblem,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        *,
+        start: "ActiveSet | None" = None,
     ) -> None:
-        self._scaled = scaled = scale_problem(problem)
-        self._jumps, self._duals = np.zeros(problem.data.shape), np.empty(problem.data.shape)
+        self._scaled: Scaled = scale_problem(problem)
+        self._jumps: Floats = np.zeros(problem.data.shape)
+        scaled, self._duals = self._scaled, np.empty(problem.data.shape)
+        if start is not None:
+            change = np.clip(start._scaled.data_powers - scaled.data_powers, -60, 60)
+            np.ldexp(start._jumps, change[:, None], out=self._jumps)
         self._tol, self._max_iter, self._limit = tol or 0.0, max_iter, max_iter or _MAX_PASSES
         self._order, self._factorial = problem.order, math.factorial(problem.order - 1)
         levels = tuple(range(problem.order))

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from skdiffreg._core.running.jit import kernel
 from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats, Indices
+from skdiffreg.denoising._signals.kernels.banded import factorise, linearise, substitute
 from skdiffreg.denoising._signals.solvers.sparse_form import Candidate, SparseForm
 
 _MAX_STEPS = 100
@@ -69,54 +70,6 @@ def interior_point(
 
 
 @kernel
-def _factorise(lu: Floats, pivots: Indices, half: int) -> None:
-    """Eliminate with row pivoting. Row i of ``lu`` holds columns i - half to i + 2 half."""
-    size = len(lu)
-    for k in range(size):
-        below, right = min(half, size - 1 - k), min(2 * half, size - 1 - k)
-        pivot = 0
-        for d in range(1, below + 1):
-            if abs(lu[k + d, half - d]) > abs(lu[k + pivot, half - pivot]):
-                pivot = d
-        pivots[k] = pivot
-        for e in range(right + 1 if pivot else 0):
-            other = lu[k + pivot, half - pivot + e]
-            lu[k + pivot, half - pivot + e], lu[k, half + e] = lu[k, half + e], other
-        lu[k, half] = 1 / lu[k, half]
-        for d in range(1, below + 1):
-            factor = lu[k + d, half - d] = lu[k + d, half - d] * lu[k, half]
-            for e in range(1, right + 1 if factor else 0):
-                lu[k + d, half - d + e] -= factor * lu[k, half + e]
-
-
-@kernel
-def _substitute(lu: Floats, pivots: Indices, half: int, rhs: Floats) -> None:
-    """Solve in place with the factors of `_factorise`, forwards and then backwards."""
-    size = len(lu)
-    for k in range(size):
-        rhs[k], rhs[k + pivots[k]] = rhs[k + pivots[k]], rhs[k]
-        for d in range(1, min(half, size - 1 - k) + 1):
-            rhs[k + d] -= lu[k + d, half - d] * rhs[k]
-    for k in range(size - 1, -1, -1):
-        total = rhs[k]
-        for e in range(1, min(2 * half, size - 1 - k) + 1):
-            total -= lu[k, half + e] * rhs[k + e]
-        rhs[k] = total * lu[k, half]
-
-
-@kernel
-def _linearise(band: Floats, target: Floats, iterate: Floats, lu: Floats, residual: Floats) -> None:
-    """Copy ``band`` into ``lu``, and set ``residual = target - band @ iterate``."""
-    size, width = band.shape
-    for i in range(size):
-        residual[i] = target[i]
-        for d in range(lu.shape[1]):
-            lu[i, d] = band[i, d] if d < width else 0.0
-            if d < width and 0 <= i + d - width // 2 < size:
-                residual[i] -= band[i, d] * iterate[i + d - width // 2]
-
-
-@kernel
 def _complete_step(
     dual_at: Indices, step: Floats, jumps: Floats, slacks: Floats, aims: Floats, moves: Floats
 ) -> float:
@@ -150,20 +103,20 @@ def _take_steps(
     aims, moves = np.empty(jumps.shape), np.empty(jumps.shape)
     for taken in range(1, steps + 1):
         # Factorise Newton's system, with S = rise / (beta - V) + fall / (beta + V).
-        _linearise(band, target, iterate, lu, residual)
+        linearise(band, target, iterate, lu, residual)
         total = 0.0
         for j, at in enumerate(dual_at):
             lu[at, half] = -jumps[0, j] / slacks[0, j] - jumps[1, j] / slacks[1, j]
             total += jumps[0, j] * slacks[0, j] + jumps[1, j] * slacks[1, j]
             aims[0, j] = aims[1, j] = 0.0
-        _factorise(lu, pivots, half)
+        factorise(lu, pivots, half)
         # The predictor aims every jump * slack at 0, and the corrector at the central path.
         for predictor in (True, False):
             for i in range(size):
                 step[i] = residual[i]
             for j, at in enumerate(dual_at):
                 step[at] += aims[0, j] / slacks[0, j] - aims[1, j] / slacks[1, j]
-            _substitute(lu, pivots, half, step)
+            substitute(lu, pivots, half, step)
             length = _complete_step(dual_at, step, jumps, slacks, aims, moves)
             if predictor:
                 centre = (1 - length) ** 3 * total / jumps.size
