@@ -1,3 +1,4 @@
+import datetime
 import sys
 
 import matplotlib.pyplot as plt
@@ -81,3 +82,28 @@ def test_missing_matplotlib_is_named(monkeypatch):
         patch.setitem(sys.modules, "matplotlib.pyplot", None)
         with pytest.raises(ImportError, match="pip install matplotlib"):
             FitDisplay(SIGNAL, SIGNAL).plot()
+
+
+@pytest.mark.parametrize(
+    ("positions", "first_two", "label"),
+    [
+        (pd.period_range("2020", periods=24, freq="M"), pd.to_datetime(["2020-01", "2020-02"]), ""),
+        (pd.to_timedelta(np.arange(24), "h"), [0, 1], " (hours)"),
+        ([datetime.timedelta(days=2 * i) for i in range(24)], [0, 2], " (days)"),
+    ],
+)
+def test_periods_and_durations_are_drawn(positions, first_two, label):
+    result = sd.denoise(SIGNAL[:24], positions=positions)
+    display = FitDisplay.from_result(SIGNAL[:24], result, positions=positions)
+    display.figure_.canvas.draw()
+    assert (display.line_.get_xdata()[:2] == first_two).all()
+    assert display.ax_.get_xlabel() == f"Position{label}"
+
+
+def test_a_volume_shows_one_slice():
+    volume = np.arange(5 * 6 * 7.0).reshape(5, 6, 7)
+    for plane, expected in ((None, volume[2]), (-1, volume[4])):
+        shown = ImageDisplay(volume, volume + 1, plane=plane).plot().ax_[1].images[0].get_array()
+        assert (shown == expected + 1).all()
+    with pytest.raises(ValueError, match="channel_axis"):
+        ImageDisplay(volume[..., :3], volume[..., :3])

@@ -20,6 +20,10 @@ WITH_NAN = np.where(GAPS, np.nan, X)
 FUNCTIONS = [denoise, inf_convolution, green_omp]
 
 
+class Flagged(np.ma.MaskedArray):
+    pass
+
+
 def read_only(array):
     array = array.copy()
     array.flags.writeable = False
@@ -40,6 +44,9 @@ FORMS = {
     **{kind: X.astype(kind) for kind in ["u1", "i1", ">i2", "u8", ">f8", "f2", "longdouble", "O"]},
     **{f"pandas {kind}": pd.DataFrame(X).astype(kind) for kind in ["f8", "Int64", "Float64", "O"]},
     "pandas mixed": pd.DataFrame(X).astype({0: "u1", 1: "Int32", 2: "O", 3: "category"}),
+    "pandas sparse": pd.DataFrame(X).astype(pd.SparseDtype(float, 50)),
+    "pandas sparse integers": pd.DataFrame(X).astype(int).astype(pd.SparseDtype(int, 0)),
+    "Polars Int128": pl.DataFrame(X).cast(pl.Int128),
     "Polars": pl.DataFrame(X),
     "Polars integers": pl.DataFrame(X).cast(pl.UInt8),
 }
@@ -48,6 +55,12 @@ GAP_FORMS = {
     "masked": np.ma.array(np.where(GAPS, np.inf, X), mask=GAPS),
     "masked integers": np.ma.array(X.astype(int), mask=GAPS),
     "list of masked": list(np.ma.array(X, mask=GAPS)),
+    "list of a masked subclass": [
+        Flagged(row, mask=gaps) for row, gaps in zip(X, GAPS, strict=True)
+    ],
+    "lists with masked entries": [list(row) for row in np.ma.array(X, mask=GAPS)],
+    "pandas sparse": pd.DataFrame(WITH_NAN).astype(pd.SparseDtype(float)),
+    "Polars Int16": pl.DataFrame(WITH_NAN).fill_nan(None).cast(pl.Int16),
     "pandas Int64": pd.DataFrame(WITH_NAN).astype("Int64"),
     "pandas object": pd.DataFrame(np.where(GAPS, pd.NA, X.astype(object))),
     "Polars null": pl.DataFrame(WITH_NAN).fill_nan(None).cast(pl.Int32),
@@ -182,3 +195,26 @@ def test_every_kind_of_position(positions):
         found = function(X[0], positions=positions, **settings)
         assert_allclose(found, expected, rtol=1e-9)
         assert_array_equal(found.knots, expected.knots)
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.Series(WITH_NAN[1]).astype(pd.SparseDtype(float)),
+        pl.Series(WITH_NAN[1]).fill_nan(None).cast(pl.Int128),
+        pl.Series(WITH_NAN[1]).fill_nan(None).cast(pl.Int16),
+    ],
+)
+def test_single_columns_become_float64(column):
+    positions = pl.Series(np.arange(24) * 2).cast(pl.Int128)
+    found = denoise(column, beta=9, positions=positions).values
+    assert found.dtype == np.float64
+    assert_array_equal(found, denoise(WITH_NAN[1], beta=9, positions=np.arange(24) * 2).values)
+
+
+@each_estimator
+def test_sparse_clean_rows_are_scored(estimator):
+    fitted = clone(estimator).fit(X)
+    assert (
+        fitted.score(X, scipy.sparse.csr_array(X + 1)) == fitted.score(X, X + 1) != fitted.score(X)
+    )

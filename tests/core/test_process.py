@@ -142,3 +142,43 @@ def test_import_is_light_and_needs_no_writable_cache():
         print([name for name in ("cvxpy", "matplotlib", "dask") if name in sys.modules])
     """
     assert run_python(code).splitlines() == ["None [0.5 0.5]", "[]"]
+
+
+@posix_only
+def test_every_joblib_backend_serves():
+    code = """
+        import joblib
+        from tests.estimators import ALL, X
+        fitted = ALL["direct"].set_params(n_jobs=2).fit(X)
+        with joblib.parallel_config(backend="multiprocessing"):
+            found = fitted.transform(X)
+        print((found == fitted.transform(X)).all())
+    """
+    assert run_python(code) == "True"
+
+
+@posix_only
+def test_ctrl_c_stops_the_threads_too():
+    code = """
+        import signal, threading, numpy as np, skdiffreg as sd
+        from skdiffreg.denoising._images.model import ImageModel
+
+        ended, solve = threading.Semaphore(0), ImageModel.solve
+        def watched(*arguments, **options):
+            try:
+                return solve(*arguments, **options)
+            finally:
+                ended.release()
+
+        X = np.random.default_rng(0).normal(size=(2, 10**6))
+        sd.denoise(X[:, :9], beta=1, order=1, tol=1e-9)
+        ImageModel.solve = watched
+        endless = {"tol": 1e-30, "max_iter": 10**9, "image_shape": (1000, 1000), "n_jobs": 2}
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        signal.alarm(1)
+        try:
+            sd.L1GradientFitDenoiser(0, 1, 1, **endless).fit(X)
+        except KeyboardInterrupt:
+            print([ended.acquire(timeout=60) for _ in X])
+    """
+    assert run_python(code) == "[True, True]"

@@ -1,9 +1,12 @@
 """What a newcomer gets wrong is answered with the remedy, and never with a wrong result."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -101,3 +104,18 @@ def test_rounding_in_a_straight_line_is_no_knot():
     line = 0.1 * np.arange(30)
     assert len(sd.inf_convolution(line, beta1=1, beta2=0).knots) == 0
     assert_array_equal(sd.denoise_path(line).betas, [0])
+
+
+@each_estimator
+def test_equal_parameters_keep_the_fit(estimator):
+    fitted = clone(estimator).fit(X)
+    expected = fitted.transform(X)
+    fitted.set_params(**pickle.loads(pickle.dumps(fitted.get_params())))
+    assert_allclose(fitted.transform(X), expected)
+
+
+@pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_array])
+def test_only_an_equal_matrix_keeps_the_fit(kind):
+    fitted = sd.PPTSVD(kind(np.eye(24)), 5).fit(X)
+    assert hasattr(fitted.set_params(operator=kind(np.eye(24)), k=np.int64(5)), "k_")
+    assert not hasattr(fitted.set_params(operator=kind(2 * np.eye(24))), "k_")

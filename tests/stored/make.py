@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from skdiffreg import PPTSVD, GreenOMP, InfConvolutionDenoiser, L1GradientFitDenoiser
-from skdiffreg._core.interface.transformer import PICKLE_FORMAT
+from skdiffreg._core.interface.estimator import PICKLE_FORMAT
 from skdiffreg.operators import gaussian_blur
 from tests.estimators import X
 

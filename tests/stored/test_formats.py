@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_equal
 from sklearn.base import clone
 
 from skdiffreg import GreenOMP
-from skdiffreg._core.interface.transformer import PICKLE_FORMAT
+from skdiffreg._core.interface.estimator import PICKLE_FORMAT
 
 
 @pytest.mark.parametrize("version", range(1, PICKLE_FORMAT + 1))
@@ -62,3 +62,11 @@ def test_released_results_are_whole(release):
 def test_released_results_still_evaluate(release):
     for name, (positions, values) in release["calls"].items():
         assert_allclose(release["results"][name][0](positions), values)
+
+
+def test_a_released_result_says_what_it_lacks():
+    record = pickle.loads(Path(__file__).with_name("release_0.1.0.pkl").read_bytes())
+    result = record["results"]["denoise"][0]
+    assert result.outliers is None
+    with pytest.raises(ValueError, match="Call denoise again"):
+        result.at([1.5])

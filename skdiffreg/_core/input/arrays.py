@@ -42,9 +42,12 @@ def as_floats(data: Any, name: str, *, batch: bool = False) -> Floats:
 
 
 def check_values(
-    values: Floats, name: str, *, gaps: str | None = None, batch: bool = False
+    values: Floats, name: str, *, gaps: str | None = None, batch: bool = False, part: str = "row"
 ) -> None:
-    """Refuse infinity and data with nothing known; ``gaps``, a remedy, refuses NaN too."""
+    """Refuse infinity and data with nothing known; ``gaps``, a remedy, refuses NaN too.
+
+    In a ``batch``, an error names the ``part`` that the first axis counts.
+    """
     if values.size == 0:
         raise ValueError(f"{name} is empty, with shape {values.shape}. Pass at least one value.")
     if np.isfinite(values).all():
@@ -53,7 +56,7 @@ def check_values(
     missing = np.isnan(rows)
 
     def first(faulty: Any) -> str:
-        return f"{name}, row {faulty.argmax()}," if batch else name
+        return f"{name}, {part} {faulty.argmax()}," if batch else name
 
     if (faulty := np.isinf(rows).any(axis=1)).any():
         remedy = gaps or "Replace it with NaN to treat it as missing."
@@ -126,8 +129,8 @@ def _unwrap(data: Any, name: str) -> tuple[np.ndarray, Mask | None]:
     nested = isinstance(data, list | tuple)
     try:
         # np.asarray would drop the masks of a list's items.
-        if nested and np.ma.MaskedArray in set(map(type, data)):
-            data = np.ma.array(data)
+        if nested and _holds_masks(data):
+            data = np.ma.stack([_masked(item) for item in data])
         if isinstance(data, np.ma.MaskedArray):
             return np.asarray(data.data), np.ma.getmaskarray(data)
         return np.asarray(data), None
@@ -138,6 +141,20 @@ def _unwrap(data: Any, name: str) -> tuple[np.ndarray, Mask | None]:
         ) from error
 
 
+def _holds_masks(items: list | tuple) -> bool:
+    kinds = set(map(type, items))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return True
+    nested = any(issubclass(kind, list | tuple) for kind in kinds)
+    return nested and any(_holds_masks(item) for item in items if isinstance(item, list | tuple))
+
+
+def _masked(item: Any) -> np.ma.MaskedArray:
+    if isinstance(item, list | tuple):
+        return np.ma.stack([_masked(entry) for entry in item])
+    return np.ma.array(np.ma.getdata(item, subok=False), mask=np.ma.getmaskarray(item))
+
+
 def _from_frame(frame: Any, name: str, library: str) -> np.ndarray:
     """Convert a pandas or Polars table or column, keeping nullable float32 as float32."""
     dtypes = list(frame.dtypes) if len(frame.shape) == 2 else [frame.dtype]
@@ -145,7 +162,12 @@ def _from_frame(frame: Any, name: str, library: str) -> np.ndarray:
         # Polars would silently cast a date column to the type of its neighbours.
         if any(dtype.is_temporal() for dtype in dtypes):
             raise _kind_error(name, "dates or durations")
+        polars = sys.modules["polars"]
+        if all(dtype.is_numeric() or dtype == polars.Boolean for dtype in dtypes):
+            single = all(dtype == polars.Float32 for dtype in dtypes)
+            frame = frame.cast(polars.Float32 if single else polars.Float64)
         return frame.to_numpy()
+    dtypes = [getattr(dtype, "subtype", dtype) for dtype in dtypes]  # Of a sparse column.
     if dtypes and all(dtype.kind in "biuf" for dtype in dtypes):
         single = all(dtype.kind == "f" and dtype.itemsize == 4 for dtype in dtypes)
         return frame.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)

@@ -103,12 +103,10 @@ def _ticks_between(start: Any, end: Any) -> Floats:
 def as_numbers(positions: Any, name: str = "positions") -> np.ndarray:
     """Keep integers as they are, so that huge ones are not merged by rounding."""
     floats = as_floats(positions, name)
-    raw = np.asarray(positions) if np.isfinite(floats).all() and _has_wide(floats) else floats
+    if not np.isfinite(floats).all() or (np.abs(floats) < 2**53).all():
+        return floats
+    raw = np.asarray(positions.to_list() if hasattr(positions, "to_list") else positions)
     return raw if raw.dtype.kind in "iu" else floats
-
-
-def _has_wide(floats: Floats) -> bool:
-    return bool((np.abs(floats) >= 2**53).any())
 
 
 def as_times(positions: Any, name: str = "positions") -> np.ndarray | None:

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
+from skdiffreg._core.interface.columns import Group
+from skdiffreg._core.interface.estimator import Estimator, check_own_estimator
 from skdiffreg._core.interface.results import Batch, Summary
-from skdiffreg._core.interface.transformer import RowTransformer, check_own_estimator
-from skdiffreg._core.typing import Floats
+from skdiffreg._core.interface.transformer import RowTransformer
+
+_Solve = Callable[[], Batch]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -66,7 +71,7 @@ class SolverComparison(Summary):
         return "\n".join(lines)
 
 
-def compare_solvers(estimator: Any, X: ArrayLike) -> SolverComparison:
+def compare_solvers(estimator: Any, X: ArrayLike, y: ArrayLike | None = None) -> SolverComparison:
     """Solve the rows of ``X`` with an estimator's fast solver and with its reference.
 
     Both get the same parameters, with ``"auto"`` settled once. Each is fitted before it is
@@ -77,7 +82,9 @@ def compare_solvers(estimator: Any, X: ArrayLike) -> SolverComparison:
     estimator : estimator of this package
         It is cloned, so it stays as it is.
     X : array-like of shape (n_rows, n_features)
-        One signal, or one flattened image, in each row.
+        One signal, or one flattened image, in each row; for a regressor, the features.
+    y : array-like of shape (n_rows,), optional
+        A regressor's targets.
 
     Returns
     -------
@@ -92,13 +99,14 @@ def compare_solvers(estimator: Any, X: ArrayLike) -> SolverComparison:
     True
     """
     check_own_estimator(estimator)
-    fast = clone(estimator).set_params(solver="fast").fit(X)
-    reference = clone(estimator).set_params(solver=fast._reference_solver, **fast._learned_params())
-    rows = fast._check_rows(X, reset=False)
-    quick, fast_time = _time(fast, rows)
-    slow, reference_time = _time(reference.fit(X), rows)
+    fitted = clone(estimator).set_params(solver="fast").fit(X, y)
+    if isinstance(fitted, RowTransformer):
+        solves = [_row_solves(group) for group in fitted._groups(X)]
+    else:
+        solves = [_regression_solves(fitted, X, y)]
+    (quick, fast_time), (slow, reference_time) = map(_time, zip(*solves, strict=True))
     return SolverComparison(
-        reference=fast._reference_solver,
+        reference=fitted._reference_solver,
         fast_time=fast_time,
         reference_time=reference_time,
         fast_objective=float(quick.diagnostics["objective"].sum()),
@@ -109,7 +117,22 @@ def compare_solvers(estimator: Any, X: ArrayLike) -> SolverComparison:
     )
 
 
-def _time(fitted: RowTransformer, rows: Floats) -> tuple[Batch, float]:
+def _settled(fitted: Estimator, solver: str) -> Any:
+    """Return a copy with nothing left to choose."""
+    return clone(fitted).set_params(solver=solver, **fitted._learned_params())
+
+
+def _row_solves(group: Group) -> list[_Solve]:
+    reference = _settled(group.estimator, group.estimator._reference_solver).fit(group.rows)
+    return [partial(each._solve, group.rows) for each in (group.estimator, reference)]
+
+
+def _regression_solves(fitted: Estimator, X: ArrayLike, y: Any) -> list[_Solve]:
+    both = [_settled(fitted, solver).fit(X, y) for solver in ("fast", fitted._reference_solver)]
+    return [partial(each._fit, X, y, None) for each in both]
+
+
+def _time(solves: Iterable[_Solve]) -> tuple[Batch, float]:
     start = time.perf_counter()
-    batch = fitted._solve(rows)
+    batch = Batch.join([solve() for solve in solves])
     return batch, time.perf_counter() - start

@@ -1,34 +1,42 @@
-"""What every estimator shares: rows in, rows out, scoring and pickling."""
+"""What every transformer shares: rows in, rows out, and scoring."""
 
 from __future__ import annotations
 
-import inspect
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from functools import wraps
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skdiffreg._core.input.arrays import as_floats, check_values
+from skdiffreg._core.input.clock import as_times
+from skdiffreg._core.input.parameters import check_integer
+from skdiffreg._core.interface.columns import (
+    Group,
+    fit_columns,
+    fitted_groups,
+    map_groups,
+    reads_index,
+)
+from skdiffreg._core.interface.estimator import Estimator
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.running.parallel import Run, make_run, map_blocks
 from skdiffreg._core.typing import Floats
 
-# Raise it, and migrate in `__setstate__`, whenever the fitted attributes change meaning.
-PICKLE_FORMAT = 1
-
 _MAX_LEARNING_ROWS = 16
 _MAX_LEARNING_VALUES = 2**20
 _FEW_COLUMNS = 10  # A tall table with fewer is likely to hold its signals in its columns.
-_RUN_PARAMETERS = {"n_jobs", "verbose"}  # The only ones on which no result depends.
 
 BlockSolver = Callable[[Floats, Run], Batch]
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 def learning_sample(rows: Floats) -> Floats:
@@ -37,25 +45,33 @@ def learning_sample(rows: Floats) -> Floats:
     return rows[np.linspace(0, len(rows) - 1, count).round().astype(int)]
 
 
-def check_own_estimator(estimator: Any) -> None:
-    """Refuse anything but an estimator of this package."""
-    if not isinstance(estimator, RowTransformer):
-        raise TypeError(
-            f"estimator must be one of skdiffreg's, got {type(estimator).__name__}. From a "
-            "Pipeline, pass the step itself, and from a search its best_estimator_."
-        )
+def along_axis(method: _Method) -> _Method:
+    """Let a method that maps rows to rows, or to a tuple of them, serve ``axis=0`` too."""
+
+    @wraps(method)
+    def either(self: RowTransformer, X: ArrayLike) -> Any:
+        check_is_fitted(self)
+        if self.axis == 1:
+            return method(self, X)
+        outputs = map_groups(self, self._groups(X), lambda each: method(each.estimator, each.rows))
+        if isinstance(outputs[0], tuple):
+            return tuple(np.vstack(parts).T for parts in zip(*outputs, strict=True))
+        return np.vstack(outputs).T
+
+    return cast(_Method, either)
 
 
-class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
+class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     """A transformer that restores each row of ``X`` on its own.
 
-    Fitted attributes are plain data (numbers, strings, arrays, and lists or dicts of those),
-    so that a pickle depends on no private class.
+    Subclasses know only rows. With ``axis=0``, `columns` hands them each column as a row.
     """
 
-    _reference_solver: ClassVar[str] = "cvxpy"
     _gap_remedy: ClassVar[str | None] = None  # Set it to refuse NaN, with this advice.
 
+    _first_column: int | None = None  # Set in a copy that serves some columns of a table.
+
+    n_features_in_: int
     axis: int
     n_jobs: int | None
     verbose: int
@@ -71,10 +87,6 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
     @abstractmethod
     def _criterion(self, rows: Floats) -> Floats:
         """Return each row's truth-free loss, comparable across all parameters."""
-
-    @abstractmethod
-    def _learned_params(self) -> dict[str, Any]:
-        """Return the values that `fit` chose for parameters that may be ``"auto"``."""
 
     @abstractmethod
     def _convergence_advice(self) -> str:
@@ -94,7 +106,8 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
         Parameters
         ----------
         X : array-like of shape (n_rows, n_features)
-            One signal, or one flattened image, in each row.
+            One signal, or one flattened image, in each row; with ``axis=0``, one signal in each
+            column.
         y : None
             Ignored.
 
@@ -112,7 +125,8 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
         Parameters
         ----------
         X : array-like of shape (n_rows, n_features)
-            One signal, or one flattened image, in each row.
+            One signal, or one flattened image, in each row; with ``axis=0``, one signal in each
+            column.
         y : None
             Ignored.
 
@@ -121,7 +135,8 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
         array of shape (n_rows, n_features_out)
             What `transform` returns.
         """
-        return self._output(self._fit(X))
+        batch = self._fit(X)
+        return self._output(batch) if self.axis == 1 else batch.values.T
 
     def transform(self, X: ArrayLike) -> Any:
         """Restore each row on its own, with the parameters that `fit` settled.
@@ -129,7 +144,8 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
         Parameters
         ----------
         X : array-like of shape (n_rows, n_features)
-            One signal, or one flattened image, in each row.
+            One signal, or one flattened image, in each row; with ``axis=0``, one signal of any
+            length in each column.
 
         Returns
         -------
@@ -137,6 +153,8 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
             The restored rows: float32 for float32 input, and float64 otherwise.
         """
         check_is_fitted(self)
+        if self.axis == 0:
+            return self._restore(X)
         return self._output(self._solve(self._check_rows(X, reset=False), diagnostics=False))
 
     def score(self, X: ArrayLike, y: Any = None) -> float:
@@ -145,7 +163,8 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
         Parameters
         ----------
         X : array-like of shape (n_rows, n_features)
-            One signal, or one flattened image, in each row.
+            One signal, or one flattened image, in each row; with ``axis=0``, one signal in each
+            column.
         y : array-like of shape (n_rows, n_features_out), optional
             The clean rows. Labels, one for each row, are ignored.
 
@@ -155,14 +174,17 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
             Minus the mean squared error against ``y``. Without clean rows, minus a criterion
             that needs no truth and can be compared across all parameters.
         """
-        check_is_fitted(self)
-        rows = self._check_rows(X, reset=False)
-        shape = np.asarray(y).shape
-        if not shape or shape in ((len(rows),), (len(rows), 1)):
-            return -float(np.mean(self._criterion(rows)))
+        groups = self._groups(X)
+        y = y.toarray() if scipy.sparse.issparse(y) else y
+        shape = np.shape(y) if hasattr(y, "shape") else np.asarray(y).shape
+        n_rows = groups[0].rows.shape[1 - self.axis]
+        is_lone_column = self.axis == 0 and self.n_features_in_ == 1
+        if shape in ((), (n_rows,)) or (shape == (n_rows, 1) and not is_lone_column):
+            losses = map_groups(self, groups, lambda each: each.estimator._criterion(each.rows))
+            return -float(np.mean(np.concatenate(losses)))
         clean = as_floats(y, "y", batch=True)
-        check_values(clean, "y", batch=True)
-        restored = self._solve(rows, diagnostics=False).values
+        check_values(clean, "y", batch=self.axis == 1)
+        restored = self._restore(X)
         if clean.shape != restored.shape:
             raise ValueError(
                 f"y has shape {clean.shape}, but the restored rows have shape {restored.shape}. "
@@ -170,44 +192,34 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
             )
         return -float(np.nanmean(np.subtract(restored, clean, dtype=np.float64) ** 2))
 
-    def set_params(self, **params: Any) -> Self:
-        """Set parameters. A change to any but ``n_jobs`` and ``verbose`` calls for a new `fit`.
-
-        Parameters
-        ----------
-        **params : dict
-            The new values.
-
-        Returns
-        -------
-        self
-            The estimator.
-        """
-        before = self.get_params()
-        super().set_params(**params)
-        if any(params[name] is not before[name] for name in params.keys() - _RUN_PARAMETERS):
-            self._forget()
-        return self
-
-    def _forget(self) -> None:
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
+    @along_axis
+    def _restore(self, X: ArrayLike) -> Floats:
+        return self._solve(self._check_rows(X, reset=False), diagnostics=False).values
 
     def _fit(self, X: ArrayLike) -> Batch:
         self._forget()  # A fit that fails half-way must not leave an earlier one behind.
-        rows = self._check_rows(X, reset=True)
-        if hasattr(X, "columns") and rows.shape[1] < min(len(rows), _FEW_COLUMNS):
-            warn(
-                f"X is a table, and each of its {len(rows)} rows is read as a signal of only "
-                f"{rows.shape[1]} samples. If its columns are the signals, pass X.to_numpy().T. "
-                "If its rows are, pass X.to_numpy()."
+        if check_integer(self.axis, "axis", 0, 1) == 0:
+            return fit_columns(self, X)
+        if reads_index(self):
+            raise ValueError(
+                "positions='index' places the rows of a table, so it needs axis=0. For signals "
+                "in rows, pass the positions themselves, such as X.columns."
             )
+        rows = self._check_rows(X, reset=True)
+        _warn_if_columns_are_signals(X, rows)
         self._learn(rows, make_run(self.n_jobs, self.verbose))
         batch = self._solve(rows)
         for name, per_row in batch.diagnostics.items():
             setattr(self, f"{name}_", per_row)
         self.n_iter_ = max(1, int(batch.n_iter.max()))
         return batch
+
+    def _groups(self, X: ArrayLike) -> list[Group]:
+        """Return the signals of ``X`` as rows, with the fitted estimators that take them."""
+        check_is_fitted(self)
+        if self.axis == 0:
+            return fitted_groups(self, X)
+        return [Group(self, self._check_rows(X, reset=False))]
 
     def _solve(
         self, rows: Floats, *, diagnostics: bool = True, solver: BlockSolver | None = None
@@ -217,9 +229,12 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
         # Warn here: a warning raised on a worker process would never reach the user.
         if not batch.converged.all():
             short = np.flatnonzero(~batch.converged)
+            where = f"{len(short)} of {len(rows)} rows, first on row {short[0]}"
+            if self._first_column is not None:
+                where = f"column {self._first_column + short[0]}"
             warn(
-                f"{type(self).__name__} stopped short of the optimum on {len(short)} of "
-                f"{len(rows)} rows, first on row {short[0]}. {self._convergence_advice()}",
+                f"{type(self).__name__} stopped short of the optimum on {where}. "
+                f"{self._convergence_advice()}",
                 ConvergenceWarning,
             )
         return batch
@@ -234,16 +249,14 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
             )
         named = X if hasattr(X, "columns") else rows
         validate_data(self, named, reset=reset, skip_check_array=True)
-        if rows.shape[1] < 2:
+        if rows.shape[1] < 2 and self._first_column is None:
             raise ValueError(
                 f"X has {rows.shape[1]} feature(s) (shape={rows.shape}) while a minimum of 2 is "
-                "required. Rows are signals: reshape a single column with X.reshape(1, -1)."
+                "required. Rows are signals: reshape a single column with X.reshape(1, -1), "
+                "or use axis=0."
             )
         check_values(rows, "X", gaps=self._gap_remedy, batch=True)
         return rows
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "n_iter_")
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -251,17 +264,18 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC)
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format_version": PICKLE_FORMAT}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        version = state.pop("_format_version")
-        if version > PICKLE_FORMAT:
-            raise ValueError(
-                f"This {type(self).__name__} was stored in format {version}, but this release "
-                f"reads formats up to {PICKLE_FORMAT}. Upgrade skdiffreg."
-            )
-        # A parameter that is newer than the pickle has the default that gives the old results.
-        parameters = inspect.signature(type(self)).parameters.values()
-        super().__setstate__({each.name: each.default for each in parameters} | state)
+def _warn_if_columns_are_signals(X: Any, rows: Floats) -> None:
+    n_rows, n_columns = rows.shape
+    if not hasattr(X, "columns") or n_columns >= n_rows:
+        return
+    if n_columns < _FEW_COLUMNS or (hasattr(X, "index") and _is_dated(X.index)):
+        warn(
+            f"X is a table, and each of its {n_rows} rows is read as a signal of only {n_columns} "
+            "samples. If its columns are the signals, use axis=0, or pass X.to_numpy().T. If its "
+            "rows are, pass X.to_numpy()."
+        )
+
+
+def _is_dated(index: Any) -> bool:
+    return index.nlevels == 1 and as_times(index[:1]) is not None

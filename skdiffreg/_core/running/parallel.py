@@ -76,16 +76,19 @@ def map_blocks(solve: Callable[[Floats, Run], _Output], rows: Floats, run: Run) 
     return finished
 
 
-def map_tasks(tasks: Sequence[Callable[[], _Output]], n_workers: int) -> Iterator[_Output]:
+def map_tasks(
+    tasks: Sequence[Callable[[], _Output]], n_workers: int, *, threads_only: bool = False
+) -> Iterator[_Output]:
     """Yield what each task returns. If the caller stops waiting, its threads stop too."""
     if n_workers == 1:
         yield from (task() for task in tasks)
         return
     # Kernels release the GIL, so threads suffice unless the user picks a backend.
+    backend = {"prefer": "threads", "require": "sharedmem" if threads_only else None}
     try:
-        parallel = Parallel(n_workers, prefer="threads", return_as="generator")
+        parallel = Parallel(n_workers, return_as="generator", **backend)
     except ValueError:  # This backend hands over its results only at the end.
-        parallel = Parallel(n_workers, prefer="threads")
+        parallel = Parallel(n_workers, **backend)
     call, waiting = uuid.uuid4(), len(tasks)
     try:
         for output in parallel(delayed(_work_for)(call, task) for task in tasks):

@@ -1,0 +1,95 @@
+"""What transformers and regressors share: parameters, the life of a fit, and pickling."""
+
+import inspect
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import scipy.sparse
+from sklearn.base import BaseEstimator
+
+# Raise it, and migrate in `__setstate__`, whenever the fitted attributes change meaning.
+PICKLE_FORMAT = 1
+
+_RUN_PARAMETERS = {"n_jobs", "verbose"}  # The only ones on which no result depends.
+
+
+class Estimator(BaseEstimator, ABC):
+    """An estimator of this package.
+
+    Fitted attributes are plain data (numbers, strings, arrays, and lists or dicts of those),
+    so that a pickle depends on no private class.
+    """
+
+    _reference_solver: ClassVar[str] = "cvxpy"
+
+    @abstractmethod
+    def _learned_params(self) -> dict[str, Any]:
+        """Return the values that `fit` chose for parameters that may be ``"auto"``."""
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. A change to any but ``n_jobs`` and ``verbose`` calls for a new `fit`.
+
+        Parameters
+        ----------
+        **params : dict
+            The new values.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        before = self.get_params()
+        super().set_params(**params)
+        if not all(_equal(params[name], before[name]) for name in params.keys() - _RUN_PARAMETERS):
+            self._forget()
+        return self
+
+    def _fitted_state(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name.endswith("_")}
+
+    def _forget(self) -> None:
+        for name in self._fitted_state():
+            delattr(self, name)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "n_iter_")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format_version": PICKLE_FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop("_format_version")
+        if version > PICKLE_FORMAT:
+            raise ValueError(
+                f"This {type(self).__name__} was stored in format {version}, but this release "
+                f"reads formats up to {PICKLE_FORMAT}. Upgrade skdiffreg."
+            )
+        # A parameter that is newer than the pickle has the default that gives the old results.
+        parameters = inspect.signature(type(self)).parameters.values()
+        super().__setstate__({each.name: each.default for each in parameters} | state)
+
+
+def check_own_estimator(estimator: Any) -> None:
+    """Refuse anything but an estimator of this package."""
+    if not isinstance(estimator, Estimator):
+        raise TypeError(
+            f"estimator must be one of skdiffreg's, got {type(estimator).__name__}. From a "
+            "Pipeline, pass the step itself, and from a search its best_estimator_."
+        )
+
+
+def _equal(new: Any, old: Any) -> bool:
+    """Tell whether two values of a parameter are surely the same."""
+    if new is old:
+        return True
+    if isinstance(new, tuple | list) and isinstance(old, tuple | list):
+        return len(new) == len(old) and all(map(_equal, new, old))
+    if scipy.sparse.issparse(new) and scipy.sparse.issparse(old):
+        return new.shape == old.shape and (new != old).nnz == 0
+    try:
+        return not any(map(np.ma.is_masked, (new, old))) and bool(np.array_equal(new, old))
+    except (TypeError, ValueError):
+        return False
