@@ -158,6 +158,8 @@ class KnotProblem:
         The user's weights over ``weight_scale``.
     exact : float
         The misfit that rounding alone explains.
+    allowed : range, optional
+        The sites that can be knots, if not all that the model allows.
     """
 
     model: KnotModel
@@ -168,6 +170,7 @@ class KnotProblem:
     scale: float = 1.0
     weight_scale: float = 1.0
     exact: float = 0.0
+    allowed: range | None = None
 
     @property
     def order(self) -> int:
@@ -178,6 +181,8 @@ class KnotProblem:
     @property
     def sites(self) -> range:
         """The sites that can be knots."""
+        if self.allowed is not None:
+            return self.allowed
         if self.model.boundary == "free":
             return range((self.order + 1) // 2, len(self.known) - self.order // 2)
         return range(len(self.known))

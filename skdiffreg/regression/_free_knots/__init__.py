@@ -1,0 +1,1 @@
+"""Additive least-squares splines whose knots may lie anywhere, also between samples."""

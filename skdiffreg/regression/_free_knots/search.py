@@ -1,0 +1,128 @@
+"""How many knots each feature gets, and roughly where: add too many, and then take some away."""
+
+import math
+
+import numpy as np
+
+from skdiffreg._core.typing import Floats
+from skdiffreg.approximation._pursuit.selection import MAX_AUTO_KNOTS
+from skdiffreg.regression._free_knots.fit import AdditiveFit, Fitter
+from skdiffreg.regression._free_knots.lattice import Lattice, Proposer
+from skdiffreg.regression._free_knots.polish import Polished, polish
+from skdiffreg.regression._free_knots.problem import FreeKnotProblem
+
+_ROUGH, _FINE = 1e-2, 1e-7  # The gains, as shares of the misfit, at which polishing stops.
+_TIE = 1e-6  # Gains closer than this share are equal, and the first feature wins.
+_PATIENCE = 3  # How many ever longer strides may fail, for knots that pay only as a group.
+
+
+class AdditiveSearch:
+    """The search for the knots of all features; ``n_iter`` counts its steps."""
+
+    def __init__(self, problem: FreeKnotProblem, solver: str) -> None:
+        self.problem, self.n_iter, self._fitter = problem, 0, Fitter(problem)
+        self._lattices = [Lattice(feature, solver) for feature in problem.features]
+        self._fits = {0: self._fitter.fit([np.zeros(0) for _ in problem.features])}
+        self._n_polynomial = 1 + sum(feature.order - 1 for feature in problem.features)
+
+    def with_count(self, n_knots: int) -> Polished:
+        """Find ``n_knots`` knots, or fewer if more gain nothing."""
+        fit = self._fits[0]
+        for goal in (n_knots, n_knots + 2) if n_knots else ():
+            while fit.n_knots < goal:
+                if not (grown := self._grow(fit, 1 + fit.n_knots // 8, goal)):
+                    break
+                fit = grown
+        while fit.n_knots > n_knots and (shrunk := self._shrink(fit, 1)):
+            fit = shrunk
+        return self._finish(self._fits[max(count for count in self._fits if count <= n_knots)])
+
+    def automatic(self) -> Polished:
+        """Find the knots with the lowest `criterion`."""
+        room = (len(self.problem.target) - self._n_polynomial - 1) // self._knot_parameters
+        fit, failures, limit = self._fits[0], 0, min(room, MAX_AUTO_KNOTS)
+        while failures < _PATIENCE and fit.n_knots < limit:
+            if not (grown := self._grow(fit, (1 + fit.n_knots // 16) << failures, limit)):
+                break
+            fit, failures = grown, 0 if self._best() is grown else failures + 1
+        while fit.n_knots > max(1, self._best().n_knots - 2):
+            stride = max(1, (fit.n_knots - self._best().n_knots) // 2)
+            if not (shrunk := self._shrink(fit, stride)):
+                break
+            fit = shrunk
+        # A badly placed knot can look like the need for another, so the runner-up is finished too.
+        count = self._best().n_knots
+        rivals = [self._finish(self._fits[k]) for k in (count - 1, count) if k in self._fits]
+        return min(rivals, key=lambda rival: self.criterion(rival.fit))
+
+    def criterion(self, fit: AdditiveFit) -> float:
+        """Return Schwarz's criterion for an unknown noise level, corrected for few samples."""
+        n, n_parameters = self.problem.n_samples, self._n_polynomial + 2 * fit.n_knots
+        price = math.log(max(n, 8)) * n / max(n - n_parameters - 1, 1)
+        return n * math.log(max(fit.misfit, self.problem.exact)) + price * n_parameters
+
+    @property
+    def _knot_parameters(self) -> int:
+        """A knot has a coefficient and a place, but the place of a jump fits no further sample."""
+        return min(self.problem.order, 2)
+
+    def _best(self) -> AdditiveFit:
+        return min(self._fits.values(), key=self.criterion)
+
+    def _grow(self, fit: AdditiveFit, stride: int, limit: int) -> AdditiveFit | None:
+        """Add ``stride`` knots, or twice as many; return None if that gains nothing."""
+        if fit.misfit <= self.problem.exact:
+            return None
+        room = limit - fit.n_knots
+        grown = self._change(fit, {min(stride, room), min(2 * stride, room)})
+        gains = grown and grown.misfit < (1 - _FINE**2 * 100) * fit.misfit
+        return self._record(grown) if grown and gains else None
+
+    def _shrink(self, fit: AdditiveFit, stride: int) -> AdditiveFit | None:
+        shrunk = self._change(fit, {-stride})
+        return shrunk and self._record(shrunk)
+
+    def _change(self, fit: AdditiveFit, changes: set[int]) -> AdditiveFit | None:
+        """Change the number of knots of the one feature where each of them does most good."""
+        best, top = None, -math.inf
+        for j, (lattice, knots) in enumerate(zip(self._lattices, fit.knots, strict=True)):
+            counts = {max(min(len(knots) + change, lattice.capacity), 0) for change in changes}
+            if not (counts := counts - {len(knots)}):
+                continue
+            proposer = self._proposer(fit, j)
+            for count in sorted(counts):
+                new, gain = proposer.resized(knots, count)
+                added = (len(new) - len(knots)) * (1 if count > len(knots) else -1)
+                wins = added > 0 and gain / added - _TIE * abs(gain) > top
+                if wins and lattice.feature.admits(new):
+                    best, top = fit.knots_with(j, new), gain / added
+        return None if best is None else self._polished(best, _ROUGH).fit
+
+    def _record(self, fit: AdditiveFit) -> AdditiveFit:
+        if fit.n_knots not in self._fits or fit.misfit < self._fits[fit.n_knots].misfit:
+            self._fits[fit.n_knots] = fit
+        return fit
+
+    def _finish(self, fit: AdditiveFit) -> Polished:
+        """Search each feature afresh, polish, and drop the knots that an exact fit can spare."""
+        best = self._polished(fit.knots, _FINE)
+        for j, feature in enumerate(self.problem.features):
+            if best.fit.misfit <= self.problem.exact or not len(fit.knots[j]):
+                continue
+            new, gain = self._proposer(best.fit, j).afresh(len(fit.knots[j]))
+            if (gain > _FINE * best.fit.misfit or len(fit.knots) == 1) and feature.admits(new):
+                rival = self._polished(best.fit.knots_with(j, new), _FINE)
+                best = rival if rival.fit.misfit < (1 - _FINE) * best.fit.misfit else best
+        while best.fit.misfit <= self.problem.exact and (fewer := self._shrink(best.fit, 1)):
+            if (rival := self._polished(fewer.knots, _FINE)).fit.misfit > self.problem.exact:
+                break
+            best = rival
+        return best
+
+    def _proposer(self, fit: AdditiveFit, j: int) -> Proposer:
+        return Proposer(self._lattices[j], fit.splines[j], self.problem.roots * fit.residual)
+
+    def _polished(self, knots: list[Floats], stalled: float) -> Polished:
+        polished = polish(self._fitter, self._fitter.fit(knots), stalled)
+        self.n_iter += 1 + polished.n_steps
+        return polished
