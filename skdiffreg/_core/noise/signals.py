@@ -7,12 +7,17 @@ from typing import Any
 import numpy as np
 
 from skdiffreg._core.input.positions import Grid
-from skdiffreg._core.typing import Floats
+from skdiffreg._core.typing import Floats, Indices, Mask
 
 _NORMAL_MEDIAN = 0.6744897501960817  # The median of |z| for a standard normal z.
 _TINY = float(np.finfo(np.float64).tiny)
 _CUTOFF = 3.0
 _CUT_NORMAL_STD = 0.9865783925581086  # The standard deviation of z, given |z| < _CUTOFF.
+_ROUNDING = 8 * float(np.finfo(np.float64).eps)
+_LONGEST_CALM = 16  # More ties in a row tell of a flat stretch, and no more of the noise.
+_CLEAN_BURST = 2  # A step disturbs two deviations, and a corner one.
+_STRETCH = 8  # A longer burst is more than a few spikes that chance put together.
+_FEWEST_BLIPS = 4
 
 
 def robust_std(deviations: Floats) -> float:
@@ -21,10 +26,13 @@ def robust_std(deviations: Floats) -> float:
     The median finds the scale; the mean square of what lies within three times that scale is
     then about twice as precise.
     """
-    if deviations.size == 0:
-        return 0.0
     sizes = np.abs(deviations)
-    scale = float(np.median(sizes)) / _NORMAL_MEDIAN
+    return _trimmed_std(sizes, sizes)
+
+
+def _trimmed_std(sizes: Floats, typical: Floats) -> float:
+    """Return the root mean square of the ``sizes`` that are no outliers among ``typical``."""
+    scale = float(np.median(typical)) / _NORMAL_MEDIAN if typical.size else 0.0
     if scale == 0:
         return 0.0
     inliers = sizes[sizes <= _CUTOFF * scale] / scale
@@ -34,13 +42,56 @@ def robust_std(deviations: Floats) -> float:
 def signal_noise(
     signals: Iterable[Floats], weights: Floats | None = None, grid: Grid | None = None
 ) -> float:
-    """Estimate the noise that signals share: its standard deviation at a sample of weight 1."""
-    deviations = []
+    """Estimate the noise that signals share: its standard deviation at a sample of weight 1.
+
+    Counts and rounded readings have noise although most of their neighbours tie. Steps and ramps
+    whose pieces have three samples or more have none, even with a few spikes on them.
+    """
+    sizes, typical = [], []
     for signal in signals:
-        deviations.append(_deviations(signal, weights, grid))
+        values = signal.astype(np.float64, copy=False)
+        found, telling = _sift(*_deviations(values, weights, grid))
+        sizes.append(found)
+        typical.append(telling)
         if grid is not None and len(grid.nodes) < len(signal):
-            deviations.append(_tied_deviations(signal, weights, grid))
-    return robust_std(np.concatenate(deviations))
+            sizes.append(np.abs(_tied_deviations(values, weights, grid)))
+            typical.append(sizes[-1])
+    if len(sizes) == 1:
+        return _trimmed_std(sizes[0], typical[0])
+    return _trimmed_std(np.concatenate(sizes), np.concatenate(typical))
+
+
+def run_lengths(marks: Mask) -> Indices:
+    """Return, for each entry, the length of the run of equal marks that it lies in."""
+    lengths = np.diff(np.flatnonzero(np.concatenate([[True], marks[1:] != marks[:-1], [True]])))
+    return np.repeat(lengths, lengths)[: len(marks)]
+
+
+def _sift(f: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    """Return the deviations of ``f`` that count, and those of them that show the noise's scale.
+
+    Ties cut the deviations into bursts. Zeros count, but a scale can come only from bursts that
+    no step or corner explains.
+    """
+    if sizes.all():
+        return sizes, sizes
+    calm = sizes == 0
+    lengths = run_lengths(calm)
+    noisy = ~calm & (lengths > _CLEAN_BURST)
+    if not _is_noise(f, calm, noisy, lengths):
+        return sizes[:0], sizes[:0]
+    n_zeros = round(float(np.minimum(1, _LONGEST_CALM / lengths[calm]).sum()))
+    return np.concatenate([sizes[~calm], np.zeros(n_zeros)]), sizes[noisy]
+
+
+def _is_noise(f: Floats, calm: Mask, noisy: Mask, lengths: Indices) -> bool:
+    """Tell noise from spikes on a clean signal: it is common, or lasts, or comes in one size."""
+    if not noisy.any():
+        return False
+    if calm.mean() < 0.5 or np.median(lengths[noisy]) > _STRETCH:
+        return True
+    smallest, small = np.quantile(np.abs(np.diff(f, 2))[noisy], [0.1, 0.4])
+    return bool(np.sum(1 / lengths[noisy]) > _FEWEST_BLIPS - 0.5 and small <= 1.01 * smallest)
 
 
 def _tied_deviations(signal: Floats, weights: Floats | None, grid: Grid) -> Floats:
@@ -51,23 +102,33 @@ def _tied_deviations(signal: Floats, weights: Floats | None, grid: Grid) -> Floa
     weights = np.where(np.isnan(signal), 0.0, 1.0 if weights is None else weights)
     means, totals, _ = grid.merge(signal, weights)
     distance, share = signal - grid.spread(means), weights / np.maximum(grid.spread(totals), _TINY)
-    rounding = 8 * np.finfo(signal.dtype).eps * np.abs(signal)
-    tied = (share > 0) & (share < 1) & (np.abs(distance) > rounding)
+    tied = (share > 0) & (share < 1) & (np.abs(distance) > _ROUNDING * np.abs(signal))
     return distance[tied] * np.sqrt(weights[tied] / (1 - share[tied]))
 
 
-def _deviations(signal: Floats, weights: Floats | None, grid: Grid | None) -> Floats:
-    """Return each sample's distance from the line through its neighbours, in noise units."""
-    rounding = 8 * np.finfo(signal.dtype).eps
+def _deviations(signal: Floats, weights: Floats | None, grid: Grid | None) -> tuple[Floats, Floats]:
+    """Return the known values, and how far each is from the line through its neighbours."""
     if weights is None and grid is None and not np.isnan(signal).any():
-        f, left, variances = signal.astype(np.float64, copy=False), 0.5, (1.0, 1.0, 1.0)
+        f, left, variances = signal, 0.5, (1.0, 1.0, 1.0)
     else:
         f, left, variances = _known_samples(signal, weights, grid)
     steps = np.diff(f)
-    distance = (1 - left) * steps[1:] - left * steps[:-1]
-    distance[np.abs(distance) <= rounding * max(f.max(), -f.min())] = 0
+    distance = np.abs((1 - left) * steps[1:] - left * steps[:-1])
+    if len(f) > 2 and distance.min() <= _ROUNDING * max(f.max(), -f.min()):
+        distance[distance <= _rounding(f)] = 0
     before, own, after = variances
-    return distance / np.sqrt(left**2 * before + own + (1 - left) ** 2 * after)
+    return f, distance / np.sqrt(left**2 * before + own + (1 - left) ** 2 * after)
+
+
+def _rounding(f: Floats) -> Floats:
+    """Bound the rounding of each three neighbours, whatever far values lie elsewhere.
+
+    Values near 0 are often differences of typical ones, and carry the rounding of those.
+    """
+    sizes = np.abs(f)
+    typical = 4 * np.median(sizes[sizes > 0]) if sizes.any() else 0.0
+    nearby = np.maximum(np.maximum(sizes[:-2], sizes[2:]), sizes[1:-1])
+    return np.asarray(_ROUNDING * np.maximum(nearby, typical))
 
 
 def _known_samples(signal: Floats, weights: Floats | None, grid: Grid | None) -> tuple[Any, ...]:
@@ -78,4 +139,4 @@ def _known_samples(signal: Floats, weights: Floats | None, grid: Grid | None) ->
     known = np.flatnonzero(weights)
     x, variance = known if grid is None else grid.nodes[known], 1 / weights[known]
     left = (x[2:] - x[1:-1]) / (x[2:] - x[:-2])
-    return signal[known].astype(np.float64), left, (variance[:-2], variance[1:-1], variance[2:])
+    return signal[known], left, (variance[:-2], variance[1:-1], variance[2:])
