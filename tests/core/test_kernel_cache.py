@@ -1,32 +1,162 @@
+"""Compiling: the cache and its failures, other numbas, no numba at all, and the notice."""
+
+import errno
+import gc
+import importlib
+import io
+import itertools
 import os
-import subprocess
 import sys
 
-STEP = """
-from skdiffreg._core.running.jit import kernel_step
+import numba
+import numpy as np
+import pytest
+from numba.core import caching, cpu, options
+from sklearn.base import clone
+
+from skdiffreg._core.running import compiling, jit, kernel_cache
+from tests.core.test_process import run_python
+from tests.estimators import ALL, X
+
+FILES = {
+    "toy_rules": "FACTOR = {factor}",
+    "toy_step": """
+from skdiffreg._core.running.jit import kernel_step, local_vector
+from toy_rules import FACTOR
 
 @kernel_step
-def value():
-    return {}
-"""
-WHOLE = """
-import piece
-from piece import value
-from skdiffreg._core.running.jit import kernel_with_steps
+def step(x):
+    zeros = local_vector((0, 1))
+    zeros[1] += FACTOR * x
+    return zeros[0] + zeros[1] + {term}
+""",
+    "toy_whole": """
+from skdiffreg._core.running.jit import workspace_kernel
+from toy_step import step
 
-@kernel_with_steps(piece)
-def whole():
-    return value()
+@workspace_kernel
+def whole(x):
+    return step(x)
+""",
+}
 
-print(whole())
-"""
+
+@pytest.fixture
+def fresh_kernel(tmp_path, monkeypatch):
+    """Import `factor * x + term`, spread over three files, as a new process would."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+
+    def load(factor=2, term=1):
+        for name, text in FILES.items():
+            path, source = tmp_path / f"{name}.py", text.format(factor=factor, term=term)
+            if not path.exists() or path.read_text() != source:
+                path.write_text(source)
+            sys.modules.pop(name, None)
+        kernel_cache._checksum.cache_clear()
+        importlib.invalidate_caches()
+        return importlib.import_module("toy_whole").whole
+
+    return load
 
 
-def test_a_changed_step_is_compiled_again(tmp_path):
-    (tmp_path / "whole.py").write_text(WHOLE)
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    for value in ("1", "22"):
-        (tmp_path / "piece.py").write_text(STEP.format(value))
-        command = [sys.executable, tmp_path / "whole.py"]
-        assert subprocess.check_output(command, env=environment, text=True).strip() == value
-    assert list(tmp_path.rglob("*whole*.nbc"))
+def comes_from_disk(whole):
+    assert whole(3.0) == 7
+    return bool(whole.stats.cache_hits)
+
+
+def test_a_change_in_another_file_is_compiled_and_nothing_else(fresh_kernel):
+    assert not comes_from_disk(fresh_kernel())
+    assert comes_from_disk(fresh_kernel())
+    assert fresh_kernel(term=5)(3.0) == 11
+    assert fresh_kernel(factor=4, term=5)(3.0) == 17
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("kept", [0, 40])
+def test_a_damaged_cache_is_written_anew(fresh_kernel, tmp_path, suffix, kept):
+    fresh_kernel()(3.0)
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(file.read_bytes()[:kept])
+    assert not comes_from_disk(fresh_kernel())
+    assert comes_from_disk(fresh_kernel())
+
+
+@pytest.mark.parametrize("refused", [".nbc", (".nbi", ".nbc")])
+def test_a_full_disk_neither_fails_nor_revives_older_code(
+    fresh_kernel, tmp_path, monkeypatch, refused
+):
+    def replace(source, target, replace=os.replace):
+        if target.endswith(refused):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        replace(source, target)
+
+    assert fresh_kernel(term=9)(3.0) == 15
+    next(tmp_path.rglob("*.nbi")).unlink()
+    monkeypatch.setattr(os, "replace", replace)
+    assert not comes_from_disk(fresh_kernel())
+    assert not comes_from_disk(fresh_kernel())
+
+
+def test_a_numba_without_its_private_parts_gives_the_same_results(fresh_kernel, monkeypatch):
+    fresh_kernel()(3.0)
+    monkeypatch.delattr(caching, "FunctionCache")
+    for name in ("_nrt", "no_cfunc_wrapper", "forceinline"):
+        for owner in (options.DefaultOptions, *cpu.CPUTargetOptions.__mro__):
+            if name in vars(owner):
+                monkeypatch.delattr(owner, name)
+    with pytest.raises(KeyError, match="Unrecognized options"):
+        jit.workspace_kernel(lambda: 1)()
+    spec = importlib.util.find_spec(jit.__name__)
+    monkeypatch.setitem(sys.modules, jit.__name__, importlib.util.module_from_spec(spec))
+    spec.loader.exec_module(sys.modules[jit.__name__])
+    assert not comes_from_disk(fresh_kernel())
+    assert fresh_kernel(term=5)(3.0) == 11
+
+
+def test_every_estimator_runs_without_compiling(tmp_path):
+    code = f"""
+        import warnings, numpy as np
+        from tests.estimators import ALL, X
+        warnings.simplefilter("error")
+        np.savez({str(tmp_path / "rows")!r}, *[each.fit_transform(X[:1]) for each in ALL.values()])
+    """
+    run_python(code, NUMBA_DISABLE_JIT="1")
+    with np.load(tmp_path / "rows.npz") as stored:
+        for found, estimator in zip(stored.values(), ALL.values(), strict=True):
+            np.testing.assert_allclose(found, clone(estimator).fit_transform(X[:1]), atol=1e-3)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+class Notebook(io.StringIO):
+    __module__ = "ipykernel.iostream"
+
+
+@pytest.mark.parametrize(
+    ("stream", "tick", "decorator", "lines"),
+    [
+        (Terminal, 0.1, jit.kernel, 1),
+        (Notebook, 0.1, jit.kernel, 1),
+        (io.StringIO, 0.1, jit.kernel, 0),
+        (Terminal, 1e-6, jit.kernel, 0),
+        (Terminal, 0.1, numba.njit, 0),
+    ],
+)
+def test_a_long_compile_is_announced_to_a_person(stream, tick, decorator, lines, monkeypatch):
+    monkeypatch.setattr(jit, "attach_cache", lambda dispatcher: None)
+    monkeypatch.setattr(compiling, "monotonic", itertools.count(0, tick).__next__)
+    monkeypatch.setattr(compiling._watcher, "_last_seen", -9.0)
+    monkeypatch.setattr(sys, "stderr", stream())
+    assert decorator(lambda x: x + 1)(1) + decorator(lambda x: x + 2)(1) == 5
+    assert sys.stderr.getvalue().splitlines() == [compiling._NOTICE] * lines
+
+
+def test_garbage_is_collected_again_after_a_failed_compile():
+    with pytest.raises(numba.TypingError):
+        jit.kernel(lambda x: x.missing)(1)
+    assert gc.isenabled()

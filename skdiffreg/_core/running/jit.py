@@ -1,35 +1,70 @@
 """The decorators through which every numerical kernel is compiled.
 
-Kernels check no bounds, so only validated arrays reach them, normalised by
-`kernel_input` so that each kernel compiles once. numba's cache notices a change only to a
-kernel's own file, so one that calls into other files names them in `kernel_with_steps`.
+Kernels check no bounds, so only validated arrays reach them, normalised by `kernel_input` so
+that each kernel compiles once. With ``NUMBA_DISABLE_JIT=1`` they run as plain Python.
 """
 
-import zlib
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba.extending import lower_builtin, register_jitable, type_callable
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from skdiffreg._core.running.compiling import watch
+from skdiffreg._core.running.kernel_cache import attach_cache, record_source
 from skdiffreg._core.typing import Floats
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Enough to vectorise sums and divisions; "nnan" and "ninf" would make `isnan` lie.
 _VECTOR_FLAGS = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_INTERPRETED = bool(vars(numba.config).get("DISABLE_JIT"))
+
+# The type in which kernels count samples: an index that might be negative is slow.
+unsigned: Any = int if _INTERPRETED else np.uintp
+
+
+def _if_known(**options: Any) -> dict[str, Any]:
+    """Keep those undocumented options that this numba has. They only save time."""
+    try:
+        from numba.core.options import DefaultOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(DefaultOptions, name)}
+
+
+_COMMON: dict[str, Any] = {"error_model": "numpy"} | _if_known(no_cfunc_wrapper=True)
+_WORKSPACE = {"fastmath": _VECTOR_FLAGS} | _if_known(_nrt=False)
+_INLINED = _if_known(forceinline=True, no_cpython_wrapper=True)
+
+
+def _enrol(function: _Function) -> _Function:
+    record_source(function, also=__name__)
+    watch(function)
+    return function
+
+
+def _quietly(function: _Function) -> _Function:
+    """Overflow and divide by 0 without a warning, as compiled code does."""
+
+    @wraps(function)
+    def run(*arguments: Any, **keywords: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*arguments, **keywords)
+
+    return cast(_Function, run)
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # No cache directory is writable.
-        return cast(_Function, numba.njit(**options)(function))
+    if _INTERPRETED:
+        return _quietly(function)
+    dispatcher = numba.njit(nogil=True, **_COMMON, **options)(_enrol(function))
+    attach_cache(dispatcher)
+    return cast(_Function, dispatcher)
 
 
 def kernel(function: _Function) -> _Function:
@@ -47,59 +82,53 @@ def workspace_kernel(function: _Function) -> _Function:
 
     Without reference counts, a call that hands over many arrays costs nanoseconds.
     """
-    return _compile(function, fastmath=_VECTOR_FLAGS, _nrt=False)
+    return _compile(function, **_WORKSPACE)
 
 
 def kernel_step(function: _Function) -> _Function:
     """Let a `workspace_kernel` call a function. With no entry from Python, it compiles sooner."""
-    options = {"error_model": "numpy", "fastmath": _VECTOR_FLAGS, "no_cfunc_wrapper": True}
-    return cast(_Function, register_jitable(_nrt=False, **options)(function))
+    return cast(_Function, register_jitable(**_COMMON, **_WORKSPACE)(_enrol(function)))
 
 
 def inlined_step(function: _Function) -> _Function:
     """Merge a function into the kernels that call it, without which no loop over it vectorises."""
-    wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(_Function, numba.njit(forceinline=True, error_model="numpy", **wrappers)(function))
+    return cast(_Function, numba.njit(**_COMMON, **_INLINED)(_enrol(function)))
 
 
 def kernel_with_steps(*modules: Any) -> Callable[[_Function], _Function]:
-    """Compile like `workspace_kernel`, and again whenever one of ``modules`` changes."""
-    checksum = zlib.crc32(b"".join(each.__loader__.get_data(each.__file__) for each in modules))
-
-    def decorate(function: _Function) -> _Function:
-        function.__qualname__ += f"_{checksum:x}"  # The cache is filed under this name.
-        return workspace_kernel(function)
-
-    return decorate
+    """Compile like `workspace_kernel`, which finds the files of its steps by itself."""
+    return workspace_kernel
 
 
-def _local_zeros(ndim: int) -> Callable[[tuple[int, ...]], Floats]:
-    """Make an intrinsic that puts zeros on the stack, with sides as long as a tuple."""
+def local_vector(like: tuple[int, ...]) -> Floats:
+    """Return a zero for each entry of a tuple; in a kernel, as a bare pointer into its stack.
 
-    def zeros(typing_context: Any, like: Any) -> Any:
-        array_type, side = numba.types.Array(numba.float64, ndim, "C"), len(like)
-
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            doubles = ir.ArrayType(ir.DoubleType(), side**ndim)
-            space = cgutils.alloca_once(builder, doubles, zfill=True)
-            array = context.make_array(array_type)(context, builder)
-            context.populate_array(
-                array,
-                data=builder.bitcast(space, array.data.type),
-                shape=[cgutils.intp_t(side)] * ndim,
-                strides=[cgutils.intp_t(8 * side**axis) for axis in reversed(range(ndim))],
-                itemsize=8,
-                meminfo=None,
-            )
-            return array._getvalue()
-
-        return array_type(like), generate
-
-    return cast(Callable[[tuple[int, ...]], Floats], intrinsic(zeros))
+    The size is known when compiling, so loops over it unroll and it lives in registers. It
+    takes only indices from 0 up, has no length, and must not be returned.
+    """
+    return np.zeros(len(like))
 
 
-# Their size is known when compiling, so loops over them unroll and they live in registers.
-local_vector, local_matrix = _local_zeros(1), _local_zeros(2)
+def local_matrix(like: tuple[int, ...]) -> Floats:
+    """Return a square of zeros like `local_vector`, with one row after another."""
+    return np.zeros(len(like) ** 2)
+
+
+def _put_on_stack(function: Callable[..., Floats]) -> None:
+    """Teach numba to take the zeros of ``function`` from the stack of its caller."""
+    type_callable(function)(lambda context: lambda like: numba.types.CPointer(numba.float64))
+
+    @lower_builtin(function, numba.types.UniTuple)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        doubles = ir.ArrayType(ir.DoubleType(), len(function(signature.args[0])))
+        with builder.goto_entry_block():  # Space that a loop took would pile up.
+            space = builder.alloca(doubles)
+        builder.store(doubles(None), space)
+        return builder.bitcast(space, ir.DoubleType().as_pointer())
+
+
+_put_on_stack(local_vector)
+_put_on_stack(local_matrix)
 
 
 def kernel_input(array: ArrayLike, dtype: DTypeLike = np.float64) -> NDArray[Any]:

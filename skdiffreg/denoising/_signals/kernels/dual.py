@@ -1,8 +1,12 @@
 """The dual V of a fitted spline: where it leaves the tube, and what it proves."""
 
-import numpy as np
-
-from skdiffreg._core.running.jit import inlined_step, kernel_step, local_matrix, local_vector
+from skdiffreg._core.running.jit import (
+    inlined_step,
+    kernel_step,
+    local_matrix,
+    local_vector,
+    unsigned,
+)
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._signals.kernels.fit import EPS, ONE, ActiveSpline, Mesh, jump_at
 
@@ -20,22 +24,22 @@ def _restart_sums(mesh: Mesh, spline: ActiveSpline, s: int, partial: Floats, sum
     m = len(mesh.levels)
     system = local_matrix(mesh.levels)  # Row m - 1 is the right-hand side.
     for j in range(m):
-        system[m - 1, j] = -partial[j]
+        system[(m - 1) * m + j] = -partial[j]
         for q in range(m - 1):
-            system[q, j] = spline.basis[s, q, j]
+            system[q * m + j] = spline.basis[s, q, j]
     for level in range(m - 1):
         sums[level] = 0.0
         for j in range(m):
             if j < m - level:
-                sums[level] += system[m - 1, j]
+                sums[level] += system[(m - 1) * m + j]
         for j in range(m):
-            system[m - 1, j] -= sums[level] * system[level, j]
+            system[(m - 1) * m + j] -= sums[level] * system[level * m + j]
         for q in range(m):
             running = 0.0
             for j in range(m - 1):
                 if q > level and j < m - 1 - level:
-                    running -= system[q, j]
-                    system[q, j] = running * spline.areas[s + j, level]
+                    running -= system[q * m + j]
+                    system[q * m + j] = running * spline.areas[s + j, level]
 
 
 @kernel_step
@@ -62,11 +66,11 @@ def _walk_segment(
     Returns its share of (f - u)' A (f - u), and the largest |V| before the next knot.
     """
     m, x, edges = len(mesh.levels), mesh.nodes, mesh.edge_weights
-    a, b = np.uintp(spline.start[s]), np.uintp(spline.start[s + 1])
+    a, b = unsigned(spline.start[s]), unsigned(spline.start[s + 1])
     sums, state = local_vector(mesh.levels), local_vector(mesh.levels)
     roots = local_vector(mesh.levels)
     for q in range(m):  # Copies that no other function sees can stay in registers.
-        sums[q], state[q], roots[q] = start[q], spline.state[s, q], x[a + np.uintp(q)]
+        sums[q], state[q], roots[q] = start[q], spline.state[s, q], x[a + unsigned(q)]
     if m == 1 and s > 0:  # At order 1, V also holds the pull of the gradient fit.
         sums[0] -= edges[a - ONE] * (f[a] - f[a - ONE] - jump_at(mesh, spline, s))
     value, misfit, worst, height = state[0], 0.0, 0.0, 0.0
@@ -82,7 +86,7 @@ def _walk_segment(
         # Each level sums the one below it, and the last is V.
         sums[0] -= mesh.weights[i] * residual
         for q in range(1, m):
-            sums[q] -= (x[i + np.uintp(q)] - x[i]) * (sums[q - 1] + (flux if q == 1 else 0.0))
+            sums[q] -= (x[i + unsigned(q)] - x[i]) * (sums[q - 1] + (flux if q == 1 else 0.0))
         worst = abs(height) if abs(height) > worst else worst  # It lags, to skip the knot.
         height = sums[m - 1] + (flux if m == 1 else 0.0)
         u[i], dual[i], value = value, height, following
@@ -126,7 +130,7 @@ def scan(
         penalty += abs(jump_at(mesh, spline, s)) if s else 0.0
         spline.violator[s] = NO_VIOLATOR
         if worst > beta and worst > beta + _rounding_of_dual(mesh, beta, spline, s):
-            for i in range(np.uintp(spline.start[s]), np.uintp(min(last, n - m))):
+            for i in range(unsigned(spline.start[s]), unsigned(min(last, n - m))):
                 if abs(dual[i]) >= worst:
                     spline.violator[s], violators = i + ONE, violators + 1
                     break

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdiffreg._core.running.jit import kernel_step, local_matrix, local_vector
+from skdiffreg._core.running.jit import kernel_step, local_matrix, local_vector, unsigned
 from skdiffreg._core.typing import Floats, Indices
 
 EPS = float(np.finfo(np.float64).eps)
-ONE = np.uintp(1)  # Samples are counted unsigned: an index that might be negative is slow.
+ONE = unsigned(1)
 STALE = -1.0  # As the first entry of a segment's Gram matrix, it asks for new sums.
 
 
@@ -71,11 +71,11 @@ def measure_segments(mesh: Mesh, f: Floats, spline: ActiveSpline, count: int) ->
         for q in range(m):
             moments[q] = 0.0
             for r in range(m):
-                gram[q, r] = 0.0
-        a = np.uintp(spline.start[s])
+                gram[q * m + r] = 0.0
+        a = unsigned(spline.start[s])
         for q in range(m):
-            roots[q] = x[a + np.uintp(q)]
-        for i in range(a, np.uintp(spline.start[s + 1])):
+            roots[q] = x[a + unsigned(q)]
+        for i in range(a, unsigned(spline.start[s + 1])):
             newton[0], rise[0] = 1.0, 0.0
             for q in range(1, m):
                 newton[q] = newton[q - 1] * (x[i] - roots[q - 1])
@@ -86,11 +86,11 @@ def measure_segments(mesh: Mesh, f: Floats, spline: ActiveSpline, count: int) ->
                 moments[q] += at_sample * f[i] + at_edge * (f[i + ONE] - f[i])
                 for r in range(m):
                     if r <= q:
-                        gram[q, r] += at_sample * newton[r] + at_edge * rise[r]
+                        gram[q * m + r] += at_sample * newton[r] + at_edge * rise[r]
         for q in range(m):
             spline.moments[s, q] = moments[q]
             for r in range(m):
-                spline.gram[s, q, r] = gram[max(q, r), min(q, r)]
+                spline.gram[s, q, r] = gram[q * m + r if r <= q else r * m + q]
 
 
 @kernel_step

@@ -2,10 +2,8 @@
 
 from typing import NamedTuple
 
-from skdiffreg._core.running.jit import kernel_step, kernel_with_steps, workspace_kernel
+from skdiffreg._core.running.jit import kernel_step, workspace_kernel
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._signals.kernels import dual as dual_steps
-from skdiffreg.denoising._signals.kernels import fit as fit_steps
 from skdiffreg.denoising._signals.kernels.dual import NO_VIOLATOR, scan
 from skdiffreg.denoising._signals.kernels.fit import (
     EPS,
@@ -38,7 +36,7 @@ class Rows(NamedTuple):
     reports: Floats
 
 
-@kernel_with_steps(dual_steps, fit_steps)
+@workspace_kernel
 def run_passes(
     mesh: Mesh, rows: Rows, spline: ActiveSpline, tol: float, limit: int, stint: int
 ) -> None:

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skdiffreg._core.running.jit import inlined_step, kernel
+from skdiffreg._core.running.jit import inlined_step, kernel, unsigned
 from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.denoising._signals.problem import SignalProblem, SignalSolution
 
 _EPS = float(np.finfo(np.float64).eps)
-_ONE = np.uintp(1)  # Unsigned: an index that might be negative is slow.
-_SHORT = np.uintp(8)  # Over so few samples, blind work costs less than a branch.
+_ONE = unsigned(1)
+_SHORT = unsigned(8)  # Over so few samples, blind work costs less than a branch.
 _REVISITS = 10  # Reading a sample this often costs about as much as putting it in a hull.
 _MAX_SHED = 16  # A hull's sums are taken anew before subtraction has cost them many digits.
 _MEAN, _WIDTH, _LAST = range(3)  # The columns of the pools.
@@ -71,7 +71,7 @@ def _pull_string(f: Floats, weights: Floats, beta: float, pools: Floats, u: Floa
     funnel closed it can meet only that wall again. Reading those samples anew is fastest on
     noise, but quadratic on smooth data. So once that has cost enough, the wall's hull is kept.
     """
-    n, start, height = np.uintp(len(f)), np.uintp(0), 0.0
+    n, start, height = unsigned(len(f)), unsigned(0), 0.0
     reached = reread = start
     credit, hull = 0, _Hull(start, start, start, 0.0, 0.0, 0.0, 0.0, 0.0)
     while start < n:
@@ -87,7 +87,7 @@ def _pull_string(f: Floats, weights: Floats, beta: float, pools: Floats, u: Floa
             if start < hull.end or credit < 0:
                 hull = _extend_hull(f, weights, start, reached, side, pools, hull)
                 level, total, width = hull.level, side * hull.total, hull.width
-                low_at, slope = np.uintp(pools[hull.first, _LAST]), side * pools[hull.first, _MEAN]
+                low_at, slope = unsigned(pools[hull.first, _LAST]), side * pools[hull.first, _MEAN]
             else:
                 low_at, slope, total, width = _nearest_corner(f, weights, start, reached, side)
                 credit -= int(np.intp(reached - start))
@@ -155,7 +155,7 @@ def _nearest_corner(f: Floats, weights: Floats, start: Any, stop: Any, side: flo
 @kernel
 def _fill(u: Floats, start: Any, stop: Any, value: float) -> None:
     """Fill a run; writing ahead by a fixed count spares short runs a mispredicted branch."""
-    if start + _SHORT <= np.uintp(len(u)):
+    if start + _SHORT <= unsigned(len(u)):
         for k in range(_SHORT):
             u[start + k] = value
         start += _SHORT
