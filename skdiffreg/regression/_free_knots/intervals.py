@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import fdtri
+from scipy.special import chdtri, fdtri
 
 from skdiffreg._core.typing import Floats
 from skdiffreg.regression._free_knots.fit import (
@@ -18,7 +18,7 @@ from skdiffreg.regression._free_knots.problem import Feature, FreeKnotProblem
 _LEVEL = 0.95
 # The likelihood ratio for the place of a jump is no chi-square: it is the greater of the maxima of
 # two random walks, each exponential with a mean of 2.
-_JUMP_QUANTILE = -2 * math.log(1 - math.sqrt(_LEVEL))
+_JUMP_FACTOR = -2 * math.log(1 - math.sqrt(_LEVEL)) / chdtri(1, 1 - _LEVEL)
 _SHARES = np.append(0, np.geomspace(1e-4, 1, 24))  # The places tried, on the way to a neighbour.
 
 
@@ -28,11 +28,12 @@ def knot_intervals(problem: FreeKnotProblem, fit: AdditiveFit) -> Floats:
     The number of knots is taken as known, and an interval ends at the neighbouring knots.
     """
     (feature,), (knots,), (spline,) = problem.features, fit.knots, fit.splines
-    freedom = problem.n_samples - feature.order - len(knots) * min(feature.order, 2)
+    freedom = problem.n_samples - feature.order - len(knots) * problem.knot_freedom
     if freedom <= 0:
         edges = np.concatenate([[0], knots, [1]])
         return np.column_stack([edges[:-2], edges[2:]])
-    slack = fdtri(1, freedom, _LEVEL) * max(fit.misfit, problem.exact) / freedom
+    quantile = fdtri(1, freedom, _LEVEL) * (_JUMP_FACTOR if feature.order == 1 else 1)
+    slack = quantile * max(fit.misfit, problem.exact) / freedom
     means = spline(feature.nodes) + feature.total(problem.roots * fit.residual) / feature.weights
     interval = _jump_interval if feature.order == 1 else _knot_interval
     return np.reshape(
@@ -48,8 +49,7 @@ def _jump_interval(
     near = slice(edges[k], edges[k + 2])
     x, weights = feature.nodes[near], feature.weights[near]
     gains = split_gains(weights, weights * means[near])
-    least = gains[edges[k + 1] - edges[k] - 1] - slack * _JUMP_QUANTILE / fdtri(1, 1e9, _LEVEL)
-    likely = np.flatnonzero(gains >= least)
+    likely = np.flatnonzero(gains >= gains[edges[k + 1] - edges[k] - 1] - slack)
     return [x[likely[0]], x[likely[-1] + 1]]
 
 

@@ -35,7 +35,8 @@ class Lattice:
         self.feature, n = feature, len(feature.nodes)
         self._pool_of_node = np.arange(n) * min(n, _MOST_NODES) // n
         self.pool_weights = np.bincount(self._pool_of_node, feature.weights)
-        self.pools = self.pooled(feature.weights * feature.nodes)
+        means = self.pooled(feature.weights * feature.nodes)
+        self.pools = means if n > _MOST_NODES else feature.nodes  # Rounding would shift them.
         parts = 1 if feature.order == 1 else -(-_FEWEST_NODES // (n - 1))
         ranks = np.arange(parts * (len(self.pools) - 1) + 1)
         self.nodes = np.interp(ranks, ranks[::parts], self.pools)

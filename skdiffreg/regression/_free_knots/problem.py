@@ -63,7 +63,7 @@ class FreeKnotProblem:
     roots : ndarray
         The square roots of the weights, of which the greatest is 1.
     n_samples : float
-        How many samples the rows stand for.
+        How many independent samples the rows stand for.
     exact : float
         The misfit that rounding alone explains.
     """
@@ -76,6 +76,11 @@ class FreeKnotProblem:
     scale: float
     n_samples: float
     exact: float
+
+    @property
+    def knot_freedom(self) -> int:
+        """How many more samples a knot lets the fit meet. The place of a jump meets none."""
+        return min(self.order, 2)
 
 
 def pose(X: Floats, y: Floats, weights: Floats, order: int) -> FreeKnotProblem:
@@ -93,9 +98,21 @@ def pose(X: Floats, y: Floats, weights: Floats, order: int) -> FreeKnotProblem:
         roots=np.sqrt(shares),
         offset=offset,
         scale=scale,
-        n_samples=max(float(weights.sum()), len(y)),  # Weights that sum to 1 are mere shares.
+        n_samples=_count_samples(X, weights),
         exact=(_EXACT**2 + rounding**2 / 4) * float(np.median(shares)) * len(y),
     )
+
+
+def _count_samples(X: Floats, weights: Floats) -> float:
+    """Count the draws of the noise, in rows that are distinct.
+
+    Where one ``X`` has several ``y``, as counts and labels do, a repeat is a draw like any other.
+    Elsewhere it is a copy, which pulls the fit but is no further evidence for a knot.
+    """
+    if weights.max() <= 1:
+        return len(weights)
+    _, group, sizes = np.unique(X, axis=0, return_inverse=True, return_counts=True)
+    return float(np.where(sizes[group.ravel()] > 1, np.maximum(weights, 1), 1).sum())
 
 
 def _feature(x: Floats, column: int, weights: Floats, order: int, outer_rows: int) -> Feature:

@@ -6,13 +6,19 @@ import numpy as np
 
 from skdiffreg._core.typing import Floats
 from skdiffreg.approximation._pursuit.selection import MAX_AUTO_KNOTS
+from skdiffreg.regression._free_knots.exhaustive import better_corners, is_small
 from skdiffreg.regression._free_knots.fit import AdditiveFit, Fitter
 from skdiffreg.regression._free_knots.lattice import Lattice, Proposer
 from skdiffreg.regression._free_knots.polish import Polished, polish
 from skdiffreg.regression._free_knots.problem import FreeKnotProblem
 
 _ROUGH, _FINE = 1e-2, 1e-7  # The gains, as shares of the misfit, at which polishing stops.
+_SLIGHT = 0.05
 _TIE = 1e-6  # Gains closer than this share are equal, and the first feature wins.
+_NO_GAIN = 1 - 1e-12  # A misfit that keeps this share has changed by rounding alone.
+# With several features, a bend that is missed passes for noise and hides those of the others. So
+# there a knot's place costs only this much, against 1 for a coefficient.
+_ADDITIVE_PLACE_COST = 0.5
 _PATIENCE = 3  # How many ever longer strides may fail, for knots that pay only as a group.
 
 
@@ -39,7 +45,7 @@ class AdditiveSearch:
 
     def automatic(self) -> Polished:
         """Find the knots with the lowest `criterion`."""
-        room = (len(self.problem.target) - self._n_polynomial - 1) // self._knot_parameters
+        room = (len(self.problem.target) - self._n_polynomial - 1) // self.problem.knot_freedom
         fit, failures, limit = self._fits[0], 0, min(room, MAX_AUTO_KNOTS)
         while failures < _PATIENCE and fit.n_knots < limit:
             if not (grown := self._grow(fit, (1 + fit.n_knots // 16) << failures, limit)):
@@ -50,21 +56,18 @@ class AdditiveSearch:
             if not (shrunk := self._shrink(fit, stride)):
                 break
             fit = shrunk
-        # A badly placed knot can look like the need for another, so the runner-up is finished too.
+        # A badly placed knot can look like the need for another, so a lone curve is finished twice.
         count = self._best().n_knots
-        rivals = [self._finish(self._fits[k]) for k in (count - 1, count) if k in self._fits]
+        counts = (count - 1, count) if len(fit.knots) == 1 else (count,)
+        rivals = [self._finish(self._fits[k]) for k in counts if k in self._fits]
         return min(rivals, key=lambda rival: self.criterion(rival.fit))
 
     def criterion(self, fit: AdditiveFit) -> float:
         """Return Schwarz's criterion for an unknown noise level, corrected for few samples."""
-        n, n_parameters = self.problem.n_samples, self._n_polynomial + 2 * fit.n_knots
-        price = math.log(max(n, 8)) * n / max(n - n_parameters - 1, 1)
-        return n * math.log(max(fit.misfit, self.problem.exact)) + price * n_parameters
-
-    @property
-    def _knot_parameters(self) -> int:
-        """A knot has a coefficient and a place, but the place of a jump fits no further sample."""
-        return min(self.problem.order, 2)
+        n, n_coefficients = self.problem.n_samples, self._n_polynomial + fit.n_knots
+        price = math.log(max(n, 8)) * n / max(n - n_coefficients - fit.n_knots - 1, 1)
+        places = fit.n_knots * (1 if len(fit.knots) == 1 else _ADDITIVE_PLACE_COST)
+        return n * math.log(max(fit.misfit, self.problem.exact)) + price * (n_coefficients + places)
 
     def _best(self) -> AdditiveFit:
         return min(self._fits.values(), key=self.criterion)
@@ -75,8 +78,7 @@ class AdditiveSearch:
             return None
         room = limit - fit.n_knots
         grown = self._change(fit, {min(stride, room), min(2 * stride, room)})
-        gains = grown and grown.misfit < (1 - _FINE**2 * 100) * fit.misfit
-        return self._record(grown) if grown and gains else None
+        return self._record(grown) if grown and grown.misfit < _NO_GAIN * fit.misfit else None
 
     def _shrink(self, fit: AdditiveFit, stride: int) -> AdditiveFit | None:
         shrunk = self._change(fit, {-stride})
@@ -96,7 +98,12 @@ class AdditiveSearch:
                 wins = added > 0 and gain / added - _TIE * abs(gain) > top
                 if wins and lattice.feature.admits(new):
                     best, top = fit.knots_with(j, new), gain / added
-        return None if best is None else self._polished(best, _ROUGH).fit
+        if best is None:
+            return None
+        changed, self.n_iter = self._fitter.fit(best), self.n_iter + 1
+        # Where noise dwarfs what a whole knot gains, its exact place can wait.
+        is_slight = abs(changed.misfit - fit.misfit) < _SLIGHT * fit.misfit
+        return changed if is_slight else self._polished(changed, _ROUGH).fit
 
     def _record(self, fit: AdditiveFit) -> AdditiveFit:
         if fit.n_knots not in self._fits or fit.misfit < self._fits[fit.n_knots].misfit:
@@ -105,24 +112,33 @@ class AdditiveSearch:
 
     def _finish(self, fit: AdditiveFit) -> Polished:
         """Search each feature afresh, polish, and drop the knots that an exact fit can spare."""
-        best = self._polished(fit.knots, _FINE)
+        best = self._polished(fit, _FINE)
         for j, feature in enumerate(self.problem.features):
             if best.fit.misfit <= self.problem.exact or not len(fit.knots[j]):
                 continue
-            new, gain = self._proposer(best.fit, j).afresh(len(fit.knots[j]))
-            if (gain > _FINE * best.fit.misfit or len(fit.knots) == 1) and feature.admits(new):
-                rival = self._polished(best.fit.knots_with(j, new), _FINE)
+            if (new := self._afresh(best.fit, j)) is not None and feature.admits(new):
+                rival = self._polished(self._fitter.fit(best.fit.knots_with(j, new)), _FINE)
                 best = rival if rival.fit.misfit < (1 - _FINE) * best.fit.misfit else best
         while best.fit.misfit <= self.problem.exact and (fewer := self._shrink(best.fit, 1)):
-            if (rival := self._polished(fewer.knots, _FINE)).fit.misfit > self.problem.exact:
+            if (rival := self._polished(fewer, _FINE)).fit.misfit > self.problem.exact:
                 break
             best = rival
         return best
 
+    def _afresh(self, fit: AdditiveFit, j: int) -> Floats | None:
+        """Return other knots for one feature, if they may be better."""
+        feature, count, alone = self.problem.features[j], len(fit.knots[j]), len(fit.knots) == 1
+        if alone and is_small(feature, count):
+            errors = feature.total(self.problem.roots * fit.residual) / feature.weights
+            means, misfit = fit.splines[j](feature.nodes) + errors, feature.weights @ errors**2
+            return better_corners(feature, means, count, (1 - _FINE) * float(misfit))
+        new, gain = self._proposer(fit, j).afresh(count)
+        return new if alone or gain > fit.misfit / self.problem.n_samples else None
+
     def _proposer(self, fit: AdditiveFit, j: int) -> Proposer:
         return Proposer(self._lattices[j], fit.splines[j], self.problem.roots * fit.residual)
 
-    def _polished(self, knots: list[Floats], stalled: float) -> Polished:
-        polished = polish(self._fitter, self._fitter.fit(knots), stalled)
-        self.n_iter += 1 + polished.n_steps
+    def _polished(self, fit: AdditiveFit, stalled: float) -> Polished:
+        polished = polish(self._fitter, fit, stalled)
+        self.n_iter += polished.n_steps
         return polished

@@ -54,7 +54,8 @@ def fit_free_knots(
     """Fit a sum of splines of ``order``, one for each feature, with ``n_knots`` knots in all.
 
     Fewer are used if more gain nothing, and None leaves their number to Schwarz's criterion.
-    The weights are positive, and count repetitions. ``solver`` is that of the pursuit.
+    The rows are distinct, and their positive weights count repetitions.
+    ``solver`` is that of the pursuit.
     """
     check_choice(solver, "solver", ("fast", "dense"))
     problem = pose(X, y, weights, order)
