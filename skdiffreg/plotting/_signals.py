@@ -27,7 +27,7 @@ class FitDisplay:
 
     Parameters
     ----------
-    data : array-like
+    data : array-like or None
         The signal.
     values : array-like
         The fit. After a non-square operator its length differs, and the data is not drawn.
@@ -59,7 +59,7 @@ class FitDisplay:
 
     def __init__(
         self,
-        data: ArrayLike,
+        data: ArrayLike | None,
         values: ArrayLike,
         *,
         knots: ArrayLike | None = None,
@@ -67,7 +67,7 @@ class FitDisplay:
         intervals: ArrayLike | None = None,
         outliers: ArrayLike | None = None,
     ) -> None:
-        self.data = check_signal(data, "data")
+        self.data = np.zeros(0) if data is None else check_signal(data, "data")
         self.values = check_signal(values, "values")
         self.knots = np.asarray([] if knots is None else knots, np.intp)
         self.positions = positions

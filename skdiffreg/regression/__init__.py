@@ -1,3 +1,5 @@
-"""Regressors: one curve for each feature."""
+"""Regressors that fit one curve to each feature."""
 
-__all__: list[str] = []
+from skdiffreg.regression._estimator import FreeKnotRegressor, TrendFilterRegressor
+
+__all__ = ["FreeKnotRegressor", "TrendFilterRegressor"]
