@@ -1,5 +1,6 @@
 """Piecewise polynomials as plain data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,3 +40,8 @@ def pieces_through(nodes: Floats, values: Floats, knots: Indices, order: int) ->
     for level in range(order - 1, -1, -1):  # Horner's rule, on the coefficients.
         powers = np.vstack([powers[1:], newton[level]]) - x[level] * powers
     return Pieces(powers, breaks)
+
+
+def evaluate_each(curves: Sequence[Pieces], X: Floats) -> Floats:
+    """Evaluate each curve at its own column of ``X``; the values of one curve form a row."""
+    return np.array([curve.to_ppoly()(x) for curve, x in zip(curves, X.T, strict=True)])

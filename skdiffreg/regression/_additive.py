@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skdiffreg._core.input.clock import Clock, count_positions, make_clock
 from skdiffreg._core.interface.estimator import Estimator
 from skdiffreg._core.interface.results import Batch
-from skdiffreg._core.splines import Pieces
+from skdiffreg._core.splines import Pieces, evaluate_each
 from skdiffreg._core.typing import Floats
 from skdiffreg.regression._inputs import (
     check_repetitions,
@@ -138,8 +138,7 @@ class AdditiveRegressor(RegressorMixin, Estimator):
 
     def _terms(self, numbers: Floats) -> Floats:
         """Return each feature's curve at each row."""
-        pairs = zip(self._curves_, numbers.T, strict=True)
-        return np.array([Pieces(c, breaks).to_ppoly()(x) for (c, breaks), x in pairs])
+        return evaluate_each([Pieces(c, breaks) for c, breaks in self._curves_], numbers)
 
     def _from_sum(self, total: Floats) -> Floats:
         total = total + self.intercept_

@@ -13,7 +13,7 @@ import scipy.linalg
 
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.operators._differences import difference_matrix
-from skdiffreg.regression._trend.problem import Feature, TrendProblem
+from skdiffreg.regression._trend.problem import TrendFeature, TrendProblem
 from skdiffreg.regression._trend.space import Curve, Space
 
 
@@ -73,7 +73,7 @@ class TrendBound:
         return scipy.linalg.pinvh(gram / sizes) / sizes
 
 
-def _pulls(feature: Feature, forces: Floats, shapes: Floats) -> Floats:
+def _pulls(feature: TrendFeature, forces: Floats, shapes: Floats) -> Floats:
     """Return how far ``V`` reaches at each site, in the directions that a jump may take."""
     nodes, level, push = feature.nodes, feature.shape_order, feature.shape_sign * shapes
     sums = np.asarray(np.bincount(feature.node_of_row, forces), np.float64)

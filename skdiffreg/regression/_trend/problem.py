@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from skdiffreg._core.losses import Bounds, Loss
+from skdiffreg._core.noise.copies import count_draws
 from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices
 
@@ -44,7 +45,7 @@ class TrendSolution:
 
 
 @dataclass(frozen=True, eq=False)
-class Feature:
+class TrendFeature:
     """One column of ``X``, and what is asked of its curve.
 
     Attributes
@@ -67,7 +68,7 @@ class Feature:
     shape_sign: int
 
     @classmethod
-    def of(cls, column: Floats, order: int, constraint: str | None) -> "Feature":
+    def of(cls, column: Floats, order: int, constraint: str | None) -> "TrendFeature":
         """Scale a column."""
         scaled = (column - column.min()) / (np.ptp(column) or 1.0)
         nodes, first, node_of_row = np.unique(scaled, return_index=True, return_inverse=True)
@@ -105,20 +106,20 @@ class TrendProblem:
     ----------
     weights : ndarray
         With mean 1. They multiply the loss, as repetitions do.
-    n_independent : float
-        The number of rows with their repetitions, of those that show the noise.
+    n_draws : float
+        How many draws of the noise the rows stand for.
     offset, scale : float
         The caller's fit is ``offset + scale * fit``; for Poisson's loss, its logarithm is.
     unit : float
         The caller's loss over this one, apart from a constant.
     """
 
-    features: list[Feature]
+    features: list[TrendFeature]
     targets: Floats
     weights: Floats
     loss: Loss
     bounds: Bounds
-    n_independent: float
+    n_draws: float
     offset: float
     scale: float
     unit: float
@@ -127,7 +128,7 @@ class TrendProblem:
     def of(cls, X: Floats, y: Floats, weights: Floats, model: TrendModel) -> "TrendProblem":
         """Scale checked data."""
         features = [
-            Feature.of(column, model.order, constraint)
+            TrendFeature.of(column, model.order, constraint)
             for column, constraint in zip(X.T, model.constraints, strict=True)
         ]
         low, high = model.bounds or (-math.inf, math.inf)
@@ -147,7 +148,7 @@ class TrendProblem:
             weights / weights.mean(),
             replace(model.loss, delta=model.loss.delta / scale),
             ((low - offset) / scale, (high - offset) / scale),
-            _count_independent(X, weights),
+            count_draws(X, weights),
             offset,
             scale,
             size * float(weights.mean()),
@@ -183,13 +184,3 @@ class TrendProblem:
         if self.loss.name == "quantile":
             reach = 6 * float(np.median(np.abs(residuals))) or math.inf
         return self.misfit(self.targets - residuals.clip(-reach, reach))
-
-
-def _count_independent(X: Floats, weights: Floats) -> float:
-    """Count sorted, distinct rows by their weights where they share their features with others.
-
-    Elsewhere a weight stands for mere copies, which a fit through every row would predict.
-    """
-    is_tied = (X[1:] == X[:-1]).all(axis=1)
-    is_shared = np.append(is_tied, False) | np.append(False, is_tied)
-    return float(np.where(is_shared, np.maximum(weights, 1), 1).sum())

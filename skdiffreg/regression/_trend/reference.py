@@ -10,7 +10,7 @@ from skdiffreg._core.splines import Pieces, pieces_through
 from skdiffreg._core.typing import Floats
 from skdiffreg.operators._differences import difference_matrix
 from skdiffreg.regression._trend.certificate import Multipliers
-from skdiffreg.regression._trend.problem import Feature, TrendProblem
+from skdiffreg.regression._trend.problem import TrendFeature, TrendProblem
 from skdiffreg.regression._trend.working_set import all_sites, make_bound
 
 _DUST = 1e-6  # Of the largest jump: what an interior-point method leaves where there is no knot.
@@ -75,7 +75,7 @@ def _loss(problem: TrendProblem, fit: Any) -> Any:
     return (cp.huber(residual, loss.delta) if loss.delta < math.inf else cp.square(residual)) / 2
 
 
-def _derivatives(feature: Feature) -> tuple[list[Any], list[Any]]:
+def _derivatives(feature: TrendFeature) -> tuple[list[Any], list[Any]]:
     """Return a curve and its derivatives below its order as variables, with their definitions.
 
     Multiplied out, their product ``D_order`` is too badly scaled for cvxpy on uneven nodes.
@@ -87,7 +87,7 @@ def _derivatives(feature: Feature) -> tuple[list[Any], list[Any]]:
     return g, [cp.diff(g[q - 1]) == cp.multiply((x[q:] - x[:-q]) / q, g[q]) for q in levels[1:]]
 
 
-def _spline(feature: Feature, values: Floats) -> Pieces:
+def _spline(feature: TrendFeature, values: Floats) -> Pieces:
     sizes = np.abs(difference_matrix(len(values), feature.order, positions=feature.nodes) @ values)
     sites = all_sites(feature)[sizes > _DUST * sizes.max(initial=1e-2)]
     return pieces_through(feature.nodes, values, sites + (feature.order + 1) // 2, feature.order)

@@ -58,12 +58,12 @@ def _spread(problem: TrendProblem, fit: Floats | float, freedom: float) -> float
     by_size, count = np.argsort(sizes), len(sizes)
     ranks = np.searchsorted(np.cumsum(problem.weights[by_size]), np.arange(count) + 0.5)
     spread = robust_std(sizes[by_size[np.minimum(ranks, count - 1)]])
-    return spread / math.sqrt(max(1 - freedom / problem.n_independent, 0.1))
+    return spread / math.sqrt(max(1 - freedom / problem.n_draws, 0.1))
 
 
 def _criterion(problem: TrendProblem, found: Pass, noise_std: float | None) -> float:
     """Return the expected deviance of new rows, up to a constant; lower is better."""
-    count, freedom = problem.n_independent, _FREEDOM_PRICE * found.optimum.freedom
+    count, freedom = problem.n_draws, _FREEDOM_PRICE * found.optimum.freedom
     mean = problem.inlier_misfit(found.optimum.fit) / len(problem.targets)
     if noise_std and problem.loss.name in ("squared", "huber"):
         return count * 2 * mean / noise_std**2 + 2 * freedom

@@ -6,10 +6,15 @@ import numpy as np
 
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.running.reference import check_reference_size
-from skdiffreg._core.splines import Pieces
+from skdiffreg._core.splines import Pieces, evaluate_each
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising import denoise
-from skdiffreg.regression._trend.problem import Feature, TrendModel, TrendProblem, TrendSolution
+from skdiffreg.regression._trend.problem import (
+    TrendFeature,
+    TrendModel,
+    TrendProblem,
+    TrendSolution,
+)
 from skdiffreg.regression._trend.reference import solve_with_cvxpy
 from skdiffreg.regression._trend.selection import choose_beta, estimate_noise
 from skdiffreg.regression._trend.space import Space
@@ -46,7 +51,7 @@ def fit_trends(
         # On a straight flank only a row's side matters, and a far one would drown the others.
         near = y.clip(centre - reach, centre + reach)
         found = _fit_additive(X, near, weights, model, beta, noise_std, run)
-        fit = found.intercept + sum(c.to_ppoly()(x) for c, x in zip(found.pieces, X.T, strict=True))
+        fit = found.intercept + evaluate_each(found.pieces, X).sum(axis=0)
         loss = model.loss.at_noise(found.noise_std or 0.0)
         if np.array_equal(loss.derivative(y, fit), loss.derivative(near, fit)):
             beyond = float(weights @ (loss.derivative(y, fit) * (near - y)))
@@ -123,7 +128,7 @@ def _fit_signal(
     noise_std: float | None,
 ) -> TrendSolution:
     """One curve is a signal, for which there are solvers in linear time."""
-    feature = Feature.of(x, model.order, None)
+    feature = TrendFeature.of(x, model.order, None)
     result = denoise(
         y,
         beta="auto" if beta is None else beta,
@@ -181,7 +186,7 @@ def _with_shortest_polynomials(problem: TrendProblem, space: Space, unknowns: Fl
     return unknowns + change
 
 
-def _centre(feature: Feature, curve: Pieces, weights: Floats | None) -> tuple[Pieces, float]:
+def _centre(feature: TrendFeature, curve: Pieces, weights: Floats | None) -> tuple[Pieces, float]:
     """Return a curve over the caller's feature with mean 0, and the mean that it had."""
     values = curve.to_ppoly()(feature.nodes)[feature.node_of_row]
     mean, pieces = float(np.average(values, weights=weights)), feature.to_places(curve)

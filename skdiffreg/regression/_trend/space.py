@@ -18,7 +18,7 @@ from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.operators._differences import difference_matrix
 from skdiffreg.regression._trend.kernels import add_upper_gram
-from skdiffreg.regression._trend.problem import Feature
+from skdiffreg.regression._trend.problem import TrendFeature
 
 _DUST = 1e-11  # A jump this small, in the problem's units, changes no fit that can be proved.
 
@@ -26,7 +26,7 @@ _DUST = 1e-11  # A jump this small, in the problem's units, changes no fit that 
 class Curve:
     """The splines of one feature whose jumps lie at ``sites``, the entries of ``D_order u``."""
 
-    def __init__(self, feature: Feature, sites: Indices) -> None:
+    def __init__(self, feature: TrendFeature, sites: Indices) -> None:
         self.feature, self.sites, order = feature, sites, feature.order
         self.starts = feature.nodes[np.concatenate([[0], sites + (order + 1) // 2])]
         self.n_local, self.n_unknowns = len(self.starts) * order, order - 1 + len(sites)

@@ -9,7 +9,7 @@ from skdiffreg._core.input.parameters import check_size
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.regression._trend.certificate import TrendBound, missing_sites
 from skdiffreg.regression._trend.interior_point import InteriorPoint, Optimum
-from skdiffreg.regression._trend.problem import Feature, TrendProblem
+from skdiffreg.regression._trend.problem import TrendFeature, TrendProblem
 from skdiffreg.regression._trend.space import Curve, Space
 
 MAX_COEFFICIENTS = 6000  # Of all pieces together; a dense matrix has this side.
@@ -29,12 +29,12 @@ class Pass(NamedTuple):
     pulls: list[Floats]
 
 
-def all_sites(feature: Feature) -> Indices:
+def all_sites(feature: TrendFeature) -> Indices:
     """List every site of a feature."""
     return np.arange(feature.n_sites)
 
 
-def make_space(features: list[Feature], sites: list[Indices]) -> Space:
+def make_space(features: list[TrendFeature], sites: list[Indices]) -> Space:
     """Return the splines on some sites, if they are not too many."""
     check_size(
         _n_coefficients(features, sites),
@@ -133,5 +133,5 @@ class WorkingSet:
         ]
 
 
-def _n_coefficients(features: list[Feature], sites: list[Indices]) -> int:
+def _n_coefficients(features: list[TrendFeature], sites: list[Indices]) -> int:
     return sum(f.order * (len(own) + 1) for f, own in zip(features, sites, strict=True))
