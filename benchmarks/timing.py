@@ -2,9 +2,12 @@
 
 import importlib
 import importlib.metadata
+import json
 import math
 import os
 import platform
+import subprocess
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -51,6 +54,11 @@ def time_to_reach(run, excess, goal, steps=50):
     return found
 
 
+def in_new_process(code, **environment):
+    command = [sys.executable, "-W", "ignore", "-c", code]
+    return json.loads(subprocess.check_output(command, env=os.environ | environment))
+
+
 def optional(name):
     """Import a peer, or return None if it is not installed."""
     try:
@@ -65,10 +73,6 @@ def duration(seconds):
 
 def times(ratio):
     return f"{ratio:,.0f}x" if ratio >= 20 else f"{ratio:.1f}x"
-
-
-def verdict(met):
-    return "yes" if met else "**no**"
 
 
 def machine(*packages):

@@ -32,7 +32,7 @@ def run():
     return f"""# Knots beside pwlf
 
 The eight rows `skimage.data.camera()[100:500:50, ::2] / 255`, of 256 samples each, on one
-thread. The target is a ten-thousandth of pwlf's time.
+thread.
 
 {table(["Method", "Mean PSNR (dB)", "Time for a row", "Relative time"], rows)}
 

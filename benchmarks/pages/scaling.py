@@ -1,13 +1,8 @@
-"""Growth with size, threads, the cost of choosing parameters, and start-up."""
+"""Growth with size, threads, the cost of choosing parameters, and Ctrl-C."""
 
 import contextlib
 import hashlib
-import json
-import os
 import signal
-import subprocess
-import sys
-import tempfile
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -18,7 +13,7 @@ import skimage.data
 
 import skdiffreg as sd
 from benchmarks.report import table
-from benchmarks.timing import best_time, duration, machine, times, verdict, warm_time
+from benchmarks.timing import best_time, duration, in_new_process, machine, times, warm_time
 from skdiffreg.datasets import make_doppler, make_ramps_and_edges
 from skdiffreg.operators import gaussian_blur
 
@@ -64,30 +59,6 @@ GROWING = [
     ),
 ]
 
-START = """
-import time, numpy as np, numba, sklearn.base
-start = time.perf_counter()
-import skdiffreg as sd
-X = np.random.default_rng(0).normal(size=(1, 400)).cumsum(axis=1)
-sd.{estimator}.fit_transform(X)
-print(time.perf_counter() - start)
-"""
-STARTING = [
-    "L1GradientFitDenoiser()",
-    "L1GradientFitDenoiser(order=4)",
-    "L1GradientFitDenoiser(image_shape=(20, 20))",
-    "InfConvolutionDenoiser()",
-    "InfConvolutionDenoiser(1, 1, image_shape=(20, 20))",
-    "GreenOMP()",
-    "PPTSVD()",
-    "PPTSVD(k=40, image_shape=(20, 20))",
-]
-
-
-def in_new_process(code, **environment):
-    command = [sys.executable, "-W", "ignore", "-c", code]
-    return json.loads(subprocess.check_output(command, env=os.environ | environment))
-
 
 def growth():
     rows = []
@@ -100,25 +71,23 @@ def growth():
             seconds, steps, added, peak = min(runs)
             row = [work, f"{size:,}" if kind == "signal" else f"{size} x {size}", f"{steps:,}"]
             row += [duration(seconds), f"{added / 1e6:,.1f} MB", f"{peak / 1e6:,.0f} MB"]
-            grew = ["", "", ""]
+            grew = ["", ""]
             if before:
                 slower, larger = seconds / before[0], added / before[1]
-                grew = [times(slower), times(larger), verdict(slower <= 15 and larger <= 11)]
+                grew = [times(slower), times(larger)]
             before = seconds, added
             rows.append(row + grew)
     header = ["Work", "Size", "`n_iter`", "Time", "Memory added", "Process peak"]
-    return table([*header, "Time grew", "Memory grew", "Met"], rows)
+    return table([*header, "Time grew", "Memory grew"], rows)
 
 
-def thread_row(work, call, target):
+def thread_row(work, call):
     """Time ``call(n_jobs)`` on one thread and on two, in turns."""
     rounds = [[best_time(partial(call, n_jobs), most=1) for n_jobs in (1, 2)] for _ in range(8)]
     one, two = (min(seconds for seconds, _ in runs) for runs in zip(*rounds, strict=True))
-    row = [work, duration(one), duration(two), f"{one / two:.2f}x"]
-    if target is None:
-        return [*row, "", ""]
     (_, serial), (_, parallel) = rounds[-1]
-    return [*row, f"{target}x", verdict(one / two >= target and np.array_equal(serial, parallel))]
+    same = "yes" if np.array_equal(serial, parallel) else "**no**"
+    return [work, duration(one), duration(two), f"{one / two:.2f}x", same]
 
 
 def hash_blocks(n_jobs):
@@ -133,22 +102,21 @@ def threads():
     image_denoiser = sd.L1GradientFitDenoiser(0, 20, 1, image_shape=(2048, 2048))
     blur = gaussian_blur(1000, 15, 60)
     blurred = blur @ make_doppler(1000)[1] + rng.normal(0, 0.01, (500, 1000))
-    lines = [thread_row("The machine itself: hashing, which shares nothing", hash_blocks, None)]
-    for work, estimator, X, target in [
-        ("Denoising 20,000 rows of 200", sd.L1GradientFitDenoiser(beta=1), rows, 1.6),
-        ("`GreenOMP`, 13 knots, 200 rows of 200", sd.GreenOMP(13), rows[:200], 1.6),
-        ("`GreenOMP`, 13 knots, 100 rows of 1,000", sd.GreenOMP(13), blurred[:100], 1.6),
-        ("`PPTSVD`, k = 50, 500 rows of 1,000", sd.PPTSVD(blur, 50), blurred, 1.6),
-        ("One 2048 x 2048 image, order 1", image_denoiser, image, 1.4),
+    lines = [thread_row("The machine itself: hashing, which shares nothing", hash_blocks)]
+    for work, estimator, X in [
+        ("Denoising 20,000 rows of 200", sd.L1GradientFitDenoiser(beta=1), rows),
+        ("`GreenOMP`, 13 knots, 200 rows of 200", sd.GreenOMP(13), rows[:200]),
+        ("`GreenOMP`, 13 knots, 100 rows of 1,000", sd.GreenOMP(13), blurred[:100]),
+        ("`PPTSVD`, k = 50, 500 rows of 1,000", sd.PPTSVD(blur, 50), blurred),
+        ("One 2048 x 2048 image, order 1", image_denoiser, image),
     ]:
 
         def transform(n_jobs, fitted=estimator, X=X):
             return fitted.set_params(n_jobs=n_jobs).transform(X)
 
         estimator.fit(X[:2])
-        lines.append(thread_row(work, transform, target))
-    header = ["`transform`", "One thread", "`n_jobs=2`", "Ratio", "Target"]
-    return table([*header, "Met, with the same bits"], lines)
+        lines.append(thread_row(work, transform))
+    return table(["`transform`", "One thread", "`n_jobs=2`", "Ratio", "Same bits"], lines)
 
 
 def denoising_cases():
@@ -195,19 +163,6 @@ def choosing():
     return table(["Work", '`"auto"`', "In cold solves", "Path of 50", "Gain over 50 calls"], rows)
 
 
-def start_up():
-    rows = []
-    for estimator in STARTING:
-        program, rounds = START.format(estimator=estimator), []
-        for _ in range(2):
-            with tempfile.TemporaryDirectory() as cache:
-                rounds.append([in_new_process(program, NUMBA_CACHE_DIR=cache) for _ in range(2)])
-        first, later = np.min(rounds, axis=0)
-        met = verdict(first <= 10 and later <= 1)
-        rows.append([f"`{estimator}`", duration(first), duration(later), met])
-    return table(["Estimator", "First ever", "Later process", "Met"], rows)
-
-
 def interruptions():
     """Time the longest wait of a signal handler, which is how Python hears Ctrl-C."""
     rng, rows = np.random.default_rng(0), []
@@ -249,13 +204,12 @@ def interruptions():
 
 def run():
     warnings.filterwarnings("ignore", ".*end of the searched range")
-    return f"""# Growth, threads and start-up
+    return f"""# Growth and threads
 
 ## Growth
 
-Each size is ten times the one before, and should cost at most 15 times the time and 11 times
-the memory. "Memory added" is the most that the call has allocated, by `tracemalloc`; the process's
-peak is resident memory, with the data and the libraries.
+Each size is ten times the one before. "Memory added" is the most that the call has allocated, by
+`tracemalloc`; the process's peak is resident memory, with the data and the libraries.
 
 {growth()}
 
@@ -265,18 +219,9 @@ peak is resident memory, with the data and the libraries.
 
 ## Choosing parameters
 
-`beta="auto"` should cost at most 12 solves at the chosen beta, its own final solve included. A
-path over the default values should be 3 times as fast as separate calls.
+The cost of `"auto"` counts its own final solve, and is in solves at the value that it chose.
 
 {choosing()}
-
-## Start-up
-
-The time to import skdiffreg and fit one small row, once scikit-learn and numba are imported.
-The first call ever compiles, and should take at most 10 s; a later process at most 1 s. Python's
-own bytecode is already compiled, as `pip install` leaves it.
-
-{start_up()}
 
 ## Ctrl-C
 

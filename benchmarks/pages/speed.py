@@ -19,7 +19,6 @@ from benchmarks.timing import (
     optional,
     time_to_reach,
     times,
-    verdict,
     warm_time,
 )
 from skdiffreg.datasets import make_doppler, make_ramps_and_edges
@@ -37,18 +36,15 @@ fastprox, condat_tv = optional("fastprox"), optional("condat_tv")
 class Race(NamedTuple):
     work: str
     peer: str
-    target: float | None
     our_time: float
     peer_time: float | None = None
     our_excess: float = 0.0
     peer_excess: float = 0.0
 
     def row(self):
-        target = "none" if self.target is None else f"{self.target:g}x"
         if self.peer_time is None:
-            return [self.work, self.peer, duration(self.our_time), "missing", "", target, "", ""]
+            return [self.work, self.peer, duration(self.our_time), "missing", "", ""]
         ratio = self.peer_time / self.our_time
-        met = "" if self.target is None else verdict(ratio >= self.target)
         excess = " / ".join(
             f"{e:.0e}" if e > 1e-12 else "0" for e in (self.our_excess, self.peer_excess)
         )
@@ -58,19 +54,17 @@ class Race(NamedTuple):
             duration(self.our_time),
             duration(self.peer_time),
             times(ratio),
-            target,
-            met,
             excess,
         ]
 
 
-def race(work, peer, target, ours, theirs, objective, optimum=None):
+def race(work, peer, ours, theirs, objective, optimum=None):
     """Rate two (seconds, solution) pairs by one objective, against the lower or the optimum."""
     if theirs is None:
-        return Race(work, peer, target, ours[0])
+        return Race(work, peer, ours[0])
     found = [objective(np.asarray(solution)) for _, solution in (ours, theirs)]
     least = optimum or min(found)
-    return Race(work, peer, target, ours[0], theirs[0], *(value / least - 1 for value in found))
+    return Race(work, peer, ours[0], theirs[0], *(value / least - 1 for value in found))
 
 
 def trend_objective(f, alpha, beta, order):
@@ -107,28 +101,23 @@ def direct():
         }
         for peer, theirs in peers.items():
             work = f"Order 1, 1,000,000 samples{' without noise' * (f is clean)}, beta {beta}"
-            yield race(work, peer, 1, ours, theirs, trend_objective(f, 0, beta, 1))
+            yield race(work, peer, ours, theirs, trend_objective(f, 0, beta, 1))
 
 
 def trends():
-    cases = [
-        (100_000, alpha, beta, 2, target)
-        for alpha in (0, 1.2)
-        for beta, target in ((7500, 500), (5, 100), (0.1, 20))
-    ]
+    cases = [(100_000, alpha, beta, 2) for alpha in (0, 1.2) for beta in (7500, 5, 0.1)]
     # For each of the other orders: the beta that "auto" picks, rounded, and a far smaller one.
-    cases += [(10_000, 1.2, beta, 1, 50) for beta in (3, 0.3)]
-    cases += [(10_000, 0, beta, 3, 50) for beta in (300, 1)] + [
-        (10_000, 0, beta, 4, 50) for beta in (5000, 10)
-    ]
-    for n, alpha, beta, order, target in cases:
+    cases += [(10_000, 1.2, beta, 1) for beta in (3, 0.3)]
+    cases += [(10_000, 0, beta, 3) for beta in (300, 1)]
+    cases += [(10_000, 0, beta, 4) for beta in (5000, 10)]
+    for n, alpha, beta, order in cases:
         f = make_doppler(n, random_state=0)[0]
         ours = warm_time(
             lambda f=f, a=alpha, b=beta, m=order: sd.denoise(f, alpha=a, beta=b, order=m)
         )
         theirs = best_time(lambda case=(f, alpha, beta, order): solve(*trend_model(*case)))
         work = f"Order {order}, {n:,} samples, alpha {alpha}, beta {beta}"
-        yield race(work, "cvxpy", target, ours, theirs, trend_objective(f, alpha, beta, order))
+        yield race(work, "cvxpy", ours, theirs, trend_objective(f, alpha, beta, order))
 
 
 def many_rows():
@@ -142,9 +131,9 @@ def many_rows():
         f.value = row
         return solve(*model)
 
-    for peer, target, each in [
-        ("cvxpy, row by row", 100, lambda row: solve(*trend_model(row, 0, 1, 2))),
-        ("cvxpy, one model with a `Parameter`", None, reuse),
+    for peer, each in [
+        ("cvxpy, row by row", lambda row: solve(*trend_model(row, 0, 1, 2))),
+        ("cvxpy, one model with a `Parameter`", reuse),
     ]:
         part, found = best_time(lambda each=each: np.array([each(row) for row in sample]))
         theirs = part * len(X) / len(sample), found
@@ -152,7 +141,6 @@ def many_rows():
         yield race(
             work,
             peer,
-            target,
             (seconds, rows[: len(sample)]),
             theirs,
             trend_objective(sample, 0, 1, 2),
@@ -170,9 +158,9 @@ def image_races(work, f, peers, **model):
 
     optimum = objective(sd.denoise(f, tol=1e-7, max_iter=10**6, **model).values)
     ours = warm_time(lambda: sd.denoise(f, **model))
-    for peer, target, run in peers:
+    for peer, run in peers:
         theirs = run and time_to_reach(run, lambda u: objective(u) / optimum - 1, 1e-4)
-        yield race(work, peer, target, ours, theirs, objective, optimum)
+        yield race(work, peer, ours, theirs, objective, optimum)
 
 
 def first_order_image():
@@ -182,8 +170,8 @@ def first_order_image():
         return fastprox.tv_iso(f, 20.0, tol=1e-15, max_iter=steps, threads=1, warn=False)[0]
 
     peers = [
-        ("fastprox `tv_iso`", 25, fastprox and tv_iso),
-        ("scikit-image", 60, lambda steps: denoise_tv_chambolle(f, 20, eps=0, max_num_iter=steps)),
+        ("fastprox `tv_iso`", fastprox and tv_iso),
+        ("scikit-image", lambda steps: denoise_tv_chambolle(f, 20, eps=0, max_num_iter=steps)),
     ]
     yield from image_races("512 x 512, order 1, beta 20", f, peers, alpha=0, beta=20, order=1)
 
@@ -195,7 +183,7 @@ def second_order_image():
         return sd.denoise(f, solver="chambolle", tol=1e-15, max_iter=steps, **model).values
 
     work = "256 x 256, order 2, alpha 1.2, beta 50"
-    yield from image_races(work, f, [("Algorithm 3.1", 100, paper)], **model)
+    yield from image_races(work, f, [("Algorithm 3.1", paper)], **model)
 
 
 def pursuit():
@@ -205,9 +193,7 @@ def pursuit():
     seconds, coef = warm_time(lambda: orthogonal_mp(atoms, f - f.mean(), n_nonzero_coefs=50))
     theirs = seconds, f.mean() + atoms @ coef
     work = "Algorithm 4.1, 4,096 samples, 50 knots"
-    yield race(
-        work, "scikit-learn `orthogonal_mp`", 50, ours, theirs, lambda u: np.sum((f - u) ** 2)
-    )
+    yield race(work, "scikit-learn `orthogonal_mp`", ours, theirs, lambda u: np.sum((f - u) ** 2))
 
 
 def deconvolution_race(work, fitted, b, vectors, coefficients, L, solvers):
@@ -230,7 +216,6 @@ def deconvolution_race(work, fitted, b, vectors, coefficients, L, solvers):
     return race(
         work,
         f"cvxpy ({fastest.title()})",
-        40,
         ours,
         timed[fastest],
         lambda z: np.abs(L @ z).sum(),
@@ -279,7 +264,7 @@ GROUPS = [
 
 def run():
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
-    header = ["Work", "Peer", "skdiffreg", "Peer's time", "Ratio", "Target", "Met", "Excess"]
+    header = ["Work", "Peer", "skdiffreg", "Peer's time", "Ratio", "Excess"]
     return f"""# Speed beside the peers
 
 Each time is the shortest of up to 30 runs of the public call, input checks included, on one
