@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg._core.input.arrays import check_signal
-from skdiffreg._core.input.parameters import check_number
+from skdiffreg._core.input.parameters import check_noise_std, check_number
 from skdiffreg._core.interface.warnings import warn
+from skdiffreg.denoising._inputs import make_model, settle_noise
 from skdiffreg.denoising._results import ContactProblem
-from skdiffreg.denoising._signals import make_signal_model
+from skdiffreg.denoising._signals import SignalModel, make_signal_model
 from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
 
 
@@ -21,20 +22,29 @@ def beta_max(
     *,
     alpha: float = 0.0,
     order: int = 2,
+    loss: str = "squared",
+    quantile: float = 0.5,
+    constraint: str | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    noise: str = "white",
     weights: ArrayLike | None = None,
     positions: ArrayLike | None = None,
+    noise_std: float | None = None,
 ) -> float:
     """Find the smallest beta at which `denoise` leaves no knot.
 
     From there on the solution is the polynomial of degree ``order - 1`` that fits best. It is
-    the largest ``|V|`` in the dual (19) of that fit.
+    the largest ``|V|`` in the dual (19) of that fit. With quantiles, shapes or bounds V need not be
+    unique, and the beta is searched for, to six digits.
 
     Parameters
     ----------
     signal : array-like of shape (n,)
         The signal, which may have gaps.
-    alpha, order, weights, positions
+    alpha, order, loss, quantile, constraint, bounds, weights, positions
         As for `denoise`.
+    noise, noise_std
+        As for `denoise`. They matter only to Huber's loss, whose ``delta`` they set.
 
     Returns
     -------
@@ -48,9 +58,26 @@ def beta_max(
     1.5
     """
     values = check_signal(signal, "signal")
-    model = make_signal_model(
-        values, alpha=alpha, order=order, weights=weights, positions=positions
+    model = make_model(
+        values,
+        alpha=alpha,
+        order=order,
+        loss=loss,
+        quantile=quantile,
+        constraint=constraint,
+        bounds=bounds,
+        noise=noise,
+        spacing=None,
+        boundary=None,
+        weights=weights,
+        positions=positions,
+        channel_axis=None,
     )
+    noise_std = check_noise_std(noise_std)
+    model.loss.check_data(values, "signal")
+    if model.loss.name == "huber":
+        model, _ = settle_noise(model, [values], noise_std, choosing=False)
+    assert isinstance(model, SignalModel)
     return model.beta_max(values)
 
 

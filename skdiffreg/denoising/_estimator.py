@@ -26,13 +26,14 @@ from skdiffreg.denoising._inputs import (
     make_inf_model,
     make_model,
     noise_level,
+    settle_noise,
 )
 from skdiffreg.denoising._results import InfConvolutionResult
 from skdiffreg.denoising._signals import SignalModel
 
 
 class _Denoiser(RowTransformer):
-    """What the two denoisers do alike: see rows as signals or images, and rate them by SURE."""
+    """What the two denoisers do alike: see rows as signals or images, and rate each fit."""
 
     image_shape: tuple[int, ...] | None
     channel_axis: int | None
@@ -48,7 +49,7 @@ class _Denoiser(RowTransformer):
         shape = check_image_shape(self.image_shape, self.n_features_in_)
         if len(shape) < 2:
             raise ValueError(
-                f"image_shape must have 2 or 3 sides, got {shape}. Use None for signals."
+                f"image_shape must have 2 to 4 sides, got {shape}. Use None for signals."
             )
         return shape
 
@@ -101,7 +102,8 @@ class L1GradientFitDenoiser(_Denoiser):
     """Denoise rows by higher-order total variation (trend filtering) with gradient fitting.
 
     For each row ``f``, minimises ``1/2 |f - u|^2 + alpha/2 |D_1 (f - u)|^2 + beta |D_order u|_1``.
-    NaN marks a gap, which the model fills.
+    ``loss`` replaces the first term, and ``constraint`` and ``bounds`` restrict ``u``. NaN marks a
+    gap, which the model fills.
 
     Parameters
     ----------
@@ -109,19 +111,20 @@ class L1GradientFitDenoiser(_Denoiser):
         The weight of the gradient fit. Larger values keep edges sharper, and more noise.
     beta : float or "auto", default="auto"
         The weight of the penalty, in the data's units; larger is smoother. With ``"auto"``,
-        `fit` minimises Stein's unbiased estimate of the error on at most 16 rows.
+        `fit` minimises an estimate of the error on at most 16 rows.
     order : int, default=2
         1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for signals, and 2 for images.
     loss, quantile, constraint, bounds, noise, spacing, boundary
         As for `denoise`.
     image_shape : tuple of int, optional
-        The shape of the image that each row holds, flattened in C order.
+        The shape of the image or volume that each row holds, flattened in C order.
     channel_axis : int, optional
         The axis of ``image_shape`` that holds the colours.
     positions : array-like of shape (n_features,), optional
         Where the samples of a signal lie: numbers or dates, in any order, with ties allowed.
     noise_std : float, optional
-        The noise's standard deviation, for ``"auto"`` and `score`. By default it is estimated.
+        The noise's standard deviation, for ``"auto"``, `score` and Huber's loss. By default it
+        is estimated.
     solver : {"fast", "cvxpy", "chambolle"}, default="fast"
         ``"cvxpy"`` is the reference, and ``"chambolle"`` the paper's Algorithm 3.1 for images.
     tol : float, optional
@@ -230,9 +233,10 @@ class L1GradientFitDenoiser(_Denoiser):
 
     def _learn(self, rows: Floats, run: Run) -> None:
         model, beta, examples = self._model(), check_beta(self.beta, "beta"), self._examples(rows)
-        self.noise_std_ = noise_level(model, examples, self.noise_std)
         model.loss.check_data(rows, "X")
-        model = at_noise(model, self.noise_std_)
+        model, self.noise_std_ = settle_noise(
+            model, examples, self.noise_std, choosing=beta is None
+        )
         self.beta_ = choose_beta(model, examples, self.noise_std_, run) if beta is None else beta
 
     def _block_solver(self) -> BlockSolver:
@@ -245,7 +249,8 @@ class L1GradientFitDenoiser(_Denoiser):
         return self._each_risk(partial(_risk_at, self._model(), self.beta_, self.noise_std_), rows)
 
     def _learned_params(self) -> dict[str, Any]:
-        return {"beta": self.beta_}
+        scale = {"noise_std": self.noise_std_} if self.loss == "huber" else {}
+        return {"beta": self.beta_, **scale}
 
     def _convergence_advice(self) -> str:
         return self._model().advice

@@ -16,11 +16,10 @@ from skdiffreg._core.running.parallel import make_run, progress_bar
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._inputs import (
     Model,
-    at_noise,
     check_beta,
     choose_beta,
     make_model,
-    noise_level,
+    settle_noise,
     warn_if_short,
     warn_of_range_end,
 )
@@ -57,32 +56,37 @@ def denoise(
 
     Minimises ``1/2 |f - u|^2 + alpha/2 |D_1 (f - u)|^2 + beta |D_order u|_1``: eq. (4) of Didas,
     Setzer and Steidl for a signal, and eq. (28), with isotropic differences, for an image.
+    ``loss`` replaces the first term, and ``constraint`` and ``bounds`` restrict ``u``.
 
     Parameters
     ----------
     data : array-like
-        A 1-D signal, a 2-D image, or a 3-D image with ``channel_axis``. NaN, ``pandas.NA`` and
-        masked entries are gaps, which the model fills.
+        A 1-D signal, a 2-D image or, at order 1, a 3-D volume; with one more axis if
+        ``channel_axis`` names colours. NaN, ``pandas.NA`` and masked entries are gaps, which the
+        model fills.
     alpha : float, default=0.0
-        The weight of the gradient fit. Larger values keep edges sharper, and more noise.
+        The weight of the gradient fit. Larger values keep edges sharper, and more noise. It needs
+        the squared loss.
     beta : float or "auto", default="auto"
         The weight of the penalty, in the data's units; larger is smoother. ``"auto"`` minimises
-        Stein's unbiased estimate of the error.
+        an estimate of the error: Stein's, or that of held-out samples for quantiles and ties.
     order : int, default=2
         1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for signals, and 2 for images.
     loss : {"squared", "huber", "quantile", "poisson"}, default="squared"
-        What measures the misfit. ``"huber"`` resists outliers, ``"quantile"`` follows a quantile
-        of a signal, and ``"poisson"`` is for counts, with the penalty on their logarithm.
+        What measures the misfit ``r = f - u``. ``"huber"`` resists outliers: it is ``r^2 / 2`` up
+        to ``delta = 1.345 * noise_std``, and straight beyond. ``"quantile"`` follows a quantile
+        ``q`` of a signal, by ``max(q r, (q - 1) r)``. ``"poisson"`` is for counts: it is
+        ``exp(v) - f v``, with ``u = exp(v)`` and the penalty on ``v``.
     quantile : float, default=0.5
         The quantile to follow. A low one is a spectrum's baseline.
     constraint : {"increasing", "decreasing", "convex", "concave"}, optional
-        The shape that a signal's solution has.
+        The shape that a signal's solution has. Poisson's loss takes the first two.
     bounds : (float or None, float or None), optional
         The lowest and highest value that the solution may take.
     noise : {"white", "correlated"}, default="white"
         ``"correlated"`` lets ``"auto"`` allow for noise with memory in a signal.
     spacing : sequence of float, optional
-        The step along each axis of an image or volume, by which its differences are divided.
+        The step along each axis of an image or volume, by which all its differences are divided.
     boundary : {"neumann", "free"}, optional
         An image's border. The default is the paper's ``"neumann"``; with ``"free"``, order 2
         leaves every plane unchanged. A signal's ends are always free.
@@ -94,12 +98,13 @@ def denoise(
     channel_axis : int, optional
         The axis of an image's colours, which share one norm at each pixel.
     noise_std : float, optional
-        The noise's standard deviation, for ``"auto"``. By default it is estimated.
+        The noise's standard deviation, for ``"auto"`` and Huber's loss. By default it is
+        estimated. Poisson's loss takes its noise from the counts.
     solver : {"fast", "cvxpy", "chambolle"}, default="fast"
         ``"cvxpy"`` is the reference, and ``"chambolle"`` the paper's Algorithm 3.1 for images.
     tol : float, optional
         The relative duality gap to reach. By default, exact to rounding for signals and 1e-4
-        for images.
+        for images. With Poisson's loss, it is relative to the objective above a perfect fit's.
     max_iter : int, optional
         A limit on the solver's steps.
     n_jobs : int, optional
@@ -124,6 +129,10 @@ def denoise(
     array([0.1, 0.1, 0.1, 0.9, 0.9, 0.9])
     >>> denoise([1, 2, None, None, 5, 6], beta=1).values.round(6)
     array([1., 2., 3., 4., 5., 6.])
+    >>> denoise([1, 2, 3, 40, 5, 6, 7], beta=1, loss="quantile").values.round(6)
+    array([1., 2., 3., 4., 5., 6., 7.])
+    >>> denoise([1, 3, 2, 6], beta=0, constraint="increasing", bounds=(None, 5)).values.round(6)
+    array([1. , 2.5, 2.5, 5. ])
     """
     values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
     model = make_model(
@@ -147,8 +156,7 @@ def denoise(
     chosen, noise_std = check_beta(beta, "beta"), check_noise_std(noise_std)
     model.loss.check_data(values, "data")
     if chosen is None or model.loss.name == "huber":
-        noise_std = noise_level(model, [values], noise_std)
-        model = at_noise(model, noise_std)
+        model, noise_std = settle_noise(model, [values], noise_std, choosing=chosen is None)
     if chosen is None:
         assert noise_std is not None
         chosen = choose_beta(model, [values], noise_std, run)
@@ -236,8 +244,7 @@ def denoise_path(
     remedy = "Pass fewer betas, or use beta='auto'."
     check_size(size, MAX_PATH_VALUES, "The number of values in a path", remedy)
     model.loss.check_data(values, "data")
-    noise_std = noise_level(model, [values], noise_std)
-    model = at_noise(model, noise_std)
+    model, noise_std = settle_noise(model, [values], noise_std, choosing=grid is None)
     grid = model.default_betas(values, noise_std) if grid is None else grid
 
     descending = np.argsort(-grid, kind="stable")
@@ -277,7 +284,6 @@ def _complete(
         order=model.order,
         nodes=None if model.grid is None else model.grid.nodes,
         samples=None if model.grid is None else model.grid.sample_of_node,
-        logarithmic=model.loss.name == "poisson",
     )
     clock = make_clock(positions)
     return replace(result, noise_std=noise_std, outliers=outliers, _sampling=sampling, _clock=clock)

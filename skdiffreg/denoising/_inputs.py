@@ -1,5 +1,6 @@
 """The choice between the solvers for signals and for images, and of what is ``"auto"``."""
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skdiffreg._core.input.parameters import check_choice, check_noise_std, check_number, is_auto
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.losses import check_bounds, check_loss
+from skdiffreg._core.noise.memory import check_noise
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images import (
@@ -29,6 +31,14 @@ from skdiffreg.denoising._signals import (
 Model = SignalModel | ImageModel
 InfModel = SignalInfModel | ImageInfModel
 
+_MISGIVINGS = {
+    "outliers": "The data has gross outliers, which the fit will follow. Pass loss='huber'.",
+    "memory": (
+        "The noise looks correlated, or the data is a random walk, so the fit will follow it. "
+        "Pass noise='correlated', unless that fine detail is wanted."
+    ),
+}
+
 
 def make_model(
     data: Floats,
@@ -46,7 +56,7 @@ def make_model(
 ) -> Model:
     """Check the settings of eq. (4) or (28) for data shaped like ``data``."""
     settings |= {"loss": check_loss(loss, quantile), "bounds": check_bounds(bounds)}
-    noise = check_choice(noise, "noise", ("white", "correlated"))
+    noise = check_noise(noise)
     boundary = check_choice(boundary, "boundary", (None, "neumann", "free"))
     if settings["loss"].name != "squared" and check_number(settings["alpha"], "alpha"):
         raise ValueError(f"alpha needs loss='squared', got loss={loss!r}. Leave alpha at 0.")
@@ -110,6 +120,23 @@ def noise_level(model: Model | InfModel, examples: Sequence[Floats], noise_std: 
     return model.noise(examples) if given is None else given
 
 
+def settle_noise(
+    model: Model, examples: Sequence[Floats], noise_std: Any, *, choosing: bool
+) -> tuple[Model, float]:
+    """Return the noise level with the model for it. ``choosing`` tells that beta is not given."""
+    level = noise_level(model, examples, noise_std)
+    if choosing and noise_std is None and isinstance(model, SignalModel):
+        level = level or model.faint_noise(examples)
+        if misgiving := model.misgiving(examples, level):
+            _advise(_MISGIVINGS[misgiving])
+    if not choosing and model.loss.name == "huber" and _is_noiseless(examples, level):
+        _advise(
+            "The noise level is 0, so loss='huber' has no scale for outliers, and fits squares. "
+            "Pass noise_std, or use loss='quantile'."
+        )
+    return at_noise(model, level), level
+
+
 def choose_beta(model: Model, examples: Sequence[Floats], noise_std: float, run: Run) -> float:
     """Settle ``beta="auto"``."""
     _warn_if_noiseless(examples, noise_std)
@@ -138,18 +165,31 @@ def choose_betas(
 
 
 def _warn_if_noiseless(examples: Sequence[Floats], noise_std: float) -> None:
-    if noise_std == 0 and any(np.nanmax(data) > np.nanmin(data) for data in examples):
-        warn(
-            "The noise level is 0, so 'auto' removes nothing. If the data is coarsely rounded or "
-            "mostly flat, its noise cannot be estimated: pass noise_std."
+    if _is_noiseless(examples, noise_std):
+        _advise(
+            "The noise level is 0, so 'auto' removes nothing. If the data is mostly flat, its "
+            "noise cannot be estimated: pass noise_std, or loss='huber' to remove spikes."
         )
+
+
+def _is_noiseless(examples: Sequence[Floats], noise_std: float) -> bool:
+    return noise_std == 0 and any(np.nanmax(data) > np.nanmin(data) for data in examples)
+
+
+def _advise(message: str) -> None:
+    """Warn about the data, except in the trial fits of a search, whose last fit will warn once."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code.co_name != "_fit_and_score":
+        frame = frame.f_back
+    if frame is None:
+        warn(message)
 
 
 def warn_of_range_end(choice: str) -> None:
     """Report a choice that a wider search might have changed."""
-    warn(
+    _advise(
         f"{choice}, at the end of the searched range, so a better value may lie beyond it. "
-        "If the noise is correlated or its estimate looks wrong, pass noise_std or a number."
+        "If the estimate of the noise looks wrong, pass noise_std or a number."
     )
 
 

@@ -18,7 +18,6 @@ class Sampling(TypedDict):
     order: int
     nodes: Floats | None  # The distinct positions, increasing; None for the samples' indices.
     samples: Indices | None  # The first sample at each.
-    logarithmic: bool  # Whether the spline is that of log(values).
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -42,7 +41,7 @@ class DenoiseResult(SplineResult):
     beta : float
         The weight of the penalty, as given or as chosen.
     noise_std : float or None
-        The noise level, if it was given or ``"auto"`` had to estimate it.
+        The noise level, if it was given, or ``"auto"`` or Huber's loss had to estimate it.
     outliers : ndarray of bool, or None
         With ``loss="huber"``, the samples that lie more than ``3 * delta`` from the solution.
 
@@ -59,6 +58,7 @@ class DenoiseResult(SplineResult):
     noise_std: float | None = None
     outliers: Mask | None = None
     _sampling: Sampling | None = None
+    _exponents: Floats | None = None  # With Poisson's loss, log(values) before any underflow.
 
     def _find_pieces(self) -> Pieces:
         if self.knots is None:
@@ -68,9 +68,7 @@ class DenoiseResult(SplineResult):
                 "This result was stored by skdiffreg 0.1, without its order and positions. Call "
                 "denoise again, with beta=result.beta."
             )
-        heights = self.values.astype(np.float64)
-        if self._sampling["logarithmic"]:
-            heights = np.log(np.maximum(heights, np.finfo(self.values.dtype).tiny))
+        heights = self.values.astype(np.float64) if self._exponents is None else self._exponents
         nodes, samples = self._sampling["nodes"], self._sampling["samples"]
         order, knots = self._sampling["order"], self.knots
         if nodes is None or samples is None:
@@ -82,7 +80,7 @@ class DenoiseResult(SplineResult):
         return pieces_through(nodes, heights, knots, order)
 
     def _from_spline(self, heights: Floats) -> Floats:
-        return np.exp(heights) if self._sampling and self._sampling["logarithmic"] else heights
+        return heights if self._exponents is None else np.exp(heights)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -136,7 +134,8 @@ class DenoisePath(Summary):
     values : ndarray of shape (n_betas, ...)
         The solution for each.
     criterion : ndarray of shape (n_betas,)
-        Stein's unbiased estimate of each one's mean squared error; lower is better.
+        An estimate of each one's mean squared error; lower is better. With the quantile and
+        Poisson losses, of twice the mean loss on new samples, above that of a perfect fit.
     best_index : int
         Where the criterion is lowest.
     best : DenoiseResult

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -32,28 +31,36 @@ def robust_std(deviations: Floats) -> float:
 
 def _trimmed_std(sizes: Floats, typical: Floats) -> float:
     """Return the root mean square of the ``sizes`` that are no outliers among ``typical``."""
-    scale = float(np.median(typical)) / _NORMAL_MEDIAN if typical.size else 0.0
+    scale = _median(typical.ravel()) / _NORMAL_MEDIAN if typical.size else 0.0
     if scale == 0:
         return 0.0
     inliers = sizes[sizes <= _CUTOFF * scale] / scale
     return scale * math.sqrt(np.mean(inliers**2)) / _CUT_NORMAL_STD
 
 
+def _median(values: Floats) -> float:
+    """Return what `numpy.median` does, from one partition instead of three."""
+    half = len(values) // 2
+    ordered = np.partition(values, half)
+    return float(ordered[half] if len(values) % 2 else (ordered[:half].max() + ordered[half]) / 2)
+
+
 def signal_noise(
-    signals: Iterable[Floats], weights: Floats | None = None, grid: Grid | None = None
+    signals: Iterable[Floats], weights: Floats | None = None, grid: Grid | None = None, lag: int = 1
 ) -> float:
     """Estimate the noise that signals share: its standard deviation at a sample of weight 1.
 
     Counts and rounded readings have noise although most of their neighbours tie. Steps and ramps
-    whose pieces have three samples or more have none, even with a few spikes on them.
+    whose pieces have three samples or more have none, even with a few spikes on them. Each sample
+    is compared with those ``lag`` places away; noise with memory seems larger at a larger lag.
     """
     sizes, typical = [], []
     for signal in signals:
         values = signal.astype(np.float64, copy=False)
-        found, telling = _sift(*_deviations(values, weights, grid))
+        found, telling = _sift(*_deviations(values, weights, grid, lag))
         sizes.append(found)
         typical.append(telling)
-        if grid is not None and len(grid.nodes) < len(signal):
+        if lag == 1 and grid is not None and len(grid.nodes) < len(signal):
             sizes.append(np.abs(_tied_deviations(values, weights, grid)))
             typical.append(sizes[-1])
     if len(sizes) == 1:
@@ -67,8 +74,8 @@ def run_lengths(marks: Mask) -> Indices:
     return np.repeat(lengths, lengths)[: len(marks)]
 
 
-def _sift(f: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-    """Return the deviations of ``f`` that count, and those of them that show the noise's scale.
+def _sift(bends: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    """Return the deviations that count, and those of them that show the noise's scale.
 
     Ties cut the deviations into bursts. Zeros count, but a scale can come only from bursts that
     no step or corner explains.
@@ -78,19 +85,19 @@ def _sift(f: Floats, sizes: Floats) -> tuple[Floats, Floats]:
     calm = sizes == 0
     lengths = run_lengths(calm)
     noisy = ~calm & (lengths > _CLEAN_BURST)
-    if not _is_noise(f, calm, noisy, lengths):
+    if not _is_noise(bends, calm, noisy, lengths):
         return sizes[:0], sizes[:0]
     n_zeros = round(float(np.minimum(1, _LONGEST_CALM / lengths[calm]).sum()))
     return np.concatenate([sizes[~calm], np.zeros(n_zeros)]), sizes[noisy]
 
 
-def _is_noise(f: Floats, calm: Mask, noisy: Mask, lengths: Indices) -> bool:
+def _is_noise(bends: Floats, calm: Mask, noisy: Mask, lengths: Indices) -> bool:
     """Tell noise from spikes on a clean signal: it is common, or lasts, or comes in one size."""
     if not noisy.any():
         return False
     if calm.mean() < 0.5 or np.median(lengths[noisy]) > _STRETCH:
         return True
-    smallest, small = np.quantile(np.abs(np.diff(f, 2))[noisy], [0.1, 0.4])
+    smallest, small = np.quantile(np.abs(bends[noisy]), [0.1, 0.4])
     return bool(np.sum(1 / lengths[noisy]) > _FEWEST_BLIPS - 0.5 and small <= 1.01 * smallest)
 
 
@@ -106,37 +113,50 @@ def _tied_deviations(signal: Floats, weights: Floats | None, grid: Grid) -> Floa
     return distance[tied] * np.sqrt(weights[tied] / (1 - share[tied]))
 
 
-def _deviations(signal: Floats, weights: Floats | None, grid: Grid | None) -> tuple[Floats, Floats]:
-    """Return the known values, and how far each is from the line through its neighbours."""
-    if weights is None and grid is None and not np.isnan(signal).any():
-        f, left, variances = signal, 0.5, (1.0, 1.0, 1.0)
+def _deviations(
+    signal: Floats, weights: Floats | None, grid: Grid | None, lag: int
+) -> tuple[Floats, Floats]:
+    """Return second differences, and each sample's distance from the line through its neighbours.
+
+    The distances are in noise units.
+    """
+    is_plain = weights is None and grid is None and not np.isnan(signal).any()
+    f, x, variance = (signal, None, None) if is_plain else known_samples(signal, weights, grid)
+    steps = f[lag:] - f[:-lag]
+    bends = steps[lag:] - steps[:-lag]
+    if x is None or variance is None:
+        distance, deviation = np.abs(bends) / 2, np.sqrt(1.5)
     else:
-        f, left, variances = _known_samples(signal, weights, grid)
-    steps = np.diff(f)
-    distance = np.abs((1 - left) * steps[1:] - left * steps[:-1])
-    if len(f) > 2 and distance.min() <= _ROUNDING * max(f.max(), -f.min()):
-        distance[distance <= _rounding(f)] = 0
-    before, own, after = variances
-    return f, distance / np.sqrt(left**2 * before + own + (1 - left) ** 2 * after)
+        (before, own, after), variances = _triples(x, lag), _triples(variance, lag)
+        left = (after - own) / (after - before)
+        distance = np.abs((1 - left) * steps[lag:] - left * steps[:-lag])
+        deviation = np.sqrt(left**2 * variances[0] + variances[1] + (1 - left) ** 2 * variances[2])
+    if distance.size and distance.min() <= _ROUNDING * max(f.max(), -f.min()):
+        distance[distance <= _rounding(f, lag)] = 0
+    return bends, distance / deviation
 
 
-def _rounding(f: Floats) -> Floats:
+def _triples(values: Floats, lag: int) -> tuple[Floats, Floats, Floats]:
+    return values[: -2 * lag], values[lag:-lag], values[2 * lag :]
+
+
+def _rounding(f: Floats, lag: int) -> Floats:
     """Bound the rounding of each three neighbours, whatever far values lie elsewhere.
 
     Values near 0 are often differences of typical ones, and carry the rounding of those.
     """
     sizes = np.abs(f)
     typical = 4 * np.median(sizes[sizes > 0]) if sizes.any() else 0.0
-    nearby = np.maximum(np.maximum(sizes[:-2], sizes[2:]), sizes[1:-1])
-    return np.asarray(_ROUNDING * np.maximum(nearby, typical))
+    return np.asarray(_ROUNDING * np.maximum(np.maximum.reduce(_triples(sizes, lag)), typical))
 
 
-def _known_samples(signal: Floats, weights: Floats | None, grid: Grid | None) -> tuple[Any, ...]:
-    """Return the known values, the left neighbour's share in each line, and three variances."""
+def known_samples(
+    signal: Floats, weights: Floats | None, grid: Grid | None
+) -> tuple[Floats, Floats, Floats]:
+    """Return the values, positions and relative variances of the nodes that have data."""
     weights = np.where(np.isnan(signal), 0.0, 1.0 if weights is None else weights)
     if grid is not None:
         signal, weights, _ = grid.merge(signal, weights)
     known = np.flatnonzero(weights)
-    x, variance = known if grid is None else grid.nodes[known], 1 / weights[known]
-    left = (x[2:] - x[1:-1]) / (x[2:] - x[:-2])
-    return signal[known], left, (variance[:-2], variance[1:-1], variance[2:])
+    x = known.astype(np.float64) if grid is None else grid.nodes[known]
+    return signal[known], x, 1 / weights[known]

@@ -1,10 +1,10 @@
-"""Eq. (4) for signals: its checked settings, and the choice of a solver."""
+"""Eq. (4) for signals: its checked settings, and what they imply for noise and for beta."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,162 +15,193 @@ from skdiffreg._core.input.parameters import (
     check_number,
     check_stopping,
 )
-from skdiffreg._core.input.positions import Grid, make_grid
-from skdiffreg._core.interface.results import Batch
+from skdiffreg._core.input.positions import make_grid
 from skdiffreg._core.losses import SQUARED, Bounds, Loss
 from skdiffreg._core.noise.signals import signal_noise
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.running.reference import check_reference_size
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoiseResult
-from skdiffreg.denoising._signals.problem import SignalProblem, SignalSolution, make_problem
-from skdiffreg.denoising._signals.scaling import DEFAULT_TOL, scale_problem
-from skdiffreg.denoising._signals.selection import noise_beta, search_beta, stein_risk
-from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
-from skdiffreg.denoising._signals.solvers.reference import REFERENCE_TOL, reference
-from skdiffreg.denoising._signals.solvers.sparse_form import trend_form
-from skdiffreg.denoising._signals.solvers.taut_string import straight_string_radius, taut_string
+from skdiffreg.denoising._signals.assumptions import (
+    OUTLYING,
+    Memory,
+    diagnose,
+    estimate_memory,
+    find_outliers,
+    in_order,
+    is_tied,
+)
+from skdiffreg.denoising._signals.criteria import (
+    Criterion,
+    Fold,
+    FreedomCriterion,
+    HeldOutCriterion,
+    make_folds,
+    quantile_deviation,
+)
+from skdiffreg.denoising._signals.fitting import SignalFitter
+from skdiffreg.denoising._signals.general.limits import make_limits
+from skdiffreg.denoising._signals.problem import SignalProblem
+from skdiffreg.denoising._signals.selection import noise_beta, search_beta
 
 MAX_ORDER = 8
 
+_FAINT = 1e-3  # Of a typical spike's height: the noise that a clean signal with spikes is given.
+
+
+class _Noise(NamedTuple):
+    """The noise of some signals, as a loss feels it."""
+
+    std: float
+    memory: Memory
+    deviation: float  # The root of the deviance that one parameter gains on white noise.
+    pull: float  # The long-run deviation of the loss's slope, at a weight of 1.
+
 
 @dataclass(frozen=True)
-class SignalModel:
+class SignalModel(SignalFitter):
     """Everything about eq. (4) but the data and beta."""
 
-    alpha: float
-    order: int
-    weights: Floats | None
-    grid: Grid | None
-    solver: str
-    tol: float | None
-    max_iter: int | None
-    loss: Loss = SQUARED
+    correlated: bool = False
 
     @property
-    def advice(self) -> str:
-        """What to change when the solver stops short."""
-        if self.solver == "cvxpy":
-            return "The cvxpy reference ended inaccurate: use solver='fast', or raise tol."
-        if self.max_iter is not None:
-            return "Raise max_iter or tol."
-        return "Rounding prevents a proof to this accuracy: raise tol, or lower the order."
-
-    @property
-    def _is_direct(self) -> bool:
-        return self.order == 1 and self.alpha == 0
-
-    def problem(self, rows: Floats, *, solve_gaps: bool = True) -> SignalProblem:
-        """Prepare rows that have the same gaps."""
-        weights = check_weights(self.weights, rows[0])
-        solve_gaps &= self.order > 2
-        return make_problem(rows, weights, self.grid, self.order, self.alpha, solve_gaps=solve_gaps)
-
-    def solve(self, signal: Floats, beta: float, run: Run) -> DenoiseResult:
-        """Denoise one signal."""
-        problem = self.problem(signal[None], solve_gaps=beta > 0)
-        return _result(problem, self._solver(problem)(beta), beta, signal.dtype)
-
-    def solve_rows(self, rows: Floats, run: Run, *, beta: float) -> Batch:
-        """Denoise a block of signals, in one compiled call if none has a gap."""
-        if len(rows) > 1 and np.isnan(rows).any():
-            return Batch.join([self.solve_rows(row[None], run, beta=beta) for row in rows])
-        problem = self.problem(rows, solve_gaps=beta > 0)
-        solution = self._solver(problem, diagnostics=run.diagnostics)(beta)
-        values = problem.restore(solution.values, solution.is_knot if beta else None)
-        diagnostics: dict[str, Any] = {}
-        if run.diagnostics:
-            diagnostics = {
-                "objective": solution.objective + problem.scatter / 2,
-                "dual_gap": solution.dual_gap,
-                "knots": [problem.knots(row) for row in solution.is_knot],
-            }
-        return Batch(
-            values=values.astype(rows.dtype, copy=False),
-            n_iter=solution.n_iter,
-            converged=solution.converged,
-            diagnostics=diagnostics,
-        )
+    def _is_robust(self) -> bool:
+        return self.loss.name in ("huber", "quantile")
 
     def noise(self, signals: Sequence[Floats]) -> float:
-        """Estimate the noise that the signals share."""
-        return signal_noise(signals, self.weights, self.grid)
+        """Estimate the standard deviation of the noise that the signals share."""
+        level = signal_noise(signals, self.weights, self.grid)
+        if self._is_robust and level > 0:
+            signals = [self._without_outliers(signal, level) for signal in signals]
+            level = signal_noise(signals, self.weights, self.grid) or level
+        if self.correlated and level > 0:
+            return estimate_memory(signals, self.weights, self.grid)[0]
+        return level
+
+    def faint_noise(self, signals: Sequence[Floats]) -> float:
+        """Return a level at which a robust loss takes the spikes off signals without noise."""
+        mended = (find_outliers(signal, self.weights, self.grid, 0.0)[1] for signal in signals)
+        heights = np.abs(np.concatenate([a - b for a, b in zip(signals, mended, strict=True)]))
+        if not self._is_robust or not (heights > 0).any():
+            return 0.0
+        weight = 1.0 if self.weights is None else self.weights.mean()
+        return _FAINT * float(np.median(heights[heights > 0])) * math.sqrt(weight)
+
+    def misgiving(self, signals: Sequence[Floats], noise_std: float) -> str | None:
+        """Return "outliers" or "memory" if the signals have that, and the model ignores it."""
+        check_outliers, check_memory = self.loss.name == "squared", not self.correlated
+        if self.loss.name in ("quantile", "poisson") or not (check_outliers or check_memory):
+            return None
+        if self._is_robust:
+            signals = [self._without_outliers(signal, noise_std) for signal in signals]
+        found = diagnose(signals, self.weights, self.grid, noise_std)
+        return found if (check_outliers if found == "outliers" else check_memory) else None
 
     def path(
         self, signal: Floats, betas: Sequence[float], noise_std: float, run: Run
     ) -> Iterator[tuple[DenoiseResult, float]]:
         """Solve for each beta from the last solution, and estimate each one's error."""
-        problem = self.problem(signal[None])
-        solve = self._solver(problem)
+        noise, penalised = self._describe_noise([signal], noise_std), None
         for beta in betas:
-            here = problem if beta else self.problem(signal[None], solve_gaps=False)
-            solution = solve(beta) if beta else _unchanged(here)
-            risk = _risk(here, solution, noise_std, 1.0)
-            yield _result(here, solution, beta, signal.dtype), risk / here.n_known
-
-    def beta_max(self, signal: Floats) -> float:
-        """Return the smallest beta that leaves no knot: the largest |V| of the polynomial fit."""
-        problem = self.problem(signal[None])
-        if problem.data.shape[1] <= self.order:
-            return 0.0
-        if self._is_direct:
-            return straight_string_radius(problem)
-        solver = ActiveSet(problem)
-        solver.solve(math.inf)
-        return float(np.abs(solver.dual()).max())
+            if penalised != (beta > 0):  # Without a penalty, the gaps are no unknowns.
+                penalised = beta > 0
+                problem = self.problem(signal[None], solve_gaps=penalised)
+                solve = lru_cache(1)(self._solver(problem, signal))
+                criterion = self._criterion(problem, signal, noise, penalised=penalised)
+            risk = criterion.risk(beta, solve, 1.0) / criterion.size
+            yield self._result(problem, solve(beta), beta, signal.dtype), risk
 
     def default_betas(self, signal: Floats, noise_std: float) -> Floats:
         """Return values from `beta_max` down to where most samples are knots."""
         top = self.beta_max(signal)
         problem = self.problem(signal[None])
-        if top == 0 or not problem.bends(self.order).any():
+        if top == 0 or not (self._is_general or problem.bends(self.order).any()):
             return np.zeros(1)
-        bottom = noise_beta(problem, noise_std, self.order) / 10
+        bottom = (
+            noise_beta(problem, self._describe_noise([signal], noise_std).pull, self.order) / 10
+        )
         return np.geomspace(top, min(bottom or top * 1e-6, top / 100), N_DEFAULT_BETAS)
 
     def choose_beta(
         self, signals: Sequence[Floats], noise_std: float, run: Run
     ) -> tuple[float, bool]:
         """Return the beta of least estimated error, and whether the search's range limited it."""
-        if noise_std == 0 or (top := max(map(self.beta_max, signals))) == 0:
+        fast = self._fast()
+        if noise_std == 0 or (top := max(map(fast._free_beta_max, signals))) == 0:
             return 0.0, False
-        fast = replace(self, solver="fast", tol=None, max_iter=None)
+        noise = self._describe_noise(signals, noise_std)
+        unit = noise.deviation * math.sqrt(noise.memory.long_run)
         problems = [self.problem(signal[None]) for signal in signals]
-        solvers = [fast._solver(problem, diagnostics=False) for problem in problems]
+        judged = [
+            (
+                self._criterion(problem, signal, noise),
+                fast._solver(problem, signal, diagnostics=False),
+            )
+            for problem, signal in zip(problems, signals, strict=True)
+        ]
 
         def risk(beta: float) -> float:
-            total = 0.0
-            for problem, solve in zip(problems, solvers, strict=True):
-                total += _risk(problem, solve(beta), noise_std, noise_std)
-            return total
+            return sum(criterion.risk(beta, solve, unit) for criterion, solve in judged)
 
-        return search_beta(risk, problems, top, noise_std)
+        beta, at_end = search_beta(risk, problems, top, noise.pull)
+        # A shape smooths by itself, so that no penalty at all can be best.
+        return beta, at_end and not self.limits.level
 
-    def _solver(
-        self, problem: SignalProblem, *, diagnostics: bool = True
-    ) -> Callable[[float], SignalSolution]:
-        """Return the solution as a function of beta."""
-        solve: Callable[[float], SignalSolution]
-        if problem.data.shape[1] <= self.order:
-            return lambda beta: _unchanged(problem)
-        if self.solver == "cvxpy":
-            solve = partial(self._solve_reference, problem)
-        elif self._is_direct:
-            proved = diagnostics or self.tol is not None
-            solve = partial(taut_string, problem, tol=self.tol or DEFAULT_TOL, diagnostics=proved)
-        else:
-            solve = ActiveSet(problem, self.tol, self.max_iter).solve
-        return lambda beta: solve(beta) if beta else _unchanged(problem)
+    def folds(self, signal: Floats, noise_std: float) -> list[Fold]:
+        """Return the folds to rate a fit by, or none if its degrees of freedom serve."""
+        if self.correlated or (noise_std == 0 and self.loss.name != "quantile"):
+            return []
+        if self.loss.name == "quantile" or is_tied(in_order(signal, self.weights, self.grid)):
+            return make_folds(signal, self.weights, self.grid)
+        return []
 
-    def _solve_reference(self, problem: SignalProblem, beta: float) -> SignalSolution:
-        scaled = scale_problem(problem)
-        points = [
-            reference(trend_form(scaled, row, row_beta), self.tol, self.max_iter)
-            for row, row_beta in enumerate(scaled.betas(beta, self.order))
-        ]
-        values, _, jumps, objective, gap, n_iter = map(np.array, zip(*points, strict=True))
-        tol = self.tol or REFERENCE_TOL
-        return scaled.solution(values, jumps != 0, objective, gap, n_iter, tol)
+    def _fast(self) -> "SignalModel":
+        return replace(self, solver="fast", tol=None, max_iter=None)
+
+    def _without_outliers(self, signal: Floats, noise_std: float) -> Floats:
+        gapped = signal.copy()
+        gapped[find_outliers(signal, self.weights, self.grid, OUTLYING * noise_std)[0]] = np.nan
+        return gapped
+
+    def _describe_noise(self, signals: Sequence[Floats], noise_std: float) -> _Noise:
+        deviation, pull, memory = noise_std, noise_std, Memory()
+        weight = 1.0 if self.weights is None else float(self.weights.mean())
+        if self.loss.name == "poisson":
+            # Twice the root of a count has a deviation of 1, or more if counts are overdispersed.
+            rate = float(np.mean([np.nanmean(signal, dtype=np.float64) for signal in signals]))
+            signals = [2 * np.sqrt(signal, dtype=np.float64) for signal in signals]
+            deviation = self.noise(signals) or noise_std / math.sqrt(rate or 1)
+            pull = deviation * math.sqrt(rate)
+        elif self.loss.name == "quantile":
+            share = self.loss.quantile
+            deviation = quantile_deviation(share, noise_std * math.sqrt(weight))
+            pull = math.sqrt(share * (1 - share) * weight)
+        if self.correlated:
+            if self._is_robust:
+                signals = [self._without_outliers(signal, noise_std) for signal in signals]
+            memory = estimate_memory(signals, self.weights, self.grid)[1]
+        return _Noise(noise_std, memory, deviation, pull * math.sqrt(memory.long_run))
+
+    def _criterion(
+        self, problem: SignalProblem, signal: Floats, noise: _Noise, *, penalised: bool = True
+    ) -> Criterion:
+        if folds := self.folds(signal, noise.std):
+            predictors = [self._predictor(signal, fold, penalised) for fold in folds]
+            floor = noise.std if self.loss.name == "squared" else 0.0
+            return HeldOutCriterion(signal, self.loss, folds, predictors, floor)
+        if self._is_robust and noise.std > 0:
+            signal = find_outliers(signal, self.weights, self.grid, OUTLYING * noise.std)[1]
+            problem = self.problem(signal[None], solve_gaps=penalised)
+        samples = None if self.loss.name in ("squared", "huber") else self._samples(problem, signal)
+        return FreedomCriterion(
+            problem, samples, self.loss, self.limits, noise.deviation, noise.memory
+        )
+
+    def _predictor(self, signal: Floats, fold: Fold, penalised: bool) -> Callable[[float], Floats]:
+        model = replace(self._fast(), weights=fold.weights)
+        problem = model.problem(signal[None], solve_gaps=penalised)
+        solve = model._solver(problem, signal, diagnostics=False)
+        return lambda beta: model._heights(problem, solve(beta), beta)
 
 
 def make_signal_model(
@@ -189,8 +220,6 @@ def make_signal_model(
     max_iter: Any = None,
 ) -> SignalModel:
     """Check the settings for signals as long as ``signal``, to which ``weights`` belongs."""
-    if loss != SQUARED or constraint is not None or bounds or noise != "white":
-        raise NotImplementedError("Signals take only the squared loss and white noise.")
     if isinstance(solver, str) and solver == "chambolle":
         raise ValueError("solver='chambolle' is for images. For signals use 'fast' or 'cvxpy'.")
     if check_choice(solver, "solver", ("fast", "cvxpy")) == "cvxpy":
@@ -202,34 +231,7 @@ def make_signal_model(
         make_grid(positions, len(signal)),
         solver,
         *check_stopping(tol, max_iter),
-    )
-
-
-def _unchanged(problem: SignalProblem) -> SignalSolution:
-    """Return the data, which is the solution when nothing is penalised."""
-    data, n_rows = problem.data, len(problem.data)
-    is_knot = problem.bends(problem.order)
-    objective, gap = np.zeros(n_rows), np.zeros(n_rows)
-    n_iter, converged = np.zeros(n_rows, np.intp), np.ones(n_rows, bool)
-    return SignalSolution(data.copy(), is_knot, objective, gap, n_iter, converged)
-
-
-def _risk(problem: SignalProblem, solution: SignalSolution, noise_std: float, unit: float) -> float:
-    """Return SURE. The solution projects on a spline space, whose dimension is its freedom."""
-    freedom = int(np.count_nonzero(solution.is_knot)) + problem.order
-    return stein_risk(problem, solution.values, freedom, noise_std, unit)
-
-
-def _result(
-    problem: SignalProblem, solution: SignalSolution, beta: float, dtype: np.dtype
-) -> DenoiseResult:
-    values = problem.restore(solution.values, solution.is_knot if beta else None)
-    return DenoiseResult(
-        values=values[0].astype(dtype, copy=False),
-        objective=float(solution.objective[0] + problem.scatter[0] / 2),
-        dual_gap=float(solution.dual_gap[0]),
-        n_iter=int(solution.n_iter[0]),
-        converged=bool(solution.converged[0]),
-        knots=problem.knots(solution.is_knot[0]),
-        beta=beta,
+        loss,
+        make_limits(constraint, bounds, loss),
+        correlated=noise == "correlated",
     )

@@ -1,4 +1,4 @@
-"""Choosing beta for signals by Stein's unbiased estimate of the error."""
+"""Stein's unbiased estimate of a signal's error, and the searches for the betas of least risk."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -13,7 +13,7 @@ _TEMPERATURE = 16.0  # In noise variances: differences of SURE below this are mo
 
 
 def stein_risk(
-    problem: SignalProblem, values: Floats, freedom: int, noise_std: float, unit: float
+    problem: SignalProblem, values: Floats, freedom: float, noise_std: float, unit: float
 ) -> float:
     """Estimate the weighted squared error of one row's solution, in ``unit ** 2``.
 
@@ -34,12 +34,13 @@ def _soft_minimum(places: Floats, risks: Floats) -> Floats:
 
 
 def search_beta(
-    risk: Callable[[float], float], problems: Sequence[SignalProblem], top: float, noise_std: float
+    risk: Callable[[float], float], problems: Sequence[SignalProblem], top: float, pull: float
 ) -> tuple[float, bool]:
     """Walk down in long steps until the risk has turned, then halve the step twice.
 
     ``risk`` is summed over ``problems``, in units of the noise's variance, and ``top`` leaves them
-    no knot. Returns the best beta, and whether the risk was still falling at the lowest.
+    no knot. ``pull`` is the deviation of the loss's slope: for squares, that of the noise. Returns
+    the best beta, and whether the risk was still falling at the lowest.
     """
     order, n = problems[0].order, problems[0].data.shape[1]
     stride, size = 2.0 ** (order + 1), sum(problem.n_known for problem in problems)
@@ -53,7 +54,7 @@ def search_beta(
 
     def place_of(multiple: float) -> float:
         """Count the strides from ``top`` down to a multiple of one sample's noise."""
-        return math.log(top / noise_beta(problems[0], noise_std, order) / multiple, stride)
+        return math.log(top / noise_beta(problems[0], pull, order) / multiple, stride)
 
     # A beta that leaves pure noise no knot is seldom too small, so the walk starts there.
     first = max(0, math.floor(place_of(math.sqrt(n) * (n / 4) ** (order - 1))))

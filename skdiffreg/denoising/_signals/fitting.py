@@ -1,0 +1,228 @@
+"""Eq. (4) for signals at a given beta: the choice of a solver, and the way back to the caller."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skdiffreg._core.input.arrays import check_weights
+from skdiffreg._core.input.positions import Grid
+from skdiffreg._core.interface.results import Batch
+from skdiffreg._core.losses import SQUARED, Loss
+from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.typing import Floats
+from skdiffreg.denoising._results import DenoiseResult
+from skdiffreg.denoising._signals.general.limits import Limits
+from skdiffreg.denoising._signals.general.solver import GeneralSettings, GeneralSolver
+from skdiffreg.denoising._signals.general.units import Samples, list_samples
+from skdiffreg.denoising._signals.problem import SignalProblem, SignalSolution, make_problem
+from skdiffreg.denoising._signals.scaling import DEFAULT_TOL, scale_problem
+from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
+from skdiffreg.denoising._signals.solvers.reference import REFERENCE_TOL, reference
+from skdiffreg.denoising._signals.solvers.sparse_form import trend_form
+from skdiffreg.denoising._signals.solvers.taut_string import straight_string_radius, taut_string
+
+Solve = Callable[[float], SignalSolution]
+
+
+@dataclass(frozen=True)
+class SignalFitter:
+    """The part of a `SignalModel` that solves, and knows nothing of noise."""
+
+    alpha: float
+    order: int
+    weights: Floats | None
+    grid: Grid | None
+    solver: str
+    tol: float | None
+    max_iter: int | None
+    loss: Loss = SQUARED
+    limits: Limits = Limits()  # noqa: RUF009 (it is frozen)
+
+    @property
+    def advice(self) -> str:
+        """What to change when the solver stops short."""
+        if self.solver == "cvxpy":
+            return "The cvxpy reference ended inaccurate: use solver='fast', or raise tol."
+        if self.max_iter is not None:
+            return "Raise max_iter or tol."
+        return "Rounding prevents a proof to this accuracy: raise tol, or lower the order."
+
+    @property
+    def _is_general(self) -> bool:
+        """Whether there is more to the problem than squares and the penalty."""
+        is_square = self.loss.name in ("squared", "huber") and self.loss.delta == math.inf
+        return not is_square or bool(self.limits)
+
+    @property
+    def _is_direct(self) -> bool:
+        return self.order == 1 and self.alpha == 0
+
+    def problem(self, rows: Floats, *, solve_gaps: bool = True) -> SignalProblem:
+        """Prepare rows that have the same gaps. Without a penalty, ``solve_gaps`` is False."""
+        weights, limits = check_weights(self.weights, rows[0]), self.limits
+        # Below order 3, a gap filled by the pieces beside it keeps the limits, with two exceptions.
+        convex_steps = self.order == 1 and limits.level == 2
+        inner = solve_gaps and (self.order > 2 or convex_steps)
+        problem = make_problem(rows, weights, self.grid, self.order, self.alpha, solve_gaps=inner)
+        if limits and inner:
+            return _keep_nodes(problem, np.arange(problem.n_nodes))
+        if limits.is_bounded and (limits.level == 2 or (solve_gaps and self.order == 2)):
+            return _keep_nodes(problem, np.array([0, problem.n_nodes - 1]))
+        return problem
+
+    def solve(self, signal: Floats, beta: float, run: Run) -> DenoiseResult:
+        """Denoise one signal."""
+        problem = self.problem(signal[None], solve_gaps=beta > 0)
+        return self._result(problem, self._solver(problem, signal)(beta), beta, signal.dtype)
+
+    def solve_rows(self, rows: Floats, run: Run, *, beta: float) -> Batch:
+        """Denoise a block of signals: with squares and no gap, in one compiled call."""
+        if self._is_general:
+            return Batch.of([self.solve(row, beta, run) for row in rows])
+        if len(rows) > 1 and np.isnan(rows).any():
+            return Batch.join([self.solve_rows(row[None], run, beta=beta) for row in rows])
+        problem = self.problem(rows, solve_gaps=beta > 0)
+        solution = self._square_solver(problem, diagnostics=run.diagnostics)(beta)
+        values = problem.restore(solution.values, solution.is_knot if beta else None)
+        diagnostics: dict[str, Any] = {}
+        if run.diagnostics:
+            diagnostics = {
+                "objective": solution.objective + problem.scatter / 2,
+                "dual_gap": solution.dual_gap,
+                "knots": [problem.knots(row) for row in solution.is_knot],
+            }
+        return Batch(
+            values=values.astype(rows.dtype, copy=False),
+            n_iter=solution.n_iter,
+            converged=solution.converged,
+            diagnostics=diagnostics,
+        )
+
+    def beta_max(self, signal: Floats) -> float:
+        """Return the smallest beta that leaves no knot."""
+        guess = self._free_beta_max(signal)
+        if not self.limits and self.loss.name != "quantile":
+            return guess
+        problem = self.problem(signal[None])
+        if problem.data.shape[1] <= self.order or (guess == 0 and not self.limits):
+            return 0.0
+        return self._general_solver(problem, signal).least_beta_without_knots(guess)
+
+    def _free_beta_max(self, signal: Floats) -> float:
+        """Return the largest |V| of the best polynomial, whatever the limits."""
+        if self.limits:
+            return replace(self, limits=Limits())._free_beta_max(signal)
+        problem = self.problem(signal[None])
+        if problem.data.shape[1] <= self.order:
+            return 0.0
+        if self._is_general:
+            return self._general_solver(problem, signal).polynomial_dual()
+        if self._is_direct:
+            return straight_string_radius(problem)
+        solver = ActiveSet(problem)
+        solver.solve(math.inf)
+        return float(np.abs(solver.dual()).max())
+
+    def _samples(self, problem: SignalProblem, signal: Floats) -> Samples:
+        return list_samples(problem, signal, check_weights(self.weights, signal))
+
+    def _solver(self, problem: SignalProblem, signal: Floats, *, diagnostics: bool = True) -> Solve:
+        """Return the solution as a function of beta."""
+        if self._is_general:
+            return self._general_solver(problem, signal).solve
+        return self._square_solver(problem, diagnostics=diagnostics)
+
+    def _general_solver(self, problem: SignalProblem, signal: Floats) -> GeneralSolver:
+        loss = SQUARED if self.loss == Loss("huber") else self.loss
+        settings = GeneralSettings(self.solver, self.tol, self.max_iter)
+        return GeneralSolver(problem, self._samples(problem, signal), loss, self.limits, settings)
+
+    def _square_solver(self, problem: SignalProblem, *, diagnostics: bool) -> Solve:
+        solve: Solve
+        if problem.data.shape[1] <= self.order:
+            return lambda beta: _unchanged(problem)
+        if self.solver == "cvxpy":
+            solve = partial(self._solve_reference, problem)
+        elif self._is_direct:
+            proved = diagnostics or self.tol is not None
+            solve = partial(taut_string, problem, tol=self.tol or DEFAULT_TOL, diagnostics=proved)
+        else:
+            solve = ActiveSet(problem, self.tol, self.max_iter).solve
+        return lambda beta: solve(beta) if beta else _unchanged(problem)
+
+    def _solve_reference(self, problem: SignalProblem, beta: float) -> SignalSolution:
+        scaled = scale_problem(problem)
+        points = [
+            reference(trend_form(scaled, row, row_beta), self.tol, self.max_iter)
+            for row, row_beta in enumerate(scaled.betas(beta, self.order))
+        ]
+        values, _, jumps, objective, gap, n_iter = map(np.array, zip(*points, strict=True))
+        tol = self.tol or REFERENCE_TOL
+        return scaled.solution(values, jumps != 0, objective, gap, n_iter, tol)
+
+    def _heights(self, problem: SignalProblem, solution: SignalSolution, beta: float) -> Floats:
+        """Return the spline at each sample; for Poisson's loss, that of the logarithm."""
+        if beta:
+            return problem.restore(solution.values, solution.is_knot)[0]
+        # With no penalty any filling of the gaps is optimal, but only a plain one keeps the limits.
+        order = 2 if self.limits.level == 2 else self.order
+        if self.loss.name == "poisson" or self.limits.level == 1:
+            order = 1 if self.loss.name == "poisson" else min(order, 2)
+        return replace(problem, order=order).restore(solution.values)[0]
+
+    def _result(
+        self, problem: SignalProblem, solution: SignalSolution, beta: float, dtype: np.dtype
+    ) -> DenoiseResult:
+        values = heights = self._heights(problem, solution, beta)
+        knots, exponents = problem.knots(solution.is_knot[0]), None
+        if self.loss.name == "poisson":
+            with np.errstate(over="ignore"):
+                values, exponents = np.exp(heights), heights
+        if self.limits:
+            values = self._enforce_limits(values, dtype)
+        if self._is_general and not beta and problem.kept is not None:
+            filled = heights if self.loss.name == "poisson" else values.astype(np.float64)
+            whole = make_problem(filled[None], None, self.grid, self.order, solve_gaps=False)
+            knots = whole.knots(whole.bends(self.order)[0])
+        scatter = 0.0 if self._is_general else problem.scatter[0] / 2
+        return DenoiseResult(
+            values=values.astype(dtype, copy=False),
+            objective=float(solution.objective[0] + scatter),
+            dual_gap=float(solution.dual_gap[0]),
+            n_iter=int(solution.n_iter[0]),
+            converged=bool(solution.converged[0]),
+            knots=knots,
+            beta=beta,
+            _exponents=exponents,
+        )
+
+    def _enforce_limits(self, values: Floats, dtype: np.dtype) -> Floats:
+        if self.grid is None:
+            return self.limits.enforce(values, dtype, even=True)
+        even = len(np.unique(np.diff(self.grid.nodes))) == 1
+        return self.grid.spread(
+            self.limits.enforce(values[self.grid.sample_of_node], dtype, even=even)
+        )
+
+
+def _keep_nodes(problem: SignalProblem, nodes: np.ndarray) -> SignalProblem:
+    """Return the problem with these nodes among the kept ones, as gaps."""
+    if problem.kept is None or problem.weights is None:
+        return problem
+    kept = np.union1d(problem.kept, nodes)
+    before = np.searchsorted(problem.kept, kept).clip(max=len(problem.kept) - 1)
+    weights = np.where(problem.kept[before] == kept, problem.weights[before], 0)
+    return replace(problem, data=problem.data[:, before], weights=weights, kept=kept)
+
+
+def _unchanged(problem: SignalProblem) -> SignalSolution:
+    """Return the data, which is the solution when nothing is penalised."""
+    data, n_rows = problem.data, len(problem.data)
+    is_knot = problem.bends(problem.order)
+    objective, gap = np.zeros(n_rows), np.zeros(n_rows)
+    n_iter, converged = np.zeros(n_rows, np.intp), np.ones(n_rows, bool)
+    return SignalSolution(data.copy(), is_knot, objective, gap, n_iter, converged)

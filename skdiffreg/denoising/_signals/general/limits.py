@@ -1,0 +1,113 @@
+"""The shape and the bounds that a solution keeps."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skdiffreg._core.input.parameters import check_choice
+from skdiffreg._core.losses import Bounds, Loss
+from skdiffreg._core.noise.signals import run_lengths
+from skdiffreg._core.typing import Floats, Mask
+
+# The order of the differences that a shape restricts, and their sign.
+_SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
+
+_TOUCHING = 1e-10  # Of the values' range: nearer than this, a limit is taken to bind.
+
+
+@dataclass(frozen=True)
+class Limits:
+    """``low <= u <= high`` and, unless ``level`` is 0, ``sign * D_level u >= 0``."""
+
+    level: int = 0
+    sign: int = 1
+    low: float = -math.inf
+    high: float = math.inf
+
+    def __bool__(self) -> bool:
+        return self.level > 0 or self.is_bounded
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether there is a bound on either side."""
+        return self.low > -math.inf or self.high < math.inf
+
+    def logarithm(self) -> "Limits":
+        """Return the same limits for ``log(u)``; the shape must be monotone."""
+        low = math.log(self.low) if self.low > 0 else -math.inf
+        return Limits(self.level, self.sign, low, math.log(self.high))
+
+    def in_units(self, offset: float, unit: float) -> "Limits":
+        """Return the same limits for ``(u - offset) / unit``."""
+        return Limits(
+            self.level, self.sign, (self.low - offset) / unit, (self.high - offset) / unit
+        )
+
+    def enforce(self, values: Floats, dtype: np.dtype, *, even: bool) -> Floats:
+        """Round values in order of position to ``dtype``, so that rounding breaks no limit."""
+        if self.level == 1:
+            values = self.sign * np.maximum.accumulate(self.sign * values)
+        if self.level == 2 and even and dtype == np.float64 and len(values) > 2:
+            floor, ceiling = sorted((self.sign * self.low, self.sign * self.high))
+            values = self.sign * _exactly_convex(self.sign * values, floor, ceiling)
+        if not self.is_bounded:
+            return values.astype(dtype, copy=False)
+        low, high = _round_up(self.low, dtype), -_round_up(-self.high, dtype)
+        return np.clip(values.astype(dtype), min(low, high), high)
+
+    def freedom(self, values: Floats, nodes: Floats, is_knot: Mask, order: int) -> int:
+        """Count the directions in which a solution can move with its knots and binding limits.
+
+        Each stretch on which a limit binds takes away the coefficients that it fixes.
+        """
+        if not self:
+            return int(np.count_nonzero(is_knot)) + order
+        near, steps = _TOUCHING * float(np.ptp(values)), np.diff(nodes)
+        tight = {0: (values <= self.low + near) | (values >= self.high - near), order: ~is_knot}
+        if self.level == 1 and order > 1:
+            tight[1] = np.abs(np.diff(values)) <= near
+        elif self.level == 2 and order != 2:
+            tight[2] = np.abs(np.diff(np.diff(values) / steps)) * steps[1:] <= near
+        top = max(tight)
+        count = float(top + np.count_nonzero(~tight.pop(top)))
+        for level, marks in tight.items():
+            count -= np.minimum(1, (top - level) / run_lengths(marks)[marks]).sum()
+        return max(round(count), 0)
+
+
+def make_limits(constraint: Any, bounds: Bounds | None, loss: Loss) -> Limits:
+    """Check ``constraint``, and that it and ``bounds`` suit the loss."""
+    shape = check_choice(constraint, "constraint", (None, *_SHAPES))
+    level, sign = (0, 1) if shape is None else _SHAPES[shape]
+    low, high = bounds or (-math.inf, math.inf)
+    if loss.name != "poisson":
+        return Limits(level, sign, low, high)
+    if level == 2:
+        raise ValueError(
+            f"constraint={shape!r} does not go with loss='poisson', which fits the logarithm and "
+            "so keeps only 'increasing' or 'decreasing'. Use another loss, with weights."
+        )
+    if high <= 0:
+        raise ValueError(
+            f"bounds has the upper end {high:g}, but loss='poisson' fits a positive rate. Raise it."
+        )
+    return Limits(level, sign, low if low > 0 else -math.inf, high)
+
+
+def _round_up(bound: float, dtype: np.dtype) -> float:
+    with np.errstate(over="ignore"):
+        rounded = dtype.type(bound)
+    return float(np.nextafter(rounded, dtype.type(np.inf)) if float(rounded) < bound else rounded)
+
+
+def _exactly_convex(values: Floats, floor: float, ceiling: float) -> Floats:
+    """Rebuild evenly spaced values from slopes that add up exactly, if that is harmless."""
+    quantum = float(np.spacing(4 * np.abs(values).max()))
+    slopes = np.maximum.accumulate(np.round(np.diff(values) / quantum))
+    rebuilt = np.cumsum(np.concatenate([[np.round(values[0] / quantum)], slopes]))
+    with np.errstate(over="ignore"):
+        rebuilt -= max(rebuilt.max() - np.floor(np.float64(ceiling) / quantum), 0)
+        rebuilt = quantum * np.maximum(rebuilt, np.ceil(np.float64(floor) / quantum))
+    return rebuilt if np.abs(rebuilt - values).max() <= _TOUCHING * np.ptp(values) else values

@@ -1,0 +1,98 @@
+"""One signal with its loss and limits, in units where data, weights and steps are about 1."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skdiffreg._core.losses import Loss
+from skdiffreg._core.typing import Floats, Indices, Mask
+from skdiffreg.denoising._signals.general.limits import Limits
+
+EXACT = 1e-11  # The relative gap at which solvers stop with tol=None.
+_NEARLY = 1e-8  # By this much a sample's pull may be infeasible, on average.
+_RESOLUTION = 1e-14  # Of a fit, in these units.
+
+
+class GeneralSolution(NamedTuple):
+    """What a method found for a `GeneralProblem`."""
+
+    values: Floats
+    jumps: Floats  # D_order values, free of their rounding, and 0 where there is no knot.
+    pull: Floats  # The dual's slope of the loss at each sample.
+    gap: float
+    n_iter: int
+
+
+@dataclass(frozen=True)
+class GeneralProblem:
+    """Minimise ``sum(loss(data, u[node], weights)) + beta |D_order u|_1`` within ``limits``.
+
+    Each sample has a positive weight. A node may have several samples, or none.
+    """
+
+    data: Floats
+    weights: Floats
+    node: Indices
+    nodes: Floats
+    order: int
+    loss: Loss
+    limits: Limits
+    edge_weights: Floats | None = None  # Of the gradient fit, whose data is one sample a node.
+
+    @cached_property
+    def invisible_gap(self) -> float:
+        """The gap that the rounding of a perfect fit would leave."""
+        exact = np.zeros(1) if self.loss.name != "poisson" else np.ones(1)
+        return float(self.weights.sum() * self.loss.excess(exact, np.full(1, _RESOLUTION))[0]) * 100
+
+    def at_nodes(self, amounts: Floats) -> Floats:
+        """Sum what the samples of each node have."""
+        return np.asarray(np.bincount(self.node, amounts, len(self.nodes)), np.float64)
+
+    def misfit(self, values: Floats) -> float:
+        """Return the loss above that of a perfect fit."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = self.loss.excess(self.data, values[self.node], self.weights).sum()
+        if self.edge_weights is not None:
+            total += self.edge_weights @ np.diff(values - self.at_nodes(self.data)) ** 2 / 2
+        return math.inf if np.isnan(total) else float(total)
+
+    def objective(self, values: Floats, jumps: Floats, beta: float) -> float:
+        """Return the misfit plus the penalty."""
+        return self.misfit(values) + beta * float(np.abs(jumps).sum())
+
+    def loss_gap(self, values: Floats, pull: Floats) -> float:
+        """Return the loss's share of the duality gap.
+
+        A pull beyond the loss's slopes proves nothing. If it is so by hardly more than rounding,
+        that counts at first order, times a generous distance to the solution.
+        """
+        low, high = self.loss.slopes(self.data, self.weights)
+        within = np.minimum(np.maximum(pull, low), high)
+        with np.errstate(over="ignore", invalid="ignore"):
+            gaps = self.loss.gap(self.data, values[self.node], within, self.weights)
+        beyond = np.abs(pull - within).sum()
+        total = gaps.sum() + beyond * generous_distance(values)
+        return float(total) if total >= -math.inf and beyond <= _NEARLY * len(pull) else math.inf
+
+
+def generous_distance(values: Floats) -> float:
+    """Return more than any of ``values`` is expected to differ from the solution's."""
+    return 4 * (1 + float(np.abs(values).max(initial=0)))
+
+
+def differences(values: Floats, nodes: Floats, order: int) -> Floats:
+    """Return ``D_order values``."""
+    result = np.diff(values)
+    for level in range(1, order):
+        result = np.diff(result * level / (nodes[level:] - nodes[:-level]))
+    return result
+
+
+def level_pieces(values: Floats, is_step: Mask) -> Floats:
+    """Give all values between two steps exactly the first of them."""
+    starts = np.concatenate([[0], np.where(is_step, np.arange(1, len(values)), 0)])
+    return values[np.maximum.accumulate(starts)]

@@ -1,0 +1,151 @@
+"""The choice of a method for one signal, and the way back to the data's units."""
+
+import math
+import sys
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import xlogy
+
+from skdiffreg._core.losses import Loss
+from skdiffreg._core.typing import Mask
+from skdiffreg.denoising._signals.general.barrier import barrier
+from skdiffreg.denoising._signals.general.limits import Limits
+from skdiffreg.denoising._signals.general.newton import ProximalNewton
+from skdiffreg.denoising._signals.general.problem import GeneralSolution, differences
+from skdiffreg.denoising._signals.general.reference import general_reference
+from skdiffreg.denoising._signals.general.units import Samples, choose_units
+from skdiffreg.denoising._signals.problem import SignalProblem, SignalSolution
+from skdiffreg.denoising._signals.scaling import DEFAULT_TOL
+from skdiffreg.denoising._signals.solvers.reference import REFERENCE_TOL
+
+_LOG_OF_ZERO = -1500.0  # Its exponential is 0 in any units.
+_ROUNDING = 16 * sys.float_info.epsilon
+_PRECISION = 1e-6  # Of a beta_max that has to be searched for.
+
+
+class GeneralSettings(NamedTuple):
+    """How to solve."""
+
+    solver: str
+    tol: float | None
+    max_iter: int | None
+
+
+class GeneralSolver:
+    """Solve one signal for one beta after another. Poisson's values are logarithms."""
+
+    def __init__(
+        self,
+        signal: SignalProblem,
+        samples: Samples,
+        loss: Loss,
+        limits: Limits,
+        settings: GeneralSettings,
+    ) -> None:
+        self._constant = 0.0  # What the scaled problem leaves out of the objective.
+        sees_means = loss.name in ("squared", "poisson")
+        if sees_means:
+            weights = np.ones(len(signal.nodes)) if signal.weights is None else signal.weights
+            known = np.flatnonzero(weights)
+            samples = Samples(signal.data[0, known], weights[known], known)
+            self._constant = float(signal.scatter[0]) / 2
+        if loss.name == "poisson":
+            means = samples.data
+            self._constant = float(samples.weights @ (means - xlogy(means, means)))
+        self._samples, self._loss, self._settings = samples, loss, settings
+        self._choose_units = partial(choose_units, signal, samples, loss, limits)
+        self._units = self._choose_units(draw_in=not sees_means)
+        self._newton: ProximalNewton | None = None
+
+    def solve(self, beta: float) -> SignalSolution:
+        """Minimise the objective."""
+        found = self._run(beta)
+        units, (data, weights, node) = self._units, self._samples
+        values = np.ldexp(found.values, units.value_power) + units.offset
+        objective = units.problem.objective(found.values, found.jumps, units.beta(beta))
+        gap = min(max(found.gap, 0), objective) + _ROUNDING * objective
+        default = REFERENCE_TOL if self._settings.solver == "cvxpy" else DEFAULT_TOL
+        converged = gap <= (self._settings.tol or default) * objective + units.problem.invisible_gap
+        with np.errstate(over="ignore"):
+            objective, gap = np.ldexp([objective, gap], units.objective_power)
+            objective += self._constant
+            if units.beyond.any():
+                objective -= self._loss.derivative(data, values[node], weights) @ units.beyond
+        gap += _ROUNDING * abs(objective)
+        row = values, self._knots(found, beta), objective, gap, found.n_iter, converged
+        return SignalSolution._make(np.array([entry]) for entry in row)
+
+    def _knots(self, found: GeneralSolution, beta: float) -> Mask:
+        problem = self._units.problem
+        if self._settings.solver == "cvxpy":
+            sizes = np.abs(differences(found.values, problem.nodes, problem.order))
+            return np.asarray(sizes > 1e-9 + 1e-6 * sizes.max(initial=0))
+        if beta or problem.limits.level == problem.order:
+            return np.asarray(found.jumps != 0)
+        return np.abs(differences(found.values, problem.nodes, problem.order)) > 1e-12
+
+    def _run(self, beta: float) -> GeneralSolution:
+        """Solve the scaled problem, and again if the solution came near a sample drawn in."""
+        problem, scaled, far = self._units.problem, self._units.beta(beta), self._units.beyond != 0
+        found = self._closed_form(scaled) or self._iterate(scaled)
+        if (found.values[problem.node[far]] / problem.data[far] > 0.5).any():
+            self._units, self._newton = self._choose_units(draw_in=False), None
+            return self._run(beta)
+        return found
+
+    def _closed_form(self, beta: float) -> GeneralSolution | None:
+        """Return the solution if the bounds leave no choice, or if each sample is on its own."""
+        problem, poisson = self._units.problem, self._loss.name == "poisson"
+        n, limits, data = len(problem.nodes), problem.limits, problem.data
+        coupled = (
+            (beta > 0 and n > problem.order) or limits.level or problem.edge_weights is not None
+        )
+        if limits.low == limits.high or (poisson and not data.any()):
+            values = np.full(n, max(limits.low, _LOG_OF_ZERO) if poisson else limits.low)
+        elif not coupled and np.array_equal(problem.node, np.arange(n)):
+            with np.errstate(divide="ignore"):
+                values = np.maximum(np.log(data), _LOG_OF_ZERO) if poisson else data
+            values = np.clip(values, limits.low, limits.high)
+        else:
+            return None
+        return GeneralSolution(values, np.zeros(max(n - problem.order, 0)), 0 * data, 0.0, 0)
+
+    def _iterate(self, beta: float) -> GeneralSolution:
+        problem, (solver, tol, max_iter) = self._units.problem, self._settings
+        if solver == "cvxpy":
+            return general_reference(problem, beta, tol, max_iter)
+        only_penalised = beta > 0 and len(problem.nodes) > problem.order and not problem.limits
+        if problem.loss.name == "poisson" or (problem.loss.name == "huber" and only_penalised):
+            self._newton = self._newton or ProximalNewton(problem, tol, max_iter)
+            return self._newton.solve(beta)
+        return barrier(problem, beta, tol, max_iter)
+
+    def polynomial_dual(self) -> float:
+        """Return the largest |V| of the best polynomial: a running sum of the loss's slopes."""
+        pull = self._run(math.inf).pull
+        problem = self._units.problem
+        nodes, dual = problem.nodes, np.cumsum(problem.at_nodes(pull))[:-1]
+        for level in range(1, problem.order):
+            dual = np.cumsum(dual * (nodes[level:] - nodes[:-level]) / level)[:-1]
+        return float(np.ldexp(np.abs(dual).max(initial=0), self._units.beta_power))
+
+    def least_beta_without_knots(self, guess: float) -> float:
+        """Search for it, where limits or a quantile's corners leave V undetermined."""
+
+        def bends(beta: float) -> bool:
+            return bool(self.solve(beta).is_knot.any())
+
+        guess = guess or math.ldexp(1.0, self._units.beta_power)
+        low, high, factor = guess / (1 + _PRECISION), guess * (1 + _PRECISION), 2.0
+        while high < guess * 1e12 and bends(high):
+            low, high, factor = high, high * factor, 2 * factor
+        while low < guess and not bends(low):
+            if low < guess * 1e-9:
+                return 0.0
+            low, high, factor = low / factor, low, 2 * factor
+        while high > low * (1 + 3 * _PRECISION):
+            middle = low * math.sqrt(high / low)
+            low, high = (middle, high) if bends(middle) else (low, middle)
+        return high

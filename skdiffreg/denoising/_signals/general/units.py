@@ -1,0 +1,120 @@
+"""The way from a signal's samples to a `GeneralProblem`, whose units are powers of two."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from skdiffreg._core.losses import Loss
+from skdiffreg._core.typing import Floats, Indices
+from skdiffreg.denoising._signals.general.limits import Limits
+from skdiffreg.denoising._signals.general.problem import GeneralProblem
+from skdiffreg.denoising._signals.problem import SignalProblem
+
+_BETA_POWER = 200  # 2 to this power is far above every beta_max, and far below overflow.
+_REACH = 1e3  # In spreads of the data: samples further out are drawn in to this distance.
+_STEEP = 1e4  # A trend this much larger than the data's roughness is taken out.
+
+
+class Samples(NamedTuple):
+    """The samples that have weight, in order of position, with their nodes in a problem."""
+
+    data: Floats
+    weights: Floats
+    node: Indices
+
+
+@dataclass(frozen=True)
+class Units:
+    """A scaled problem, and the exponents of its units."""
+
+    problem: GeneralProblem
+    offset: Floats | float  # What was taken out of the values.
+    beyond: Floats  # By how much each sample was drawn in, in the data's units.
+    value_power: int
+    objective_power: int
+    beta_power: int
+
+    def beta(self, beta: float) -> float:
+        """Convert a beta to these units."""
+        mantissa, power = math.frexp(beta) if beta < math.inf else (1.0, 10**6)
+        return math.ldexp(mantissa, min(max(power - self.beta_power, -_BETA_POWER), _BETA_POWER))
+
+
+def list_samples(problem: SignalProblem, signal: Floats, weights: Floats | None) -> Samples:
+    """List a signal's samples singly, where ``problem`` has only the mean at each node."""
+    known = np.arange(len(signal)) if weights is None else np.flatnonzero(weights)
+    node: Indices = known
+    if problem.grid is not None:
+        known = known[np.argsort(problem.grid.node_of_sample[known], kind="stable")]
+        node = problem.grid.node_of_sample[known]
+    if problem.kept is not None:
+        node = np.searchsorted(problem.kept, node)
+    listed = np.ones(len(known)) if weights is None else weights[known]
+    return Samples(signal[known].astype(np.float64), listed, node)
+
+
+def choose_units(
+    signal: SignalProblem, samples: Samples, loss: Loss, limits: Limits, *, draw_in: bool
+) -> Units:
+    """Centre and scale the samples, by measures that a few far values do not sway.
+
+    On a straight flank of a loss, a sample pulls the same from any distance. So ``draw_in``
+    changes no solution that stays clear of the samples which it moves.
+    """
+    (data, weights, node), nodes = samples, signal.nodes - signal.nodes[0]
+    step_power, weight_power = _power(nodes[-1] / max(len(nodes) - 1, 1)), _power(weights.mean())
+    offset: Floats | float
+    beyond = np.zeros(len(data))
+    if loss.name == "poisson":
+        data_power, value_power = _power(np.average(data, weights=weights)), 0
+        offset, limits = data_power * math.log(2), limits.logarithm()
+    else:
+        offset = float(np.median(data)) if limits else _trend(samples, nodes, signal.order)
+        data = data - np.broadcast_to(offset, nodes.shape)[node]
+        spread = _spread(data)
+        if draw_in and spread > 0:
+            corner = loss.delta / math.sqrt(weights.min()) if loss.name == "huber" else 0.0
+            near = np.clip(data, -_REACH * max(spread, corner), _REACH * max(spread, corner))
+            data, beyond = near, data - near
+        data_power = value_power = _power(max(spread, 1e-12 * np.abs(data).max()))
+    problem = GeneralProblem(
+        data=np.ldexp(data, -data_power),
+        weights=np.ldexp(weights, -weight_power),
+        node=node,
+        nodes=np.ldexp(nodes, -step_power),
+        order=signal.order,
+        loss=replace(loss, delta=loss.delta * 2.0**-data_power * 2.0 ** (-weight_power / 2)),
+        limits=limits.in_units(float(offset), 2.0**value_power) if limits else limits,
+        edge_weights=np.ldexp(signal.edge_weights(), -weight_power) if signal.alpha else None,
+    )
+    power = weight_power + data_power * (2 if loss.name in ("squared", "huber") else 1)
+    beta_power = power - value_power + (signal.order - 1) * step_power
+    return Units(problem, offset, beyond, value_power, power, beta_power)
+
+
+def _trend(samples: Samples, nodes: Floats, order: int) -> Floats | float:
+    """Return the data's median, or a polynomial that the penalty ignores if that is steep."""
+    data, _, node = samples
+    middle, spread = float(np.median(data)), _spread(data)
+    if order == 1 or np.count_nonzero(np.diff(node)) <= order + 1:
+        return middle
+    if spread <= _STEEP * np.median(np.abs(np.diff(data, order))):
+        return middle
+    near = np.abs(data - middle) <= 10 * spread
+    trend = Chebyshev.fit(nodes[node[near]], data[near] - middle, order - 1, full=True)[0]
+    return np.asarray(middle + trend(nodes))
+
+
+def _spread(data: Floats) -> float:
+    """Return the range of the data without its outermost twentieths, or else with them."""
+    outer = min(max(len(data) // 20, 1), (len(data) - 1) // 2)
+    low, high = np.partition(data, [outer, -1 - outer])[[outer, -1 - outer]]
+    return float(high - low or np.ptp(data))
+
+
+def _power(size: float | np.floating) -> int:
+    """Return the exponent of the power of two below a size, within a range that is safe."""
+    return min(max(math.frexp(size or 1.0)[1] - 1, -1000), 1000)
