@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
-from skdiffreg._core.input.arrays import as_floats, check_values
 from skdiffreg._core.input.parameters import check_noise_std
 from skdiffreg._core.interface.results import Batch
-from skdiffreg._core.interface.transformer import BlockSolver, RowTransformer, learning_sample
+from skdiffreg._core.interface.transformer import BlockSolver
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Basis, Count, Shape
@@ -21,23 +19,29 @@ from skdiffreg.deconvolution._blur.operators import Operator
 from skdiffreg.deconvolution._inputs import (
     GAP_REMEDY,
     check_k,
-    check_plane,
     check_settings,
-    make_operator,
+    make_svd_operator,
 )
+from skdiffreg.deconvolution._transformer import BlurTransformer
 from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution
-from skdiffreg.deconvolution._truncated.criterion import criterion, estimate_noise
+from skdiffreg.deconvolution._truncated.criterion import criterion, estimate_noise, without_trend
+from skdiffreg.deconvolution._truncated.planning import plan_solve
 from skdiffreg.deconvolution._truncated.problem import Truncation, make_truncation
-from skdiffreg.deconvolution._truncated.selection import choose_k
 from skdiffreg.deconvolution._truncated.solver import (
     TruncatedSettings,
     TruncatedSolver,
     make_result,
     make_solver,
 )
+from skdiffreg.deconvolution._truncated.storage import (
+    load_settings,
+    load_solver,
+    store_settings,
+    store_solver,
+)
 
 
-class PPTSVD(RowTransformer):
+class PPTSVD(BlurTransformer):
     """Deblur each row: minimise ``|L_order z|_1`` subject to ``|A_k z - b|_2 = min``.
 
     ``A_k`` is the operator cut down to its ``k`` largest singular values. `fit` factorises it
@@ -58,9 +62,10 @@ class PPTSVD(RowTransformer):
         3 quadratic ones.
     psf : array-like, optional
         The blur's kernel, in place of ``operator``, centred as in ``scipy.ndimage.convolve``.
-    boundary : {"neumann", "zero", "periodic"}, default="neumann"
-        What ``psf`` finds beyond the border: a reflection, zeros, or the opposite side. If a
-        large problem has no fast SVD, the first two both treat it as unknown.
+    boundary : {"neumann", "zero", "periodic", "unknown"}, default="neumann"
+        What ``psf`` finds beyond the border: a reflection, zeros, the opposite side, or more of
+        the scene, as in a photograph. Data that contradicts one of the first three gives a
+        warning, and ``k="auto"`` then takes the border as unknown.
     image_shape : (int, int), optional
         Treat each row as an image of this shape, flattened in C order. With a rectangular
         matrix, it is the shape of the restored image.
@@ -91,6 +96,9 @@ class PPTSVD(RowTransformer):
     ----------
     k_ : int or pair of int
         The number of singular values kept: as given, capped or chosen.
+    boundary_ : str or None
+        The boundary that is used: as given, or ``"unknown"`` if ``k="auto"`` met rows that
+        contradict it. None for an ``operator``.
     noise_std_ : float
         The noise level, as given or as estimated.
     objective_, dual_gap_ : ndarray of shape (n_rows,)
@@ -157,81 +165,38 @@ class PPTSVD(RowTransformer):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def inverse_transform(self, X: ArrayLike) -> Floats:
-        """Apply the operator to each row.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_rows, n_features_out)
-            Sharp signals or flattened images, such as `transform` returns.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, n_features)
-            The blurred rows.
-        """
-        check_is_fitted(self)
-        blur, rows = self._make_operator(), as_floats(X, "X", batch=True)
-        if rows.ndim != 2 or rows.shape[1] != math.prod(blur.shape):
-            raise ValueError(
-                f"X has shape {rows.shape}, but the operator takes rows of "
-                f"{math.prod(blur.shape)} values. Pass rows such as transform returns."
-            )
-        check_values(rows, "X", gaps=GAP_REMEDY, batch=True)
-        sharp = (row.astype(np.float64).reshape(blur.shape) for row in rows)
-        return np.array([blur.apply(z).ravel() for z in sharp], rows.dtype)
-
-    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
-        """Name the output's columns.
-
-        Parameters
-        ----------
-        input_features : array-like of str, optional
-            The names of the input's columns, checked against those seen in `fit`.
-
-        Returns
-        -------
-        ndarray of str
-            The input's names, or ``pptsvd0, pptsvd1, ...`` if the operator is not square.
-        """
-        names = super().get_feature_names_out(input_features)
-        count = math.prod(self._shapes_["solution"])
-        if count == len(names):
-            return names
-        return np.array([f"pptsvd{i}" for i in range(count)], dtype=object)
-
-    def _row_shapes(self) -> tuple[Shape, Shape]:
-        return self._shapes_["data"], self._shapes_["solution"]
-
     def _make_operator(self) -> Operator:
-        row_shape, plane = (self.n_features_in_,), check_plane(self.image_shape)
-        return make_operator(self.operator, self.psf, self.boundary, row_shape, plane)
+        boundary = getattr(self, "boundary_", None) or self.boundary
+        row_shape = (self.n_features_in_,)
+        return make_svd_operator(self.operator, self.psf, boundary, row_shape, self.image_shape)
+
+    def _blur(self) -> Callable[[Floats], Floats]:
+        return self._make_operator().apply
 
     def _learn(self, rows: Floats, run: Run) -> None:
         blur = self._make_operator()
-        truncated = make_truncation(blur, self.truncation, self.basis)
         settings = check_settings(self.order, self.solver, self.tol, self.max_iter, blur.shape)
-        k, noise_std = check_k(self.k, truncated.per_axis), check_noise_std(self.noise_std)
+        method = make_truncation(blur, self.truncation, self.basis, settings.order)
+        k, noise_std = check_k(self.k, method.per_axis), check_noise_std(self.noise_std)
 
-        problems = truncated.problems(learning_sample(rows), k)
-        self.noise_std_ = estimate_noise(problems) if noise_std is None else noise_std
-        if k is None:
-            k = choose_k(truncated, problems, settings.order, self.noise_std_, run)
-        self.k_ = truncated.cap(k, problems[0].basis)
+        problems, self.k_, noise_std = plan_solve(method, settings, rows, k, noise_std, run)
+        if noise_std is None:
+            noise_std = estimate_noise([without_trend(each, settings.order) for each in problems])
+        self.noise_std_, self.boundary_ = noise_std, problems[0].boundary
         self._shapes_ = {"data": blur.data_shape, "solution": blur.shape}
-        self._method_ = dict(vars(settings))
+        self._method_ = store_settings(settings)
         self._solver_ = None
-        if not truncated.lanczos:
-            self._solver_ = make_solver(
-                settings, problems[0].basis.trimmed(self.k_), self.k_
-            ).pack()
+        if not method.lanczos:
+            basis = problems[0].basis.trimmed(self.k_)
+            self._solver_ = store_solver(make_solver(settings, basis, self.k_))
 
     def _row_solver(self) -> _RowSolver:
-        settings = TruncatedSettings(**self._method_)
+        settings = load_settings(self._method_)
+        source: TruncatedSolver | Truncation
         if self._solver_ is None:
-            source: TruncatedSolver | Truncation = Truncation(self._make_operator(), lanczos=True)
+            source = make_truncation(self._make_operator(), "largest", "lanczos", settings.order)
         else:
-            source = TruncatedSolver.unpack(self._solver_, settings, self.k_)
+            source = load_solver(self._solver_, settings, self.k_)
         return _RowSolver(source, settings, self.k_, self._shapes_["data"])
 
     def _block_solver(self) -> BlockSolver:
@@ -242,10 +207,15 @@ class PPTSVD(RowTransformer):
         return self._solve(rows, solver=rater.rate).values
 
     def _learned_params(self) -> dict[str, Any]:
-        return {"k": self.k_}
+        return {"k": self.k_, "boundary": self.boundary_ or self.boundary}
 
     def _convergence_advice(self) -> str:
-        return TruncatedSettings(**self._method_).advice
+        return load_settings(self._method_).advice
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "k_" in state and "boundary_" not in state:  # Version 0.1 kept the stated boundary.
+            self.boundary_ = self.boundary if self.operator is None else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,21 +14,13 @@ from skdiffreg._core.running.parallel import make_run, progress_bar
 from skdiffreg.deconvolution._inputs import (
     check_data,
     check_k,
-    check_plane,
     check_settings,
-    make_operator,
+    make_svd_operator,
 )
 from skdiffreg.deconvolution._results import PPTSVDPath, PPTSVDResult
-from skdiffreg.deconvolution._truncated.criterion import estimate_noise
+from skdiffreg.deconvolution._truncated.planning import plan_path, plan_solve
 from skdiffreg.deconvolution._truncated.problem import make_truncation
-from skdiffreg.deconvolution._truncated.selection import (
-    choose_k,
-    choose_tsvd_k,
-    default_ks,
-    rate,
-    trace,
-    warn_at_end,
-)
+from skdiffreg.deconvolution._truncated.selection import rate, trace, warn_at_end
 from skdiffreg.deconvolution._truncated.solver import make_result, make_solver
 
 
@@ -70,9 +62,10 @@ def pptsvd(
         3 quadratic ones.
     psf : array-like, optional
         The blur's kernel, in place of ``operator``, centred as in ``scipy.ndimage.convolve``.
-    boundary : {"neumann", "zero", "periodic"}, default="neumann"
-        What ``psf`` finds beyond the border: a reflection, zeros, or the opposite side. If a
-        large problem has no fast SVD, the first two both treat it as unknown.
+    boundary : {"neumann", "zero", "periodic", "unknown"}, default="neumann"
+        What ``psf`` finds beyond the border: a reflection, zeros, the opposite side, or more of
+        the scene, as in a photograph. Data that contradicts one of the first three gives a
+        warning, and ``k="auto"`` then takes the border as unknown.
     image_shape : (int, int), optional
         The shape of the restored image, where a rectangular ``operator`` leaves it open.
     truncation : {"largest", "square"}, default="largest"
@@ -102,6 +95,7 @@ def pptsvd(
     PPTSVD : The same for many rows, with one factorisation.
     pptsvd_path : The same for many values of ``k``.
     tsvd, tikhonov : The smooth solutions.
+    deconvolve : A penalty in place of the truncation, for photographs and long signals.
 
     Examples
     --------
@@ -115,16 +109,12 @@ def pptsvd(
     ([30, 60], True)
     """
     values, run = check_data(data), make_run(None, verbose)
-    blur = make_operator(operator, psf, boundary, values.shape, check_plane(image_shape))
-    truncated = make_truncation(blur, truncation, basis)
+    blur = make_svd_operator(operator, psf, boundary, values.shape, image_shape)
     settings = check_settings(order, solver, tol, max_iter, blur.shape)
-    count, noise_std = check_k(k, truncated.per_axis), check_noise_std(noise_std)
+    method = make_truncation(blur, truncation, basis, settings.order)
+    count, noise_std = check_k(k, method.per_axis), check_noise_std(noise_std)
 
-    [problem] = truncated.problems(values[None], count)
-    if count is None:
-        noise_std = estimate_noise([problem]) if noise_std is None else noise_std
-        count = choose_k(truncated, [problem], settings.order, noise_std, run)
-    count = truncated.cap(count, problem.basis)
+    [problem], count, noise_std = plan_solve(method, settings, values[None], count, noise_std, run)
     solution = make_solver(settings, problem.basis, count).solve(problem.expanded, run)
     if not solution.converged:
         warn(
@@ -132,7 +122,7 @@ def pptsvd(
             f"on an objective of {solution.objective:.6g}. {settings.advice}",
             ConvergenceWarning,
         )
-    return make_result(solution, problem.basis, count, values.dtype, noise_std)
+    return make_result(solution, problem.basis, count, values.dtype, noise_std, problem.boundary)
 
 
 def pptsvd_path(
@@ -161,7 +151,8 @@ def pptsvd_path(
     operator : matrix or pair of matrices, optional
         As in `pptsvd`.
     ks : array-like of int, optional
-        The values of ``k``, in any order. By default they rise to a little past TSVD's choice.
+        The values of ``k``, in any order. By default they rise to a little past TSVD's choice,
+        and a boundary that the data contradicts is taken as unknown.
     order, psf, boundary, image_shape, truncation, basis, noise_std, solver, tol, max_iter
         As in `pptsvd`.
     verbose : int, default=0
@@ -183,16 +174,12 @@ def pptsvd_path(
     ([0.0, 3.0, 3.0], 12)
     """
     values, run = check_data(data), make_run(None, verbose)
-    blur = make_operator(operator, psf, boundary, values.shape, check_plane(image_shape))
-    truncated = make_truncation(blur, truncation, basis)
+    blur = make_svd_operator(operator, psf, boundary, values.shape, image_shape)
     settings = check_settings(order, solver, tol, max_iter, blur.shape)
+    method = make_truncation(blur, truncation, basis, settings.order)
     counts, noise_std = None if ks is None else _check_ks(ks), check_noise_std(noise_std)
 
-    [problem] = truncated.problems(values[None], None if counts is None else max(counts))
-    noise_std = estimate_noise([problem]) if noise_std is None else noise_std
-    if counts is None:
-        counts = default_ks(truncated, [problem], choose_tsvd_k([problem], noise_std)[0])
-    tried = np.minimum(counts, truncated.cap(max(counts), problem.basis))
+    problem, tried, noise_std = plan_path(method, settings, values, counts, noise_std)
     rising, places = np.unique(tried, return_inverse=True)
 
     results, ratings = [], []
@@ -200,7 +187,9 @@ def pptsvd_path(
         for k, solution in zip(
             rising.tolist(), trace(problem, settings, rising.tolist()), strict=True
         ):
-            results.append(make_result(solution, problem.basis, k, values.dtype, noise_std))
+            results.append(
+                make_result(solution, problem.basis, k, values.dtype, noise_std, problem.boundary)
+            )
             ratings.append(rate(problem, k, solution.values, noise_std))
             bar.update()
     if short := [result.k for result in results if not result.converged]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from skdiffreg._core.input.arrays import check_array, check_signal_or_image
 from skdiffreg._core.input.parameters import (
@@ -19,7 +19,7 @@ from skdiffreg._core.input.parameters import (
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Count, Shape
-from skdiffreg.deconvolution._blur.convolution import PAD_MODES, Convolution
+from skdiffreg.deconvolution._blur.convolution import PAD_MODES, Convolution, profiles
 from skdiffreg.deconvolution._blur.operators import (
     ImplicitMatrix,
     Kronecker,
@@ -52,19 +52,6 @@ def check_data(data: Any) -> Floats:
     return values
 
 
-def check_plane(image_shape: Any) -> Shape | None:
-    """Check the optional ``image_shape`` of a method that takes grey images only."""
-    if image_shape is None:
-        return None
-    shape = check_image_shape(image_shape)
-    if len(shape) != 2:
-        raise ValueError(
-            f"image_shape must be (rows, columns), got {shape}. Restore each colour channel on "
-            "its own."
-        )
-    return shape
-
-
 def check_settings(
     order: Any, solver: Any, tol: Any, max_iter: Any, shape: Shape
 ) -> TruncatedSettings:
@@ -90,6 +77,22 @@ def check_k(k: Any, per_axis: bool) -> Count | None:
             f"k must be an integer, got {k!r}. A pair needs an image and truncation='square'."
         )
     return check_integer(k[0], "k", 1), check_integer(k[1], "k", 1)
+
+
+def make_svd_operator(
+    operator: Any, psf: Any, boundary: Any, data_shape: Shape, image_shape: Any
+) -> Operator:
+    """Check a blur as `make_operator` does, and against the limits of the truncated methods."""
+    if image_shape is not None and len(shape := check_image_shape(image_shape)) != 2:
+        raise ValueError(
+            f"image_shape must be (rows, columns), got {shape}. Restore each colour channel on "
+            "its own."
+        )
+    for matrix in operator if _is_pair(operator) else [operator]:
+        is_dense = not scipy.sparse.issparse(matrix) and not hasattr(matrix, "matvec")
+        if is_dense and len(getattr(matrix, "shape", ())) == 2:
+            check_svd_size(*matrix.shape)
+    return make_operator(operator, psf, boundary, data_shape, image_shape)
 
 
 def make_operator(
@@ -141,18 +144,28 @@ def _make_convolution(psf: Any, boundary: str, shape: Shape) -> Operator:
 
 
 def _warn_if_off_centre(psf: Floats) -> None:
-    """Warn when nearly all of the psf's energy lies well to one side of its centre."""
-    energy = np.square(psf / np.abs(psf).max())
-    for axis, side in enumerate(psf.shape):
-        profile = np.moveaxis(energy, axis, 0).reshape(side, -1).sum(axis=1)
+    """Warn when nearly all of the psf's energy lies well away from its centre."""
+    for axis, profile in enumerate(profiles(np.square(psf / np.abs(psf).max()))):
+        side = len(profile)
         low, high = np.searchsorted(np.cumsum(profile) / profile.sum(), [0.01, 0.99])
-        if not low - _OFF_CENTRE <= side // 2 <= high + _OFF_CENTRE:
+        if _is_wrapped(profile) or not low - _OFF_CENTRE <= side // 2 <= high + _OFF_CENTRE:
             warn(
                 f"psf peaks at index {profile.argmax()} of axis {axis}, but its centre is taken to "
                 f"be {side // 2}. That shifts the result, and spoils it if features are "
-                "shifted past the border. Crop or pad psf so that its peak lies in the middle."
+                "shifted past the border. Crop or pad psf so that its peak lies in the middle. If "
+                "it is laid out for an FFT, np.fft.fftshift does that."
             )
             return
+
+
+def _is_wrapped(profile: Floats) -> bool:
+    """Tell whether one peak is split between the two ends, which an echo's two peaks are not."""
+    centre, peak = len(profile) // 2, profile.max()
+    middle = profile[max(centre - _OFF_CENTRE, 0) : centre + _OFF_CENTRE + 1]
+    ends = profile[[0, -1]]
+    if middle.max() > peak / 100 or ends.min() == 0 or ends.max() < peak / 4:
+        return False
+    return bool(profile[[1, -2]].max() > 0)
 
 
 def _is_pair(operator: Any) -> bool:
@@ -197,16 +210,14 @@ def _make_matrix(matrix: Any, data_shape: Shape, plane: Shape | None) -> Operato
 
 
 def _check_matrix(matrix: Any) -> Any:
-    """Return a float64 array, or a real ``LinearOperator``."""
+    """Return a float64 array, dense or sparse, or a real ``LinearOperator``."""
     if scipy.sparse.issparse(matrix) and matrix.ndim == 2:
         matrix = scipy.sparse.csr_array(matrix)
         if matrix.nnz == 0 or not check_array(matrix.data, "operator", gaps=_FINITE).any():
             raise zero_operator_error()
-        return aslinearoperator(matrix.astype(np.float64))
+        return matrix.astype(np.float64)
     if hasattr(matrix, "matvec"):
-        return _check_linear_operator(aslinearoperator(matrix))
-    if len(getattr(matrix, "shape", ())) == 2:
-        check_svd_size(*matrix.shape)
+        return _check_linear_operator(_on_vectors(aslinearoperator(matrix)))
     array = check_array(matrix, "operator", gaps=_FINITE)
     if array.ndim != 2:
         raise ValueError(
@@ -216,6 +227,16 @@ def _check_matrix(matrix: Any) -> Any:
     if not array.any():
         raise zero_operator_error()
     return array.astype(np.float64, copy=False)
+
+
+def _on_vectors(operator: LinearOperator) -> LinearOperator:
+    """Hand an operator flat vectors only. SciPy also passes columns, which a filter misreads."""
+    return LinearOperator(
+        operator.shape,
+        matvec=lambda vector: operator.matvec(vector.ravel()),
+        rmatvec=lambda vector: operator.rmatvec(vector.ravel()),
+        dtype=np.float64,
+    )
 
 
 def _check_linear_operator(operator: Any) -> Any:

@@ -30,6 +30,9 @@ class PPTSVDResult(Result):
         The number of singular values kept: as given, capped or chosen.
     noise_std : float or None
         The noise level, if it was given or had to be estimated.
+    boundary : str or None
+        The boundary that was used: as given, or ``"unknown"`` if the data contradicted that and
+        ``k`` was ``"auto"``. None for an ``operator``.
 
     Examples
     --------
@@ -42,6 +45,7 @@ class PPTSVDResult(Result):
     dual_gap: float
     k: int | tuple[int, int]
     noise_std: float | None = None
+    boundary: str | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -62,6 +66,8 @@ class PPTSVDPath(Summary):
         Where the criterion is lowest.
     best : PPTSVDResult
         The full result there.
+    boundary : str or None
+        The boundary that was used, as in `PPTSVDResult`.
 
     Examples
     --------
@@ -77,6 +83,11 @@ class PPTSVDPath(Summary):
     criterion: Floats
     best_index: int
     best: PPTSVDResult
+
+    @property
+    def boundary(self) -> str | None:
+        """The boundary that was used."""
+        return self.best.boundary
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -99,6 +110,9 @@ class TikhonovResult(Result):
         The regularisation parameter, as given or as chosen.
     noise_std : float or None
         The noise level, if it was given or ``"auto"`` had to estimate it.
+    boundary : str or None
+        The boundary that was used: as given, or ``"unknown"`` if the data contradicted that and
+        ``lam`` was ``"auto"``. None for an ``operator``.
 
     Examples
     --------
@@ -110,3 +124,4 @@ class TikhonovResult(Result):
 
     lam: float
     noise_std: float | None = None
+    boundary: str | None = None

@@ -1,19 +1,16 @@
-"""The singular value decomposition ``A = U diag(sigma) V'``, in one form for each structure.
-
-A basis holds plain data only, so a fitted estimator can store it as a dict.
-"""
+"""The singular value decomposition ``A = U diag(sigma) V'``, in one form for each structure."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Self
 
 import numpy as np
 import scipy.fft
 
 from skdiffreg._core.typing import Floats, Indices
-from skdiffreg.deconvolution._blur.extension import extend, window
+from skdiffreg.deconvolution._blur.extension import EXTENDED_CUTOFF, Extension
 
 Shape = tuple[int, ...]
 Count = int | tuple[int, int]  # A value of k; the pair belongs to the square truncation.
@@ -51,18 +48,23 @@ class Basis(ABC):
         The positions of those that are not numerically zero, largest first.
     complete : bool
         False if the operator has further singular values, which were not computed.
+    extension : Extension or None
+        If the border is unknown, the way from the data to the periodic problem of this basis.
     """
-
-    kind: ClassVar[str]
 
     shape: Shape
     singular_values: Floats
     ranking: Indices
     complete: bool = True
+    extension: Extension | None = None
 
-    @abstractmethod
     def expand(self, data: Floats) -> Floats:
         """Return ``U' data``."""
+        return self._expand(data if self.extension is None else self.extension.fill(data))
+
+    @abstractmethod
+    def _expand(self, data: Floats) -> Floats:
+        """Return ``U' data`` for data that has any margin it needs."""
 
     @abstractmethod
     def analyse(self, z: Floats) -> Floats:
@@ -85,7 +87,7 @@ class Basis(ABC):
     @property
     def share(self) -> float:
         """The part of the problem's data that was measured, the rest being an extension."""
-        return 1.0
+        return 1.0 if self.extension is None else self.extension.share
 
     @property
     def freedom_per_component(self) -> float:
@@ -135,7 +137,15 @@ class Basis(ABC):
 
     def window(self) -> tuple[slice, ...]:
         """Return the part of a solution that the caller asked for."""
+        if self.extension is not None:
+            return self.extension.window
         return tuple(slice(0, side) for side in self.shape)
+
+    def extended(self, extension: Extension) -> Self:
+        """Return this basis of a periodic problem, for the data in a window on it."""
+        sizes = self.singular_values[self.ranking]
+        ranking = self.ranking[sizes > EXTENDED_CUTOFF * sizes.max(initial=0)]
+        return replace(self, ranking=ranking, extension=extension)
 
     def trimmed(self, k: Count) -> "Basis":
         """Return a basis that serves up to ``k``, and may be smaller and faster for it."""
@@ -146,12 +156,10 @@ class Basis(ABC):
 class MatrixBasis(Basis):
     """Singular vectors stored as the rows of ``left`` and ``right``: all, or the leading ones."""
 
-    kind = "matrix"
-
     left: Floats
     right: Floats
 
-    def expand(self, data: Floats) -> Floats:
+    def _expand(self, data: Floats) -> Floats:
         return self.left @ data.ravel()
 
     def analyse(self, z: Floats) -> Floats:
@@ -186,13 +194,11 @@ class KroneckerBasis(Basis):
     ``ranks`` holds the factors' numerical ranks if ``k`` counts per axis, as in eq. (17).
     """
 
-    kind = "kronecker"
-
     left: tuple[Floats, Floats]
     right: tuple[Floats, Floats]
     ranks: tuple[int, int] | None = None
 
-    def expand(self, data: Floats) -> Floats:
+    def _expand(self, data: Floats) -> Floats:
         return (self.left[0] @ data @ self.left[1].T).ravel()
 
     def analyse(self, z: Floats) -> Floats:
@@ -232,11 +238,9 @@ class KroneckerBasis(Basis):
 class CosineBasis(Basis):
     """The cosine transform, which diagonalises a symmetric blur with reflecting borders."""
 
-    kind = "cosine"
-
     signs: Floats
 
-    def expand(self, data: Floats) -> Floats:
+    def _expand(self, data: Floats) -> Floats:
         return self.signs * self.analyse(data)
 
     def analyse(self, z: Floats) -> Floats:
@@ -250,18 +254,12 @@ class CosineBasis(Basis):
 class FourierBasis(Basis):
     """The real Fourier (Hartley) vectors ``cos + sin``, for a periodic blur.
 
-    ``transfer`` is the blur's real FFT. If ``data_shape`` is smaller than ``shape``, the data
-    is a window on the periodic problem, and is extended to fill it.
+    ``transfer`` is the blur's real FFT.
     """
 
-    kind = "fourier"
-
     transfer: np.ndarray
-    data_shape: Shape
 
-    def expand(self, data: Floats) -> Floats:
-        if self.data_shape != self.shape:
-            data = extend(data, self.shape, np.abs(self.transfer))
+    def _expand(self, data: Floats) -> Floats:
         # U is V shifted by the blur's phase.
         unshifted = scipy.fft.rfftn(data) * np.exp(-1j * np.angle(self.transfer))
         return self.analyse(scipy.fft.irfftn(unshifted, self.shape))
@@ -272,13 +270,6 @@ class FourierBasis(Basis):
 
     def synthesise(self, coefficients: Floats) -> Floats:
         return self.analyse(coefficients.reshape(self.shape)).reshape(self.shape)
-
-    @property
-    def share(self) -> float:
-        return math.prod(self.data_shape) / math.prod(self.shape)
-
-    def window(self) -> tuple[slice, ...]:
-        return window(self.data_shape, self.shape)
 
     def projector(self, kept: Indices) -> Projector:
         # On the half spectrum Z, masking frequencies f and -f gives even Z - i odd conj(Z),
@@ -298,18 +289,3 @@ class FourierBasis(Basis):
             return scipy.fft.irfftn(spectrum, self.shape, overwrite_x=True)
 
         return project
-
-
-_KINDS: dict[str, type[Basis]] = {
-    basis.kind: basis for basis in (MatrixBasis, KroneckerBasis, CosineBasis, FourierBasis)
-}
-
-
-def pack_basis(basis: Basis) -> dict[str, Any]:
-    """Turn a basis into plain data."""
-    return {"kind": basis.kind, "fields": dict(vars(basis))}
-
-
-def unpack_basis(state: dict[str, Any]) -> Basis:
-    """Undo `pack_basis`, without copying."""
-    return _KINDS[state["kind"]](**state["fields"])

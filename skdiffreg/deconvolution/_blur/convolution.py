@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.fft
@@ -12,7 +12,7 @@ import scipy.fft
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.deconvolution._blur.bases import Basis, CosineBasis, FourierBasis, Shape, rank_order
 from skdiffreg.deconvolution._blur.extension import (
-    EXTENDED_CUTOFF,
+    Extension,
     convolve_periodic,
     extended_shape,
     window,
@@ -31,19 +31,22 @@ PAD_MODES: dict[str, Any] = {
 # is extended to a periodic array.
 MAX_EXACT_SAMPLES = 4096
 MAX_EXACT_PIXELS = 1600
+_QUICK_SVD = 500
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Convolution(Operator):
     """Convolution with ``psf``, whose centre is at ``psf.shape // 2``, as in ``scipy.ndimage``.
 
-    It has any number of axes. ``precision`` is the relative rounding error in ``psf``, within which
-    it counts as symmetric or separable.
+    It has any number of axes. ``precision`` is the relative rounding error in ``psf``, within
+    which it counts as symmetric or separable. Beyond an unknown border, polynomials with no
+    differences of ``trend_order`` go on.
     """
 
     psf: Floats
     boundary: str
     precision: float
+    trend_order: int = 1
 
     def apply(self, z: Floats) -> Floats:
         """Return ``A z``. A solution of the extended problem brings its own margin."""
@@ -66,34 +69,75 @@ class Convolution(Operator):
         np.add.at(wrapped, np.ix_(*offsets), self.psf)
         return scipy.fft.rfftn(wrapped)
 
+    @cached_property
+    def spread(self) -> Shape:
+        """The width along each axis that holds nearly all of the psf's weight."""
+        widths = []
+        for profile in profiles(np.abs(self.psf)):
+            low, high = np.searchsorted(np.cumsum(profile) / profile.sum(), [1e-4, 1 - 1e-4])
+            widths.append(int(high - low) + 1)
+        return tuple(widths)
+
+    @property
+    def has_quick_svd(self) -> bool:
+        """Whether `factorise` is sure to take no longer than some dozens of convolutions."""
+        is_cosine = self.boundary == "neumann" and self._is_symmetric()
+        return is_cosine or self.boundary == "periodic" or math.prod(self.shape) <= _QUICK_SVD
+
     def factorise(self, n_wanted: int | None) -> Basis:
         if self.boundary == "periodic":
-            return self._fourier_basis(self.shape, self.cutoff)
-        if self._is_symmetric() and (self.boundary == "neumann" or self.psf.size == 1):
+            return self._fourier_basis()
+        if self.psf.size == 1 or (self.boundary == "neumann" and self._is_symmetric()):
             return self._cosine_basis()
-        if max(self.shape) <= MAX_EXACT_SAMPLES and (pair := self._separate()) is not None:
-            return pair.factorise(n_wanted)
-        limit = MAX_EXACT_SAMPLES if len(self.shape) == 1 else MAX_EXACT_PIXELS
-        if math.prod(self.shape) <= limit:
-            dense = Matrix(shape=self.shape, data_shape=self.shape, matrix=self._matrix())
-            return dense.factorise(n_wanted)
-        return self._fourier_basis(extended_shape(self.shape, self.psf.shape), EXTENDED_CUTOFF)
+        if self.boundary != "unknown":
+            if max(self.shape) <= MAX_EXACT_SAMPLES and (pair := self._separate()) is not None:
+                return pair.factorise(n_wanted)
+            limit = MAX_EXACT_SAMPLES if len(self.shape) == 1 else MAX_EXACT_PIXELS
+            if math.prod(self.shape) <= limit:
+                dense = Matrix(shape=self.shape, data_shape=self.shape, matrix=self._matrix())
+                return dense.factorise(n_wanted)
+        periodic, extension = self._extend()
+        return periodic.factorise(n_wanted).extended(extension)
 
     def factorise_per_axis(self) -> Basis:
-        pair = self._separate()
-        return super().factorise_per_axis() if pair is None else pair.factorise_per_axis()
+        blur, extension = self.enclose()
+        pair = blur._separate()
+        basis = super().factorise_per_axis() if pair is None else pair.factorise_per_axis()
+        return basis if extension is None else basis.extended(extension)
+
+    def enclose(self) -> tuple[Self, Extension | None]:
+        return self._extend() if self.boundary == "unknown" and self.psf.size > 1 else (self, None)
+
+    def _extend(self) -> tuple[Self, Extension]:
+        """Return the periodic blur of a larger array, and the way to fill that from the data."""
+        shape, unknown = extended_shape(self.shape, self.psf.shape), self.boundary == "unknown"
+        extension = Extension(
+            data_shape=self.shape,
+            shape=shape,
+            transfer=self.transfer(shape),
+            order=self.trend_order if unknown else 1,
+            measures_noise=unknown,
+        )
+        return replace(self, shape=shape, data_shape=shape, boundary="periodic"), extension
 
     @cached_property
     def _sources(self) -> Indices:
-        """For each sample of the padded array, the one it copies; ``size`` stands for zero."""
+        """For each sample of the padded array, the one it copies; ``size`` stands for zero.
+
+        The far sides get more padding than the psf reaches, up to a length that suits the FFT.
+        """
         size = math.prod(self.shape)
-        widths = [((width - 1) // 2, width // 2) for width in self.psf.shape]
+        widths = [
+            (part.start, scipy.fft.next_fast_len(part.stop + width // 2, real=True) - part.stop)
+            for part, width in zip(self._interior, self.psf.shape, strict=True)
+        ]
         shifted = np.pad(np.arange(-size, 0).reshape(self.shape), widths, PAD_MODES[self.boundary])
         return shifted + size
 
     @property
     def _interior(self) -> tuple[slice, ...]:
-        return window(self.shape, self._sources.shape)
+        reached = tuple(side + w - 1 for side, w in zip(self.shape, self.psf.shape, strict=True))
+        return window(self.shape, reached)
 
     @cached_property
     def _padded_transfer(self) -> np.ndarray:
@@ -142,16 +186,21 @@ class Convolution(Operator):
             signs=np.copysign(1, eigenvalues),
         )
 
-    def _fourier_basis(self, shape: Shape, cutoff: float) -> Basis:
-        transfer = self.transfer(shape)
+    def _fourier_basis(self) -> Basis:
+        shape, transfer = self.shape, self.transfer(self.shape)
         values = np.abs(scipy.fft.fftn(scipy.fft.irfftn(transfer, shape))).ravel()
         return FourierBasis(
             shape=shape,
             singular_values=values,
-            ranking=_smooth_first(values, [scipy.fft.fftfreq(side) for side in shape], cutoff),
+            ranking=_smooth_first(values, [scipy.fft.fftfreq(side) for side in shape], self.cutoff),
             transfer=transfer,
-            data_shape=self.shape,
         )
+
+
+def profiles(weights: Floats) -> list[Floats]:
+    """Return the sums of an array over all axes but one, for each axis."""
+    axes = set(range(weights.ndim))
+    return [weights.sum(axis=tuple(axes - {axis})) for axis in range(weights.ndim)]
 
 
 def _smooth_first(values: Floats, frequencies: Sequence[Floats], cutoff: float) -> Indices:

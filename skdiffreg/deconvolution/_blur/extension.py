@@ -1,19 +1,81 @@
 """Extending blurred data to a periodic array, so that the FFT diagonalises its blur."""
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.fft
 from scipy.sparse.linalg import LinearOperator, cg
 
+from skdiffreg._core.noise.blurred import blurred_noise_std, rms
+from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats
+from skdiffreg.deconvolution._blur.trends import fit_polynomial
 
 # The numerical rank of an extended problem ends here: components with a smaller relative gain
 # would amplify the guess in the margin more than they restore.
 EXTENDED_CUTOFF = 1e-3
 
-# The assumed ratio of noise variance to the variance of the sharp image's gradient.
+# The least ratio of noise variance to the variance of the sharp image's gradient that is assumed.
 _NOISE_RATIO = 1e-4
 _RTOL = 1e-4
 _MAX_STEPS = 200
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Extension:
+    """Data of ``data_shape`` as a window on a periodic problem of ``shape``.
+
+    Attributes
+    ----------
+    transfer : ndarray
+        The real FFT of the blur on ``shape``.
+    order : int
+        Polynomials with no differences of this order go on into the margin. Constants always do.
+    measures_noise : bool
+        Whether the margin allows for the data's own noise, or assumes that there is little.
+    """
+
+    data_shape: tuple[int, ...]
+    shape: tuple[int, ...]
+    transfer: np.ndarray
+    order: int = 1
+    measures_noise: bool = False
+
+    @property
+    def share(self) -> float:
+        """The part of the periodic problem's data that was measured."""
+        return math.prod(self.data_shape) / math.prod(self.shape)
+
+    @property
+    def window(self) -> tuple[slice, ...]:
+        """Where the data lies."""
+        return window(self.data_shape, self.shape)
+
+    def fill(self, data: Floats) -> Floats:
+        """Return the data with its margin."""
+        gain, trend = np.abs(self.transfer), np.zeros(self.shape)
+        if self.order > 1:
+            polynomial = fit_polynomial(self._observe, gain.max(), self.shape, self.order, data)
+            trend = convolve_periodic(polynomial, self.transfer)
+        rest = data - trend[self.window]
+        ratio = self._noise_ratio(rest, gain / gain.max()) if self.measures_noise else 0.0
+        return trend + extend(rest, self.shape, gain, max(ratio, _NOISE_RATIO))
+
+    def _observe(self, z: Floats) -> Floats:
+        return convolve_periodic(z, self.transfer)[self.window]
+
+    def _noise_ratio(self, data: Floats, gain: Floats) -> float:
+        """Estimate the variance of the noise over that of the sharp image's gradient.
+
+        Blurring once more removes most of the noise, and keeps ``mean(gain**4)`` of the gradient.
+        """
+        sides = zip(self.window, self.shape, strict=True)
+        padded = np.pad(data, [(part.start, side - part.stop) for part, side in sides], "edge")
+        calm = convolve_periodic(padded - data.flat[0], gain)[self.window]
+        axes = [axis for axis, side in enumerate(data.shape) if side > 1]
+        slope = math.hypot(*(rms(np.diff(calm, axis=axis)) for axis in axes))
+        return (blurred_noise_std(data) / slope) ** 2 * float(np.mean(gain**4)) if slope else 0.0
 
 
 def extended_shape(shape: tuple[int, ...], psf_shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -34,13 +96,15 @@ def convolve_periodic(array: Floats, transfer: np.ndarray) -> Floats:
     return scipy.fft.irfftn(transfer * scipy.fft.rfftn(array), array.shape)
 
 
-def extend(data: Floats, shape: tuple[int, ...], gain: Floats) -> Floats:
+def extend(
+    data: Floats, shape: tuple[int, ...], gain: Floats, noise_ratio: float = _NOISE_RATIO
+) -> Floats:
     """Fill the margin with the most likely continuation of a blurred image.
 
     ``gain`` is the modulus of the blur's real FFT. An image with a white gradient, blurred and
-    with noise added, has the power ``gain**2 / laplacian + noise`` at each frequency. The margin
-    minimises the energy divided by that power, so it has little of what the blur removes and
-    deblurring would amplify.
+    with noise added, has the power ``gain**2 / laplacian + noise_ratio`` at each frequency. The
+    margin minimises the energy divided by that power, so it has little of what the blur removes
+    and deblurring would amplify.
     """
     level, scale = data.mean(), np.ptp(data)
     filled = np.zeros(shape)
@@ -52,10 +116,11 @@ def extend(data: Floats, shape: tuple[int, ...], gain: Floats) -> Floats:
 
     frequencies = [*map(scipy.fft.fftfreq, shape[:-1]), scipy.fft.rfftfreq(shape[-1])]
     laplacian = sum(4 * np.sin(np.pi * f) ** 2 for f in np.ix_(*frequencies)) + max(shape) ** -2.0
-    power = (gain / gain.max()) ** 2 / laplacian + _NOISE_RATIO
+    power = (gain / gain.max()) ** 2 / laplacian + noise_ratio
 
     def on_margin(response: Floats) -> LinearOperator:
         def matvec(values: Floats) -> Floats:
+            checkpoint()
             array = np.zeros(shape)
             array[margin] = values
             return convolve_periodic(array, response)[margin]

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Count, MatrixBasis
 from skdiffreg.deconvolution._blur.operators import MAX_VECTOR_ENTRIES, Operator, check_vector_count
@@ -42,7 +43,8 @@ class LanczosBasis(MatrixBasis):
         ritz = scipy.linalg.svdvals(self.bidiagonal[: steps + 1, :steps])
         nodes, counts = self._spectrum
         ratios = np.minimum(nodes, ritz[-1])[:, None] / ritz
-        return max(float(counts @ (1 - np.prod(1 - ratios**2, axis=1))), steps)
+        fitted = float(counts @ (1 - np.prod(1 - ratios**2, axis=1)))
+        return max(self.freedom_per_component * fitted, steps)
 
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats]:
@@ -55,6 +57,8 @@ class LanczosBasis(MatrixBasis):
 
 def bidiagonalise(operator: Operator, data: Floats, n_steps: int | None) -> LanczosBasis:
     """Run Golub-Kahan bidiagonalisation, stopping early if the Krylov space is exhausted."""
+    operator, extension = operator.enclose()
+    data = data if extension is None else extension.fill(data)
     m, n = data.size, math.prod(operator.shape)
     steps = min(n_steps or min(AUTO_STEPS, _affordable_steps(operator)), m, n)
     check_vector_count(steps, max(m, n), "Lower k, or use basis='svd' with psf= or (A, A_bar).")
@@ -63,6 +67,7 @@ def bidiagonalise(operator: Operator, data: Floats, n_steps: int | None) -> Lanc
     _append_orthonormal(left, 0, data.ravel(), 0.0)
     done, floor = 0, 0.0
     while done < steps:
+        checkpoint()
         backward = operator.adjoint(left[done].reshape(operator.data_shape)).ravel()
         bidiagonal[done, done] = _append_orthonormal(right, done, backward, floor)
         if bidiagonal[done, done] == 0:
@@ -76,6 +81,7 @@ def bidiagonalise(operator: Operator, data: Floats, n_steps: int | None) -> Lanc
         singular_values=np.ones(done),
         ranking=np.arange(done),
         complete=done < steps or done == min(m, n),
+        extension=extension,
         left=left[:1].copy(),
         right=right[:done],
         operator=operator,

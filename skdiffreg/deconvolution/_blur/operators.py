@@ -3,14 +3,17 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.fft
-from scipy.sparse.linalg import LinearOperator, svds
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator, svds
 
 from skdiffreg._core.input.parameters import check_size
+from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.typing import Floats
+from skdiffreg.deconvolution._blur.banded import banded_svd
 from skdiffreg.deconvolution._blur.bases import (
     EPS,
     Basis,
@@ -19,6 +22,7 @@ from skdiffreg.deconvolution._blur.bases import (
     Shape,
     rank_order,
 )
+from skdiffreg.deconvolution._blur.extension import Extension
 
 MAX_SVD_ENTRIES = 40_000_000
 MAX_VECTOR_ENTRIES = 50_000_000
@@ -27,6 +31,9 @@ MAX_VECTOR_ENTRIES = 50_000_000
 AUTO_VECTORS = 300
 # ARPACK works on A'A, in which smaller singular values drown in rounding.
 _PARTIAL_CUTOFF = 1e-7
+# The leading singular values of a signal's blur lie so close that ARPACK takes about a step for
+# each sample, and each step costs the samples times the vectors. This is a quarter of an hour.
+_SLOW_ARPACK = 10**11
 
 
 def check_vector_count(k: int, length: int, remedy: str) -> None:
@@ -59,6 +66,14 @@ class Operator(ABC):
             "truncation='square' needs a separable blur: a pair (A, A_bar), or a psf that is an "
             "outer product. Use truncation='largest'."
         )
+
+    def gain(self) -> float:
+        """Return a rough size to divide by, so that squares neither overflow nor underflow."""
+        return float(np.abs(self.apply(np.random.default_rng(0).normal(size=self.shape))).max())
+
+    def enclose(self) -> tuple[Self, Extension | None]:
+        """Return an operator with no unknown border, and the way to its data if that is larger."""
+        return self, None
 
     @property
     def cutoff(self) -> float:
@@ -97,27 +112,40 @@ class Matrix(Operator):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ImplicitMatrix(Matrix):
-    """A ``LinearOperator``, of which only the leading singular vectors are computed, eq. (21)."""
+    """A sparse matrix or ``LinearOperator``, of which leading vectors are computed, eq. (21)."""
 
     def factorise(self, n_wanted: int | None) -> Basis:
         count = AUTO_VECTORS if n_wanted is None else n_wanted
         short, long = sorted(map(int, self.matrix.shape))
-        # ARPACK keeps 2 count vectors; past a third of them all, a full SVD is cheaper.
-        if 3 * count >= short and short * long <= MAX_SVD_ENTRIES:
+        if not self.is_partial(count):
             return super().factorise(count)
         if n_wanted is None:
             count = max(1, min(count, MAX_VECTOR_ENTRIES // long))
         check_vector_count(count, long, "Lower k, or describe the blur by psf= or (A, A_bar).")
         count = min(count, short - 1)  # The most that ARPACK finds.
-        scale, start = self.gain(), np.random.default_rng(0).normal(size=short)
-        u, values, vt = svds(self.matrix * (1 / scale), count, v0=start)
-        by_size = np.argsort(-values, kind="stable")  # svds promises no order.
-        left, values, right = u.T[by_size], scale * values[by_size], vt[by_size]
-        return self._basis(left, values, right, _PARTIAL_CUTOFF, complete=False)
+        scale = self.gain()
+        matrix = self.matrix * (1 / scale)
+        triplets = banded_svd(matrix, count) if scipy.sparse.issparse(matrix) else None
+        left, values, right = triplets or self._arpack_svd(matrix, count)
+        return self._basis(left, scale * values, right, _PARTIAL_CUTOFF, complete=False)
 
-    def gain(self) -> float:
-        """Return a rough size to divide by, so that squares neither overflow nor underflow."""
-        return float(np.abs(self.apply(np.random.default_rng(0).normal(size=self.shape))).max())
+    def is_partial(self, count: int) -> bool:
+        """Tell whether to find only ``count`` vectors. Past a third, a full SVD is cheaper."""
+        short, long = sorted(map(int, self.matrix.shape))
+        return 3 * count < short or short * long > MAX_SVD_ENTRIES
+
+    def _arpack_svd(self, matrix: Any, count: int) -> tuple[Floats, Floats, Floats]:
+        short = min(matrix.shape)
+        if len(self.shape) == 1 and short**2 * max(count, 20) > _SLOW_ARPACK:
+            warn(
+                f"The first {count} singular vectors of a blur of {short:,} samples may take "
+                "hours to find. Use deconvolve, which needs none, or give the blur as psf= or as "
+                "a banded sparse matrix."
+            )
+        start = np.random.default_rng(0).normal(size=short)
+        u, values, vt = svds(aslinearoperator(matrix), count, v0=start)
+        by_size = np.argsort(-values, kind="stable")  # svds promises no order.
+        return u.T[by_size], values[by_size], vt[by_size]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -156,11 +184,13 @@ class Kronecker(Operator):
         )
 
 
-def as_dense(matrix: Floats | LinearOperator) -> Floats:
+def as_dense(matrix: Any) -> Floats:
     """Return the entries of a matrix that is small enough for a full SVD."""
     check_svd_size(*matrix.shape)
     if isinstance(matrix, np.ndarray):
         return matrix
+    if scipy.sparse.issparse(matrix):
+        return matrix.toarray()
     m, n = matrix.shape
     return np.asarray(matrix @ np.eye(n) if n <= m else (matrix.T @ np.eye(m)).T, np.float64)
 

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 
+from skdiffreg._core.noise.blurred import high_differences, norm, rms
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import EPS
 from skdiffreg.deconvolution._blur.extension import window
+from skdiffreg.deconvolution._blur.lanczos import LanczosBasis
 from skdiffreg.deconvolution._blur.operators import Operator
+from skdiffreg.deconvolution._blur.trends import fit_polynomial
 from skdiffreg.deconvolution._truncated.problem import TruncatedProblem
 
-_NOISE_ORDER = 4
 _MIN_TAIL, _TAIL = 8, 256
+_DOMINANT = 30  # A trend this many times larger than the rest of the data hides it.
 
 
 def criterion(
@@ -26,19 +29,37 @@ def criterion(
     """
     residual = norm(operator.apply(values) - data)
     # Even exact data has rounding errors, and fitting those is no merit.
-    noise_std = max(noise_std, 64 * EPS * _rms(data))
+    noise_std = max(noise_std, 64 * EPS * rms(data))
     charge = noise_std * math.sqrt(price(freedom, values.ndim))
     return math.hypot(residual, charge) / math.sqrt(data.size)
 
 
-def price(freedom: float, ndim: int) -> float:
+def price(freedom: Any, ndim: int) -> Any:
     """Return the charge for fitting so many dimensions, in units of the noise variance.
 
     Mallows's 2 for each predicts the data best, and the root is a margin against chance. A
     signal pays 3: its singular values fall so steeply that a few components too many cost far
     more than a few too few.
     """
-    return (3 if ndim == 1 else 2) * freedom + 8 * math.sqrt(freedom)
+    return (3 if ndim == 1 else 2) * freedom + 8 * np.sqrt(freedom)
+
+
+def without_trend(problem: TruncatedProblem, order: int) -> TruncatedProblem:
+    """Take out a polynomial that the penalty ignores, if it dwarfs the rest of the data.
+
+    No solution's residual changes. The noise estimate and TSVD, which guide the search for ``k``,
+    would see little but the way in which the blur bends that polynomial at the border.
+    """
+    basis, blur = problem.basis, problem.operator.apply
+    if basis.extension is not None:
+        order = min(order, max(basis.extension.order, 1))
+    if order == 0 or isinstance(basis, LanczosBasis):  # Lanczos vectors change with the data.
+        return problem
+    trend = blur(
+        fit_polynomial(blur, basis.singular_values.max(), basis.shape, order, problem.data)
+    )
+    rest, size = problem.data - trend, norm(trend)
+    return problem.with_data(rest) if 8 * EPS * size < norm(rest) < size / _DOMINANT else problem
 
 
 def estimate_noise(problems: Sequence[TruncatedProblem]) -> float:
@@ -47,21 +68,10 @@ def estimate_noise(problems: Sequence[TruncatedProblem]) -> float:
     This depends on no parameter. An operator that smooths little leaves signal there too. The
     dimensions that it damps most then show less than half as much, and are used instead.
     """
-    roughs = [_high_frequencies(problem.data) for problem in problems]
-    rough = _rms(np.array([_rms(differences) for differences in roughs]))
+    roughs = [high_differences(problem.data) for problem in problems]
+    rough = rms(np.array([rms(differences) for differences in roughs]))
     damped, nearby = np.transpose([*map(_damped_level, problems, roughs)])
-    return _rms(damped) if _rms(damped) < min(rough, _rms(nearby)) / 2 else rough
-
-
-def _high_frequencies(data: Floats) -> Floats:
-    """Return high differences along every axis, scaled so that white noise keeps its level.
-
-    Their mean square, unlike a median, gives the average variance of uneven noise.
-    """
-    for axis, side in enumerate(data.shape):
-        order = min(_NOISE_ORDER, side // 2)
-        data = np.diff(data, order, axis) / math.sqrt(math.comb(2 * order, order))
-    return data
+    return rms(damped) if rms(damped) < min(rough, rms(nearby)) / 2 else rough
 
 
 def _damped_level(problem: TruncatedProblem, differences: Floats) -> tuple[float, float]:
@@ -83,13 +93,4 @@ def _damped_level(problem: TruncatedProblem, differences: Floats) -> tuple[float
 
     probe = np.random.default_rng(0).choice([-1.0, 1.0], problem.data.shape)
     coverage = unfitted(probe, basis.expand(probe))[window(differences.shape, probe.shape)]
-    return _rms(unfitted(problem.data, problem.expanded)), _rms(coverage * differences)
-
-
-def norm(values: Floats) -> float:
-    """Return the 2-norm of all entries, even where their squares would overflow."""
-    return float(scipy.linalg.norm(values.ravel(), check_finite=False))
-
-
-def _rms(values: Floats) -> float:
-    return norm(values) / math.sqrt(values.size)
+    return rms(unfitted(problem.data, problem.expanded)), rms(coverage * differences)

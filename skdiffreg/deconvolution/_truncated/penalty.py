@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
 
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.deconvolution._blur.bases import Shape
+from skdiffreg.deconvolution._blur.trends import polynomials
 
 MAX_ORDER = 3
 MAX_HIGH_ORDER_SIDE = 4096  # Orders 2 and 3 factorise the difference matrix of each image axis.
@@ -56,10 +57,7 @@ class Penalty:
 
     def polynomials(self) -> Floats:
         """Return an orthonormal basis of the null space of ``L``, flattened into rows."""
-        if self.order == 0:
-            return np.zeros((0, math.prod(self.shape)))
-        powers = [np.vander(np.linspace(-1, 1, n), min(self.order, n), True) for n in self.shape]
-        return reduce(np.kron, [np.linalg.qr(matrix)[0].T for matrix in powers])
+        return polynomials(self.shape, self.order)
 
     def solve_adjoint(self, source: Floats) -> list[Floats]:
         """Return the smallest ``y`` with ``L' y = source``, which is free of `polynomials`."""
@@ -75,10 +73,16 @@ class Penalty:
         potential = (v0 @ source @ v1.T) / np.where(squares > 0, squares, np.inf)
         return [(u0 * s0) @ potential[: len(s0)] @ v1, v0.T @ potential[:, : len(s1)] @ (u1 * s1).T]
 
-    def knots(self, places: Indices, differences: Floats) -> Indices:
-        """Return the knots of a signal from its differences, leaving out rounding errors."""
+    def knots(
+        self, places: Indices, differences: Floats, rounding: Floats | float = math.inf
+    ) -> Indices:
+        """Return the knots of a signal from its differences, leaving out rounding errors.
+
+        However large the other differences are, one that exceeds its ``rounding`` counts.
+        """
         sizes = np.abs(differences)
-        return np.sort(places[sizes > _KNOT_SIZE * sizes.max(initial=0)]) + (self.order + 1) // 2
+        real = sizes > np.minimum(_KNOT_SIZE * sizes.max(initial=0), rounding)
+        return np.sort(places[real]) + (self.order + 1) // 2
 
     @cached_property
     def _inverse_laplacian(self) -> Floats:

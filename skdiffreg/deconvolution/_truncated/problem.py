@@ -1,7 +1,7 @@
 """An operator together with the kind of basis in which it is truncated."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from skdiffreg._core.input.parameters import check_choice
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Basis, Count
+from skdiffreg.deconvolution._blur.convolution import Convolution
 from skdiffreg.deconvolution._blur.lanczos import bidiagonalise
 from skdiffreg.deconvolution._blur.operators import Operator, zero_operator_error
 
@@ -22,6 +23,15 @@ class TruncatedProblem:
     data: Floats
     basis: Basis
     expanded: Floats
+
+    @property
+    def boundary(self) -> str | None:
+        """The boundary of a blur that has one."""
+        return self.operator.boundary if isinstance(self.operator, Convolution) else None
+
+    def with_data(self, data: Floats) -> "TruncatedProblem":
+        """Return the problem of other data in the same basis."""
+        return replace(self, data=data, expanded=self.basis.expand(data))
 
     def tsvd(self, k: Count) -> Floats:
         """Return the TSVD solution ``z_k`` of eq. (18)."""
@@ -66,11 +76,13 @@ class Truncation:
         return capped
 
 
-def make_truncation(operator: Operator, truncation: Any, basis: Any) -> Truncation:
-    """Check how an operator is to be truncated. A signal has one axis, so both ways agree."""
+def make_truncation(operator: Operator, truncation: Any, basis: Any, order: int = 0) -> Truncation:
+    """Check how an operator is to be truncated, for a penalty on differences of ``order``."""
+    if isinstance(operator, Convolution):
+        operator = replace(operator, trend_order=order)
     square = check_choice(truncation, "truncation", ("largest", "square")) == "square"
     lanczos = check_choice(basis, "basis", ("svd", "lanczos")) == "lanczos"
-    per_axis = square and len(operator.shape) == 2
+    per_axis = square and len(operator.shape) == 2  # With one axis, both ways agree.
     if per_axis and lanczos:
         raise ValueError(
             "truncation='square' counts singular vectors per axis, and Lanczos vectors have no "

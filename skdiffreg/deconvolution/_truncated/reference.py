@@ -77,7 +77,7 @@ def solve_with_cvxpy(
         objective=objective,
         dual_gap=gap,
         n_iter=n_iter,
-        converged=bool(gap <= (tol or _TRUSTED_GAP) * objective + dust * values.size),
+        converged=bool(gap <= (tol or _TRUSTED_GAP) * objective),
         knots=knots,
     )
 

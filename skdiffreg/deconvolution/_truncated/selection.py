@@ -1,7 +1,7 @@
 """Paths over ``k``, and the search for the ``k`` with the lowest criterion."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -25,6 +25,14 @@ def rate(problem: TruncatedProblem, k: int, values: np.ndarray, noise_std: float
     return criterion(problem.operator, problem.data, values, problem.basis.freedom(k), noise_std)
 
 
+def mean_rating(
+    problems: Sequence[TruncatedProblem], k: int, solutions: Iterable[np.ndarray], noise_std: float
+) -> float:
+    """Return the mean criterion of one solution for each problem."""
+    pairs = zip(problems, solutions, strict=True)
+    return float(np.mean([rate(problem, k, values, noise_std) for problem, values in pairs]))
+
+
 def trace(
     problem: TruncatedProblem, settings: TruncatedSettings, ks: Sequence[int]
 ) -> Iterator[TruncatedSolution]:
@@ -40,10 +48,12 @@ def choose_tsvd_k(problems: Sequence[TruncatedProblem], noise_std: float) -> tup
 
     def best_of(low: int, high: int, count: int) -> tuple[list[int], int, float]:
         ks = np.unique(np.geomspace(low, high, count).round().astype(int)).tolist()
-        losses = [np.mean([rate(c, k, c.tsvd(k), noise_std) for c in problems]) for k in ks]
+        losses = [
+            mean_rating(problems, k, (each.tsvd(k) for each in problems), noise_std) for k in ks
+        ]
         return ks, int(np.argmin(losses)), float(min(losses))
 
-    top = _max_k(problems)
+    top = largest_k(problems)
     ks, best, _ = best_of(1, top, 2 + round(3 * math.log2(top)))
     ks, best, loss = best_of(ks[max(best - 1, 0)], ks[min(best + 1, len(ks) - 1)], 15)
     return ks[best], loss
@@ -53,7 +63,7 @@ def default_ks(
     truncation: Truncation, problems: Sequence[TruncatedProblem], pilot: int
 ) -> list[int]:
     """Return the values of ``k`` worth trying, given TSVD's choice, which is rarely smaller."""
-    shape, top = problems[0].basis.shape, _max_k(problems)
+    shape, top = problems[0].basis.shape, largest_k(problems)
     if len(shape) == 2:
         ks = pilot * _image_ratio(truncation) ** np.arange(-6, 3)
         return np.unique(np.clip(ks.round(), 1, top).astype(int)).tolist()
@@ -65,14 +75,14 @@ def default_ks(
     return grid
 
 
-def choose_k(
+def rate_ks(
     truncation: Truncation,
     problems: Sequence[TruncatedProblem],
     order: int,
     noise_std: float,
     run: Run,
-) -> int:
-    """Return the ``k`` whose PP-TSVD solutions have the lowest mean criterion."""
+) -> dict[int, float]:
+    """Search for the best ``k``; return the mean criterion of PP-TSVD at each that was tried."""
     pilot, pilot_loss = choose_tsvd_k(problems, noise_std)
     with progress_bar(run, None, "k") as bar:
         if len(problems[0].basis.shape) == 1:
@@ -86,20 +96,24 @@ def choose_k(
             losses = _walk_images(
                 problems, settings, pilot, _image_ratio(truncation), noise_std, bar.update
             )
-    best = min(sorted(losses), key=losses.__getitem__)
-    warn_at_end(best, max(losses), problems)
-    return best
+    return losses
 
 
 def warn_at_end(k: int, largest_tried: int, problems: Sequence[TruncatedProblem]) -> None:
     """Report a choice at the end of the search, unless that is the rank of the operator."""
     if k == largest_tried and not (
-        k >= _max_k(problems) and all(c.basis.complete for c in problems)
+        k >= largest_k(problems) and all(problem.basis.complete for problem in problems)
     ):
         warn(
             f"k={k} is the largest value that was tried, so a larger one may be better. Give "
-            "k yourself, or compare larger values with pptsvd_path."
+            "k yourself, compare larger values with pptsvd_path, or use deconvolve, which suits "
+            "long signals with many features."
         )
+
+
+def is_far_past(k: int, best: int) -> bool:
+    """Tell whether a signal's search has gone far enough beyond its best ``k`` to end."""
+    return k > 2 * best + 20
 
 
 def _scan_signals(
@@ -115,12 +129,11 @@ def _scan_signals(
     best = ks[0]
     paths = [trace(problem, TruncatedSettings(order), ks) for problem in problems]
     for k, *solutions in zip(ks, *paths, strict=True):
-        pairs = zip(problems, solutions, strict=True)
-        losses[k] = float(np.mean([rate(c, k, s.values, noise_std) for c, s in pairs]))
+        losses[k] = mean_rating(problems, k, (each.values for each in solutions), noise_std)
         tick()
         if losses[k] < losses[best]:
             best = k
-        if k > 2 * best + 20 and losses[best] <= pilot_loss:
+        if is_far_past(k, best) and losses[best] <= pilot_loss:
             break
     return losses
 
@@ -138,7 +151,7 @@ def _walk_images(
     nearby: list[TruncatedSolution | None] = [None] * len(problems)
 
     def improves(k: int) -> bool:
-        if k in losses or not 1 <= k <= _max_k(problems):
+        if k in losses or not 1 <= k <= largest_k(problems):
             return False
         ratings = []
         for i, problem in enumerate(problems):
@@ -153,7 +166,7 @@ def _walk_images(
     improves(best)
     for factor in (1 / ratio, ratio, ratio**-0.5, ratio**0.5):
         rounded = math.floor if factor < 1 else math.ceil
-        while improves(k := min(rounded(best * factor), _max_k(problems))):
+        while improves(k := min(rounded(best * factor), largest_k(problems))):
             best = k
     return losses
 
@@ -162,5 +175,5 @@ def _image_ratio(truncation: Truncation) -> float:
     return math.sqrt(_IMAGE_RATIO) if truncation.per_axis else _IMAGE_RATIO
 
 
-def _max_k(problems: Sequence[TruncatedProblem]) -> int:
+def largest_k(problems: Sequence[TruncatedProblem]) -> int:
     return max(1, *(problem.basis.max_k for problem in problems))

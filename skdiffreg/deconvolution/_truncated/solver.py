@@ -3,16 +3,15 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import DTypeLike
 
 from skdiffreg._core.input.parameters import check_size
+from skdiffreg._core.noise.blurred import norm
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
-from skdiffreg.deconvolution._blur.bases import EPS, Basis, Count, pack_basis, unpack_basis
+from skdiffreg.deconvolution._blur.bases import EPS, Basis, Count, Shape
 from skdiffreg.deconvolution._blur.operators import check_vector_count
 from skdiffreg.deconvolution._results import PPTSVDResult
 from skdiffreg.deconvolution._truncated.constraint import (
@@ -22,24 +21,21 @@ from skdiffreg.deconvolution._truncated.constraint import (
 )
 from skdiffreg.deconvolution._truncated.penalty import Penalty
 from skdiffreg.deconvolution._truncated.primal_dual import solve_image
+from skdiffreg.deconvolution._truncated.programme import Programme, make_programme
 from skdiffreg.deconvolution._truncated.reference import check_reference_entries, solve_with_cvxpy
-from skdiffreg.deconvolution._truncated.simplex import (
-    MAX_SIMPLEX_K,
-    Programme,
-    make_programme,
-    solve_signal,
-)
+from skdiffreg.deconvolution._truncated.simplex import MAX_SIMPLEX_K, solve_signal
 
 _ROUNDING = 64 * EPS
+_CHEAP_PROGRAMME = 10**7  # In multiplications.
 _LONG_SIGNAL = (
-    "Lower k, or pass the signal as an image of one row, whose solver stores no vectors: "
-    "data[None], or image_shape=(1, n)."
+    "Lower k, use deconvolve, or pass the signal as an image of one row, whose solver stores no "
+    "vectors: data[None], or image_shape=(1, n)."
 )
 
 
 @dataclass(frozen=True)
 class TruncatedSettings:
-    """The checked parameters that say what to minimise, and how. Pickles hold these names."""
+    """The checked parameters that say what to minimise, and how."""
 
     order: int
     solver: str = "fast"
@@ -74,85 +70,79 @@ class TruncatedSolver:
         basis, constraint, settings = self.basis, self.constraint, self.settings
         penalty = Penalty(basis.shape, settings.order)
         coefficients = basis.coefficients(expanded, self.k)
-        if settings.solver == "cvxpy" and coefficients.any() and penalty.axes:
-            scale = float(np.abs(coefficients).max()) / math.sqrt(math.prod(basis.shape))
-            arguments = (constraint, penalty, coefficients / scale, settings.tol, settings.max_iter)
-            return _rescale(solve_with_cvxpy(basis, *arguments), scale, 0.0)
 
         # Taking out the best polynomial changes no difference, and removes any large offset.
         amounts = constraint.fit @ coefficients
         polynomial = (amounts @ constraint.polynomials).reshape(basis.shape)
         rest = coefficients - amounts @ constraint.footprints
-        if len(amounts) == len(rest) or self._is_rounding(rest, coefficients):
+        gains = basis.singular_values[constraint.kept]
+        rounding = _ROUNDING * norm(gains * coefficients)  # In the units of the data.
+        if len(amounts) == len(rest) or norm(gains * rest) <= rounding:
             knots = np.zeros(0, np.int64) if polynomial.ndim == 1 else None
             return TruncatedSolution(values=polynomial, objective=0.0, knots=knots)
-        if len(rest) == polynomial.size:
-            return _rescale(self._determined(penalty, rest), 1.0, polynomial)
+        if len(rest) == polynomial.size and settings.solver == "fast":
+            return _rescale(self._determined(penalty, rest, rounding / gains), 1.0, polynomial)
 
         scale = float(np.abs(rest).max())
+        if settings.solver == "cvxpy":  # It works best where the solution's values are near 1.
+            scale /= math.sqrt(polynomial.size)
         arguments = (constraint, penalty, rest / scale, settings.tol, settings.max_iter)
+        if settings.solver == "cvxpy":
+            return _rescale(solve_with_cvxpy(basis, *arguments), scale, polynomial)
         warm = None if previous is None else previous.warm
         if self.programme is not None:
-            return _rescale(solve_signal(self.programme, *arguments, warm), scale, polynomial)
+            vertex = solve_signal(self.programme, *arguments, warm, rounding / gains / scale)
+            return _rescale(vertex, scale, polynomial)
         if previous is not None and warm is not None:
             warm = (*warm, (previous.values - polynomial) / scale)
         return _rescale(solve_image(basis, *arguments, warm, run), scale, polynomial)
 
-    def pack(self) -> dict[str, Any]:
-        """Return all that was prepared as plain data, with the first vertex chosen too.
-
-        Estimators store it, so the names of all these fields are part of ``PICKLE_FORMAT``.
-        """
-        return {
-            "basis": pack_basis(self.basis),
-            "constraint": dict(vars(self.constraint)),
-            "programme": self.programme and dict(vars(self.programme.with_start())),
-        }
-
-    @classmethod
-    def unpack(
-        cls, state: dict[str, Any], settings: TruncatedSettings, k: Count
-    ) -> "TruncatedSolver":
-        """Undo `pack`, without copying."""
-        basis, constraint = unpack_basis(state["basis"]), Constraint(**state["constraint"])
-        programme = None if state["programme"] is None else Programme(**state["programme"])
-        return cls(settings, basis, k, constraint, programme)
-
-    def _is_rounding(self, rest: Floats, coefficients: Floats) -> bool:
-        """Tell whether a polynomial fits the data as well as floating point allows."""
-        if len(rest) == 0:
-            return True
-        weights = self.basis.singular_values[self.constraint.kept]
-        misfit, size = (scipy.linalg.norm(weights * c) for c in (rest, coefficients))
-        return bool(misfit <= _ROUNDING * size)
-
-    def _determined(self, penalty: Penalty, coefficients: Floats) -> TruncatedSolution:
+    def _determined(
+        self, penalty: Penalty, coefficients: Floats, rounding: Floats
+    ) -> TruncatedSolution:
         """Return the only feasible point, when every coefficient is kept."""
         values, knots = self.basis.combine(self.constraint.kept, coefficients), None
         if values.ndim == 1:
             steps = np.diff(values, penalty.order)
-            knots = penalty.knots(np.arange(len(steps)), steps)
+            knots = penalty.knots(np.arange(len(steps)), steps, 2**penalty.order * rounding.max())
         return TruncatedSolution(values=values, objective=penalty.value(values), knots=knots)
+
+
+def check_count(settings: TruncatedSettings, shape: Shape, count: int) -> None:
+    """Refuse to fix more components than the solver for solutions of ``shape`` can hold."""
+    size = math.prod(shape)
+    if settings.solver == "cvxpy":
+        check_reference_entries(size, count)
+    elif _needs_programme(settings, shape, count):
+        check_size(count, MAX_SIMPLEX_K, "For a signal, k", _LONG_SIGNAL)
+        check_vector_count(count, size, _LONG_SIGNAL)
 
 
 def make_solvers(
     settings: TruncatedSettings, basis: Basis, ks: Sequence[Count]
 ) -> Iterator[TruncatedSolver]:
-    """Yield a solver for each ``k`` in turn. Those of a signal share one linear programme."""
-    penalty, size = Penalty(basis.shape, settings.order), math.prod(basis.shape)
-    counts = [len(basis.kept(k)) for k in ks]
+    """Yield a solver for each of the increasing ``ks``.
+
+    Those of a signal share a linear programme. It looks only so far ahead, since its cost grows
+    with the square of ``k``, and a search may end early.
+    """
+    penalty, counts = Penalty(basis.shape, settings.order), [len(basis.kept(k)) for k in ks]
+    for count in counts:
+        check_count(settings, basis.shape, count)
+    served = [count for count in counts if _needs_programme(settings, basis.shape, count)]
     programme = None
-    if settings.solver == "cvxpy":
-        check_reference_entries(size, max(counts))
-    elif len(basis.shape) == 1 and size > settings.order:
-        largest = max((count for count in counts if count < size), default=0)
-        check_size(largest, MAX_SIMPLEX_K, "For a signal, k", _LONG_SIGNAL)
-        check_vector_count(largest, size, _LONG_SIGNAL)
-        if largest:
-            programme = make_programme(basis.vectors(basis.kept(largest)), penalty)
     for k, count in zip(ks, counts, strict=True):
-        head = None if programme is None else programme.head(count)
+        if count in served and (programme is None or count > len(programme.vectors)):
+            reach = max(2 * count, math.isqrt(_CHEAP_PROGRAMME // basis.shape[0]))
+            largest = max(ahead for ahead in served if ahead <= reach)
+            programme = make_programme(basis.vectors(basis.kept(largest)), penalty)
+        head = programme.head(count) if programme and count in served else None
         yield TruncatedSolver(settings, basis, k, make_constraint(basis, penalty, k), head)
+
+
+def _needs_programme(settings: TruncatedSettings, shape: Shape, count: int) -> bool:
+    is_signal = len(shape) == 1 and shape[0] > settings.order
+    return settings.solver == "fast" and is_signal and 0 < count < shape[0]
 
 
 def make_solver(settings: TruncatedSettings, basis: Basis, k: Count) -> TruncatedSolver:
@@ -177,6 +167,7 @@ def make_result(
     k: Count,
     dtype: DTypeLike,
     noise_std: float | None = None,
+    boundary: str | None = None,
 ) -> PPTSVDResult:
     """Cut a solution down to the caller's window, in the caller's precision."""
     window, knots = basis.window(), solution.knots
@@ -191,4 +182,5 @@ def make_result(
         knots=knots,
         k=k,
         noise_std=noise_std,
+        boundary=boundary,
     )
