@@ -51,7 +51,7 @@ def _leading_eigenvectors(gram: Any, width: int, count: int, room: int) -> Float
     """Return ``count`` eigenvectors as rows, if a subspace of ``room`` dimensions holds them."""
     side, band = gram.shape[0], _band(gram, width)
     space, projected = np.empty((room, side)), np.zeros((room, room))
-    block = np.random.default_rng(0).normal(size=(_BLOCK, side))
+    block: Floats = np.random.default_rng(0).normal(size=(_BLOCK, side))
     shift = (1 + _RESIDUAL) * abs(gram).sum(axis=1).max()  # No eigenvalue is larger.
     size = found = 0
     while size + _BLOCK * _SOLVES_PER_SHIFT <= room:

@@ -54,7 +54,8 @@ class Extension:
 
     def fill(self, data: Floats) -> Floats:
         """Return the data with its margin."""
-        gain, trend = np.abs(self.transfer), np.zeros(self.shape)
+        gain = np.abs(self.transfer)
+        trend: Floats = np.zeros(self.shape)
         if self.order > 1:
             polynomial = fit_polynomial(self._observe, gain.max(), self.shape, self.order, data)
             trend = convolve_periodic(polynomial, self.transfer)
