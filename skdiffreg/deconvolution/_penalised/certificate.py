@@ -1,0 +1,69 @@
+"""The duality gap: a proof of how far an objective is from the optimum.
+
+Multipliers ``y``, ``p`` and ``s`` with ``A' y + D' p + s = 0`` and ``|p| <= beta`` bound the
+optimum from below by ``-F*(y) - max <s, z>``, the maximum being over the bounds. A solver's
+multipliers leave a force. The bounds take up what they can of it, ``y`` takes the part that no
+``D' p`` can cancel, and ``p`` the rest. Then all shrink together until ``p`` is short enough.
+"""
+
+import numpy as np
+
+from skdiffreg._core.typing import Floats
+from skdiffreg.deconvolution._penalised.penalty import lengths
+from skdiffreg.deconvolution._penalised.problem import EPS, Multipliers, PenalisedProblem, Proof
+
+_ROUNDING = 1e3 * EPS  # Of a force, relative to the data.
+
+
+def prove(problem: PenalisedProblem, beta: float, z: Floats, bound: float) -> Proof:
+    """Measure a point within the bounds against a lower bound."""
+    misfit = problem.misfit.value(problem.forward.apply(z))
+    # Counts near their fit lose their digits in a difference, not in its square.
+    excused = problem.n_known * (_ROUNDING if problem.poisson else _ROUNDING**2 * 1e6)
+    return Proof(misfit + problem.penalty(z, beta), misfit, bound, excused)
+
+
+def lower_bound(problem: PenalisedProblem, beta: float, multipliers: Multipliers) -> float:
+    """Repair some multipliers, and return the bound that they then prove."""
+    forward, first = problem.forward, problem.penalties[0]
+    y = multipliers.misfit.astype(np.float64)
+    force = np.ascontiguousarray(forward.adjoint(y))
+    for penalty, p in zip(problem.penalties, multipliers.penalties, strict=True):
+        force += penalty.adjoint(p.astype(np.float64, copy=False))
+    s = None
+    if multipliers.bounds is not None:
+        s = _absorb(problem, multipliers.bounds, force)
+        force += s
+    if len(problem.seen):
+        counterweight = problem.counterweight(force)
+        y -= counterweight
+        force -= forward.adjoint(counterweight)
+        del counterweight
+
+    excess = problem.misfit.excess(y)
+    if beta > 0:
+        repaired = first.preimage(force)
+        force -= first.adjoint(repaired)
+        repaired -= multipliers.penalties[0]
+        for p, radius in zip(
+            [repaired, *multipliers.penalties[1:]], problem.radii(beta), strict=True
+        ):
+            longest = lengths(p.astype(np.float64, copy=False)).max(initial=0)
+            excess = max(excess, float(longest) / radius)
+    if not np.abs(force).max() <= _ROUNDING * max(1.0, beta, np.abs(y).max()):
+        return 0.0  # The optimum is never negative.
+    y /= excess
+    bound = -problem.misfit.conjugate(y) - (0.0 if s is None else _support(problem, s) / excess)
+    return bound if bound > 0 else 0.0
+
+
+def _absorb(problem: PenalisedProblem, s: Floats, force: Floats) -> Floats:
+    """Let the bounds that are pushing cancel the force, as far as their signs allow."""
+    return np.where(s * force < 0, -force, 0.0)
+
+
+def _support(problem: PenalisedProblem, s: Floats) -> float:
+    """Return the largest ``<s, z>`` within the bounds."""
+    below = 0.0 if problem.low is None else np.sum(np.minimum(s, 0) * problem.low)
+    above = 0.0 if problem.high is None else np.sum(np.maximum(s, 0) * problem.high)
+    return float(below + above)

@@ -1,0 +1,163 @@
+"""Running a solver until its result is proved."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from skdiffreg._core.running.parallel import Run, checkpoint, progress_bar
+from skdiffreg._core.typing import Floats
+from skdiffreg.deconvolution._penalised.certificate import Proof, lower_bound, prove
+from skdiffreg.deconvolution._penalised.pieces import find_breaks, snap
+from skdiffreg.deconvolution._penalised.problem import (
+    Multipliers,
+    PenalisedProblem,
+    PenalisedSolution,
+)
+from skdiffreg.deconvolution._penalised.solvers.interior_point import InteriorPoint
+from skdiffreg.deconvolution._penalised.solvers.reference import solve_with_cvxpy
+from skdiffreg.deconvolution._penalised.solvers.splitting import Splitting
+
+SIGNAL_TOL, IMAGE_TOL = 1e-6, 5e-3
+_SIGNAL_AIM = 1e-9  # A step or two more than `SIGNAL_TOL` takes, which settle the knots.
+_SIGNAL_STEPS, _IMAGE_STEPS = 300, 20_000
+_PATIENCE = 6  # Steps of the interior-point method that may pass without a better proof.
+_FIRST_CHECK = 40
+_SINGLE_STEPS = 600  # A solve that needs more goes on in double precision.
+
+
+@dataclass(frozen=True)
+class PenalisedSettings:
+    """How to solve; None stands for a default."""
+
+    solver: str = "fast"
+    tol: float | None = None
+    max_iter: int | None = None
+
+
+def solve(
+    problem: PenalisedProblem,
+    beta: float,
+    settings: PenalisedSettings,
+    run: Run,
+    start: Splitting | None = None,
+) -> PenalisedSolution:
+    """Solve a problem, from what an earlier solve of it has left, if that is given."""
+    tol = settings.tol or (SIGNAL_TOL if problem.is_signal else IMAGE_TOL)
+    if settings.solver == "cvxpy" and not _pinned(problem):
+        z, multipliers, n_iter = solve_with_cvxpy(problem, beta, settings.tol, settings.max_iter)
+        proof = prove(problem, beta, z, lower_bound(problem, beta, multipliers))
+        return _finish(problem, beta, z, multipliers, proof, tol, n_iter)
+    if (flat := _try_flat(problem, beta, min(tol, _SIGNAL_AIM))) is not None:
+        return flat
+    if problem.is_signal:
+        return _solve_signal(InteriorPoint(problem, beta), beta, tol, settings, run)
+    return _solve_image(start or Splitting(problem, beta), beta, tol, settings, run)
+
+
+def _pinned(problem: PenalisedProblem) -> bool:
+    """Tell whether the bounds leave no choice."""
+    low, high = problem.low, problem.high
+    return low is not None and high is not None and bool((low == high).all())
+
+
+def _try_flat(problem: PenalisedProblem, beta: float, tol: float) -> PenalisedSolution | None:
+    """Prove directly that nothing is worth a penalty, which iterations are slow to find."""
+    pinned, data = _pinned(problem), problem.misfit.data
+    if max(problem.radii(beta)) < 0.1 and data.max() > data.min() and not pinned:
+        return None
+    z = problem.flat()
+    y = problem.misfit.gradient(problem.forward.apply(z))
+    p = [0 * penalty.apply(z) for penalty in problem.penalties]
+    s = None
+    if problem.bounded:
+        s = (z == problem.high).astype(np.float64) - (z == problem.low)
+        s *= np.maximum(s * -problem.forward.adjoint(y), 0)
+    multipliers = Multipliers(y, p, s)
+    proof = prove(problem, beta, z, math.inf if pinned else lower_bound(problem, beta, multipliers))
+    return _finish(problem, beta, z, multipliers, proof, tol, 0) if proof.meets(tol) else None
+
+
+def _solve_signal(
+    state: InteriorPoint, beta: float, tol: float, settings: PenalisedSettings, run: Run
+) -> PenalisedSolution:
+    problem, aim, most = (
+        state.problem,
+        settings.tol or _SIGNAL_AIM,
+        settings.max_iter or _SIGNAL_STEPS,
+    )
+    best, best_step = None, 0
+    with progress_bar(run, None, "step") as bar:
+        for n_iter in range(1, most + 1):
+            checkpoint()
+            stuck = not state.step() > 1e-8
+            bar.update()
+            # Beside a large penalty, the misfit still has to be right.
+            size = problem.misfit.value(state.u) + 1e-6 * problem.penalty(state.z[None], beta)
+            if state.slackness > max(aim * size, 1e-25) and n_iter < most and not stuck:
+                continue
+            z, multipliers = problem.clip(state.z[None]), state.multipliers()
+            proof = prove(problem, beta, z, lower_bound(problem, beta, multipliers))
+            found = _finish(problem, beta, z, multipliers, proof, tol, n_iter)
+            if best is None or found.proof.gap < best.proof.gap:
+                best, best_step = found, n_iter
+            waited = n_iter - best_step
+            if best.proof.meets(aim) or stuck or waited >= (1 if best.converged else _PATIENCE):
+                break
+    assert best is not None
+    return best
+
+
+def _solve_image(
+    state: Splitting, beta: float, tol: float, settings: PenalisedSettings, run: Run
+) -> PenalisedSolution:
+    problem, most = state.problem, settings.max_iter or _IMAGE_STEPS
+    n_iter, check, bound = 0, _FIRST_CHECK, 0.0
+    with progress_bar(run, None, "step") as bar:
+        while True:
+            state.retune(beta)
+            for _ in range(min(check, most) - n_iter):
+                state.advance(1)
+                bar.update()
+            n_iter = min(check, most)
+            bound = max(bound, lower_bound(problem, beta, state.multipliers()))
+            proof = prove(problem, beta, state.z, bound)
+            bar.set_postfix(gap=f"{proof.gap / (proof.objective or 1):.1e}")
+            aim = settings.tol or tol * _strictness(proof)
+            if proof.meets(aim) or n_iter == most:
+                return PenalisedSolution(
+                    z=state.z, proof=proof, converged=proof.meets(tol), n_iter=n_iter
+                )
+            if n_iter >= _SINGLE_STEPS:
+                state.use_double()
+            # A proof costs several steps. The gap falls about like the cube of their number.
+            lag = proof.gap / (aim * proof.objective)
+            check = round(n_iter * min(max(lag ** (1 / 3), 1.2), 2.0))
+
+
+def _strictness(proof: Proof) -> float:
+    """Tighten the default tolerance where the penalty dwarfs the misfit, and with it the noise."""
+    return min(max(4 * proof.misfit / (proof.objective or 1), 0.1), 1.0)
+
+
+def _finish(
+    problem: PenalisedProblem,
+    beta: float,
+    z: Floats,
+    multipliers: Multipliers,
+    proof: Proof,
+    tol: float,
+    n_iter: int,
+) -> PenalisedSolution:
+    """Find a signal's knots, and make its pieces exact if the proof survives that."""
+    breaks = None
+    for caution in (1, 1e3, 1e6) if problem.is_signal else ():
+        breaks = find_breaks(problem, beta, z, multipliers, caution)
+        snapped = problem.clip(snap(z, problem.penalties[-1].order, breaks[-1]))
+        other = prove(problem, beta, snapped, proof.bound)
+        if other.gap <= 2 * proof.gap or other.meets(min(tol, _SIGNAL_AIM)):
+            z, proof = snapped, other
+            break
+    return PenalisedSolution(
+        z=z, proof=proof, converged=proof.meets(tol), n_iter=n_iter, breaks=breaks
+    )

@@ -1,0 +1,1 @@
+"""An interior-point method for signals, a splitting for images, and cvxpy for both."""
