@@ -2,21 +2,17 @@
 
 import numpy as np
 import pytest
-from scipy.signal import lfilter
 
 from skdiffreg._core.noise.memory import check_noise, innovation_loss, lag_one, long_run_variance
-
-
-def autoregressive(memory, shape, seed=0):
-    return lfilter([1], [1, -memory], np.random.default_rng(seed).normal(size=shape))
+from tests.segmentation.signals import autoregressive
 
 
 @pytest.mark.parametrize("memory", [0, 0.5, 0.9])
 def test_estimates_agree_with_the_process(memory):
     noise = autoregressive(memory, 50_000)
     assert lag_one(noise) == pytest.approx(memory, abs=0.01)
-    assert long_run_variance(noise) == pytest.approx((1 - memory) ** -2, rel=0.15)
-    assert innovation_loss(noise) / len(noise) == pytest.approx(0, abs=0.02)
+    assert long_run_variance(noise) == pytest.approx((1 + memory) / (1 - memory), rel=0.15)
+    assert innovation_loss(noise) / len(noise) == pytest.approx(np.log(1 - memory**2), abs=0.02)
 
 
 def test_correction_undoes_the_bias_of_fitted_levels():

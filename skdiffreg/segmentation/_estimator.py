@@ -1,0 +1,187 @@
+"""Change points of many signals, as a scikit-learn transformer."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from skdiffreg._core.input.parameters import check_flag
+from skdiffreg._core.interface.results import Batch
+from skdiffreg._core.interface.transformer import BlockSolver, RowTransformer
+from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.typing import Floats
+from skdiffreg.segmentation._inputs import make_model, read_series
+from skdiffreg.segmentation._partition.model import ChangeModel
+from skdiffreg.segmentation._partition.report import make_result
+from skdiffreg.segmentation._partition.scoring import description_length
+from skdiffreg.segmentation._partition.solve import Cuts, find_cuts, find_outliers
+from skdiffreg.segmentation._results import SegmentResult
+
+
+class Segmenter(RowTransformer):
+    """Cut each row into levels, or into lines that may jump.
+
+    For each row it minimises ``sum((row - values) ** 2) + penalty * changes`` or, given
+    ``n_changes``, the squared error alone. Given neither, each row gets its own penalty and
+    order, as from `segment`. Missing values are filled by the fit.
+
+    Parameters
+    ----------
+    n_changes : int or "auto", default="auto"
+        The number of changes in a row. ``"auto"`` keeps those that stand out from its noise.
+    order : {"auto", 1, 2}, default="auto"
+        1 fits levels, and 2 fits lines. With ``penalty`` or ``n_changes``, ``"auto"`` is 1.
+    penalty : float, optional
+        The price of a change, in squared units of the data. Higher gives fewer changes.
+    min_length : int, optional
+        The fewest known samples in a piece. By default it is the order.
+    noise : {"correlated", "white"}, default="correlated"
+        Whether the automatic penalty, the intervals and `score` allow for noise with memory.
+    robust : bool or "auto", default="auto"
+        Whether to set isolated outliers aside first. ``"auto"`` does so unless ``penalty`` or
+        ``n_changes`` is given.
+    shared_knots : bool, default=False
+        Let `fit` take the rows as the channels of one series, and learn the places at which
+        `transform` cuts every row.
+    positions : array-like of shape (n_features,) or "index", optional
+        Where the samples lie: numbers or dates, in any order, with ties allowed. With
+        ``axis=0``, ``"index"`` reads them from a pandas table.
+    solver : {"fast", "dense"}, default="fast"
+        ``"dense"`` is the reference, the plain quadratic recursion, for at most 5,000 samples.
+    axis : {1, 0}, default=1
+        The axis of ``X`` along which a signal runs. With 0 each column is a signal.
+    n_jobs : int, optional
+        The number of workers over rows.
+    verbose : int, default=0
+        Above 0, show a progress bar.
+
+    Attributes
+    ----------
+    knots_ : list of ndarray
+        The first sample of each new piece, for each training row.
+    intervals_ : list of ndarray
+        The first and last sample that each of those knots may be, at 95%.
+    outliers_ : list of ndarray
+        The mask of the samples that were set aside, for each training row.
+    order_, exact_, objective_ : ndarray of shape (n_rows,)
+        Those of each training row; see `SegmentResult`. Shared knots cost a row no penalty.
+    shared_knots_ : ndarray of int, or None
+        The knots of all rows, if they are shared.
+    n_iter_ : int
+        The most segmentations that a training row tried.
+    n_features_in_ : int
+        The length of a row.
+    feature_names_in_ : ndarray of str
+        The column names, if ``X`` had any.
+
+    See Also
+    --------
+    segment : The same for one series, with weights and a table of its pieces.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdiffreg import Segmenter
+    >>> X = np.repeat([[0, 3, 3], [5, 5, 1]], 20, axis=1)
+    >>> X = X + np.random.default_rng(0).normal(0, 0.3, X.shape)
+    >>> [knots.tolist() for knots in Segmenter().fit(X).knots_]
+    [[20], [40]]
+    >>> Segmenter(shared_knots=True).fit(X).shared_knots_.tolist()
+    [20, 40]
+    """
+
+    _reference_solver = "dense"
+
+    def __init__(
+        self,
+        n_changes: int | Literal["auto"] = "auto",
+        *,
+        order: int | Literal["auto"] = "auto",
+        penalty: float | None = None,
+        min_length: int | None = None,
+        noise: str = "correlated",
+        robust: bool | Literal["auto"] = "auto",
+        shared_knots: bool = False,
+        positions: Any = None,
+        solver: str = "fast",
+        axis: int = 1,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_changes = n_changes
+        self.order = order
+        self.penalty = penalty
+        self.min_length = min_length
+        self.noise = noise
+        self.robust = robust
+        self.shared_knots = shared_knots
+        self.positions = positions
+        self.solver = solver
+        self.axis = axis
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _learn(self, rows: Floats, run: Run) -> None:
+        model = self._model()
+        self.shared_knots_, self._shared_ = None, None
+        if check_flag(self.shared_knots, "shared_knots"):
+            series = read_series(rows.T, None, model)
+            cuts = find_cuts(model, series)
+            self.shared_knots_ = series.to_caller(cuts.edges[1:-1])
+            names = "order", "edges", "intervals", "exact", "n_iter"
+            self._shared_ = {name: getattr(cuts, name) for name in names} | {"n_rows": len(rows)}
+
+    def _model(self) -> ChangeModel:
+        return make_model(
+            self.n_features_in_,
+            n_changes=self.n_changes,
+            order=self.order,
+            penalty=self.penalty,
+            min_length=self.min_length,
+            noise=self.noise,
+            robust=self.robust,
+            positions=self.positions,
+            solver=self.solver,
+        )
+
+    def _block_solver(self) -> BlockSolver:
+        return partial(_solve_rows, self._model(), self._shared_)
+
+    def _criterion(self, rows: Floats) -> Floats:
+        batch, model = self._solve(rows.astype(np.float64)), self._model()
+        found, n_sharing = batch.diagnostics, self._shared_["n_rows"] if self._shared_ else 1
+        fits = zip(batch.values, found["outliers"], found["knots"], found["order"], strict=True)
+        return np.array(
+            [
+                description_length(model, row, values, outliers, len(knots), order, n_sharing)
+                for row, (values, outliers, knots, order) in zip(rows, fits, strict=True)
+            ]
+        )
+
+    def _learned_params(self) -> dict[str, Any]:
+        return {}  # What is automatic is chosen anew for each row.
+
+    def _convergence_advice(self) -> str:
+        return ""  # The search has no tolerance to miss.
+
+
+def _solve_rows(model: ChangeModel, shared: dict[str, Any] | None, rows: Floats, run: Run) -> Batch:
+    results = [_solve_row(model, shared, row) for row in rows]
+    batch = Batch.of(results)
+    for name in ("intervals", "outliers"):
+        batch.diagnostics[name] = [getattr(result, name) for result in results]
+    for name in ("order", "exact"):
+        batch.diagnostics[name] = np.array([getattr(result, name) for result in results])
+    return batch
+
+
+def _solve_row(model: ChangeModel, shared: dict[str, Any] | None, row: Floats) -> SegmentResult:
+    series = read_series(row, None, model)
+    if shared is None:
+        return make_result(model, series, find_cuts(model, series), row)
+    outliers = np.zeros(series.values.shape, bool)
+    if model.robust:
+        outliers = find_outliers(series, shared["edges"], shared["order"])
+    cuts = Cuts(outliers=outliers, **{k: v for k, v in shared.items() if k != "n_rows"})
+    return make_result(replace(model, penalty=None), series, cuts, row)

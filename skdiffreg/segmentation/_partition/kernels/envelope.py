@@ -1,0 +1,118 @@
+"""Functional pruning for one channel of levels (Maidstone, Hocking, Rigaill and Fearnhead, 2017).
+
+As a function of the last piece's level, the least cost so far is the lower envelope of one
+parabola, ``cost + weight * (level - mean) ** 2``, for each start of that piece. A start that
+is lowest at no level never will be again, which leaves about ``log(n)`` of them.
+"""
+
+import math
+
+from skdiffreg._core.running.jit import inlined_step, unsigned, workspace_kernel
+from skdiffreg._core.typing import Floats, Indices
+
+# An arc is the part of a parabola that lies on the envelope, from the previous arc's RIGHT end.
+RIGHT, START, WEIGHT, MEAN, COST = range(5)
+FIELDS = 5
+
+_LOOK_AHEAD = 64
+
+
+@workspace_kernel
+def advance_envelope(
+    values: Floats,
+    weights: Floats,
+    tails: Floats,
+    penalty: float,
+    min_length: int,
+    arcs: Floats,
+    spare: Floats,
+    n_arcs: int,
+    first: int,
+    stop: int,
+    costs: Floats,
+    starts: Indices,
+) -> int:
+    """Take in the nodes from ``first`` to ``stop``; return the number of arcs, or 0 if too many.
+
+    ``costs[t]`` becomes the least cost of the first ``t`` nodes, and ``starts[t]`` the start of
+    their last piece. The envelope lags ``min_length - 1`` nodes behind, which every piece must
+    still take in: ``tails[:, i]`` is the weight, mean and misfit of as many from node ``i`` on.
+    """
+    best = 0
+    for node in range(first, stop):
+        value, added = values[node], weights[node]
+        unscreened = node == first or min_length > 1 or penalty <= 0
+        if unscreened or _may_start(values, weights, node, arcs[best], penalty):
+            if 2 * n_arcs + 1 > len(arcs):
+                return 0
+            entry = costs[node] + penalty if node else 0.0
+            n_arcs = _cap(arcs, spare, n_arcs, (float(node), 0.0, value, entry))
+        least, best = math.inf, 0
+        for i in range(n_arcs):
+            weight, distance = arcs[i, WEIGHT], value - arcs[i, MEAN]
+            shift = added / (weight + added) * distance
+            cost = arcs[i, COST] + weight * shift * distance
+            weight, mean = weight + added, arcs[i, MEAN] + shift
+            arcs[i, WEIGHT], arcs[i, MEAN], arcs[i, COST] = weight, mean, cost
+            if min_length > 1:
+                more, distance = tails[0, node + 1], tails[1, node + 1] - mean
+                cost += tails[2, node + 1] + weight / (weight + more) * more * distance * distance
+            if cost < least:
+                least, best = cost, i
+        costs[node + min_length], starts[node + min_length] = least, int(arcs[best, START])
+    return n_arcs
+
+
+@inlined_step
+def _may_start(values: Floats, weights: Floats, node: int, last: Floats, penalty: float) -> bool:
+    """Tell whether a piece may start at ``node``, after that of the arc ``last``. Few may.
+
+    A rise earns its penalty only if it exceeds ``sqrt(penalty / weight)``. At its best place, its
+    midpoint lies above the node before, and below the mean of every run of nodes from ``node``
+    on. A piece that ends before a run breaks this rule must earn the penalty by then. A fall is
+    the mirror image.
+    """
+    level = last[MEAN]
+    sign = math.copysign(1.0, values[node] - level)
+    midpoint = max(sign * (values[node - 1] - level), math.sqrt(penalty / last[WEIGHT]) / 2)
+    excess, total = 0.0, 0.0
+    for i in range(unsigned(node), unsigned(min(node + _LOOK_AHEAD, len(values)))):
+        excess += sign * weights[i] * (values[i] - level)
+        total += weights[i]
+        if excess <= midpoint * total:
+            return False
+        if excess * excess >= penalty * total:
+            return True
+    return True
+
+
+@inlined_step
+def _cap(arcs: Floats, spare: Floats, n_arcs: int, fresh: tuple[float, ...]) -> int:
+    """Cap the envelope by the flat parabola of a ``fresh`` start; return the number of arcs."""
+    count, left, uncovered, entry = 0, -math.inf, n_arcs == 0, fresh[-1]
+    for i in range(n_arcs):
+        right, weight, mean, cost = arcs[i, RIGHT], arcs[i, WEIGHT], arcs[i, MEAN], arcs[i, COST]
+        reach = math.sqrt(max(entry - cost, 0.0) / weight)
+        low, high = max(left, mean - reach), min(right, mean + reach)
+        # Around a huge mean, rounding leaves an arc no width; it must live on.
+        if cost < entry and low <= high:
+            if uncovered or low > left:
+                count = _put(spare, count, low, fresh)
+            count = _put(spare, count, high, (arcs[i, START], weight, mean, cost))
+            uncovered = high < right
+        else:
+            uncovered = True
+        left = right
+    if uncovered:
+        count = _put(spare, count, math.inf, fresh)
+    for i in range(count):
+        _put(arcs, i, spare[i, RIGHT], (spare[i, 1], spare[i, 2], spare[i, 3], spare[i, 4]))
+    return count
+
+
+@inlined_step
+def _put(arcs: Floats, count: int, right: float, parabola: tuple[float, ...]) -> int:
+    i = unsigned(count)
+    arcs[i, RIGHT] = right
+    arcs[i, START], arcs[i, WEIGHT], arcs[i, MEAN], arcs[i, COST] = parabola
+    return count + 1

@@ -1,0 +1,40 @@
+"""A criterion without truth, by which any two segmentations of one signal compare."""
+
+import math
+
+import numpy as np
+
+from skdiffreg._core.noise.memory import innovation_loss
+from skdiffreg._core.typing import Floats, Mask
+from skdiffreg.segmentation._partition.model import ChangeModel
+from skdiffreg.segmentation._partition.noise import rough_noise
+from skdiffreg.segmentation._partition.selection import PLACE, log_size
+from skdiffreg.segmentation._partition.series import make_series
+
+
+def description_length(
+    model: ChangeModel,
+    signal: Floats,
+    values: Floats,
+    outliers: Mask,
+    n_changes: int,
+    order: int,
+    n_sharing: int,
+) -> float:
+    """Return Schwarz's criterion for each known sample, with the variance unknown.
+
+    An outlier costs its place and its value, and ``n_sharing`` signals split the cost of the
+    knots' places. The variance has a floor that depends on the signal alone, or a fit through
+    every sample would win.
+    """
+    known = ~np.isnan(signal)
+    series, n = make_series(signal[None], 1.0 * known[None], model.grid), int(known.sum())
+    noise = rough_noise(series)
+    floor = float(max(min(noise.bends[0], noise.steps[0]) / 2, noise.rounding[0]))
+    residual = np.where(outliers, 0.0, signal - values) / series.scales[0]
+    if model.correlated:
+        loss = innovation_loss(residual[series.to_caller(np.arange(len(series)))], None, floor)
+    else:
+        loss = n * math.log(max(np.nansum(residual**2) / n, floor**2))
+    n_parameters = order + (order + PLACE / n_sharing) * n_changes + (1 + PLACE) * outliers.sum()
+    return float(loss + n_parameters * log_size(n)) / n + 2 * math.log(series.scales[0])

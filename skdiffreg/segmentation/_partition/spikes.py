@@ -1,0 +1,80 @@
+"""Isolated outliers, told apart from steps, pulses and the tips of ramps."""
+
+import math
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from skdiffreg._core.noise.signals import robust_std
+from skdiffreg._core.typing import Floats, Mask
+from skdiffreg.segmentation._partition.noise import RoughNoise, unit_steps
+from skdiffreg.segmentation._partition.series import PieceFits, Series
+
+_RARE = 0.02  # The expected number of runs of spikes that may pass for pulses.
+_LONGEST_RUN = 3
+_NEIGHBOURHOOD = 41
+
+
+def find_spikes(series: Series, noise: RoughNoise) -> tuple[Mask, Floats]:
+    """Mark the samples that stand out from both sides; also return how far each may stray."""
+    spikes, limits = np.zeros(series.values.shape, bool), np.zeros(series.values.shape)
+    for channel, known in enumerate(series.weights > 0):
+        x, values, weights = series.known(channel)
+        if (apart := np.diff(x) > 0).any():  # A steep trend would hide them.
+            values = values - x * np.median(np.diff(values)[apart] / np.diff(x)[apart])
+        std = np.maximum(_local_noise(values, weights), noise.bends[channel])
+        # Normal noise gets this high in about 2% of such series. Counts have a longer tail.
+        height = math.sqrt(2 * math.log(max(len(x), 8)) + 4)
+        own = height * std / np.sqrt(weights) + height**2 / 6 * noise.quantum[channel]
+        spikes[channel, known], limits[channel, known] = _channel_spikes(x, values, own), own
+    return spikes, limits
+
+
+def confirm_spikes(series: Series, spikes: Mask, limits: Floats, fits: PieceFits) -> Mask:
+    """Keep the spikes that are far from the fit as well, on both sides of a knot next to them."""
+    channels, samples = np.nonzero(spikes)
+    outliers = spikes.copy()
+    for shift in (0, 1):
+        pieces = np.searchsorted(fits.edges[1:-1], samples + shift, "right")
+        distances = np.abs(series.values[spikes] - fits.at(channels, pieces, samples))
+        outliers[spikes] &= distances > limits[spikes]
+    return outliers
+
+
+def _local_noise(values: Floats, weights: Floats) -> Floats:
+    """Return the noise of the whole channel, or more where its neighbourhood is clearly noisier."""
+    if len(steps := unit_steps(values, weights)) < _NEIGHBOURHOOD:
+        return np.full(len(values), robust_std(steps))
+    # The median of normal sizes is 0.67 deviations, so this errs on the low side.
+    nearby = 1.25 * median_filter(np.abs(steps), _NEIGHBOURHOOD, mode="mirror")
+    return np.maximum(np.append(nearby, nearby[-1]), robust_std(steps))
+
+
+def _channel_spikes(x: Floats, values: Floats, limits: Floats) -> Mask:
+    """Two that agree are a pulse, unless spikes are so common that chance would pair them."""
+    found, run = _stand_out(x, values, limits, 1), 1
+    while run < min(_LONGEST_RUN, found.sum()) and len(x) * found.mean() ** (run + 1) > _RARE:
+        run += 1
+    if run > 1:
+        found = _stand_out(x, values, limits, run)
+    if found.any():  # A spike can hide a smaller one beside it.
+        found[~found] = _stand_out(x[~found], values[~found], limits[~found], 1)
+    return found & (found.mean() < 0.5)
+
+
+def _stand_out(x: Floats, values: Floats, limits: Floats, run: int) -> Mask:
+    """Mark the runs of up to ``run`` samples beyond their limits, but not the tips of ramps."""
+    n = len(values)
+    if n < 5:
+        return np.zeros(n, bool)
+    heights = np.abs(values - median_filter(values, 2 * run + 1, mode="mirror"))
+    beyond = heights > limits
+    found = beyond.copy()
+    for side in (-1, 1):
+        i = np.flatnonzero(found)
+        i = i[(i + 2 * side >= 0) & (i + 2 * side < n)]
+        near, far = i + side, i + 2 * side
+        span, climb = x[near] - x[far], values[near] - values[far]
+        miss = (values[i] - values[near]) * span - climb * (x[i] - x[near])
+        found[i] = (4 * np.abs(miss) >= heights[i] * np.abs(span)) | beyond[near] | beyond[far]
+    return found
