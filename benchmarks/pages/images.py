@@ -6,9 +6,11 @@ from skimage.io import imread
 
 from benchmarks.report import data_dir, table
 from skdiffreg import denoise, inf_convolution
+from skdiffreg._core.input.images import check_image_axes
 from skdiffreg._core.running.parallel import Run
 from skdiffreg.datasets import make_ramps_and_edges
-from skdiffreg.denoising._images.problem import ImageProblem, Layout
+from skdiffreg.denoising._images.layout import Layout
+from skdiffreg.denoising._images.problem import ImageProblem
 from skdiffreg.denoising._images.selection import BetaSearch
 from skdiffreg.metrics import psnr, snr
 
@@ -68,7 +70,14 @@ def alpha_table(photographs):
 def search_sweeps(noisy, order, noise_std):
     """Repeat the search behind "auto", to count the sweeps of all its solves."""
     search = BetaSearch(
-        [ImageProblem.of(noisy, None, Layout.of(noisy.shape, None))], 0.0, noise_std, Run()
+        [
+            ImageProblem.of(
+                noisy, None, Layout.of(noisy.shape, check_image_axes(noisy.shape, None, None))
+            )
+        ],
+        0.0,
+        noise_std,
+        Run(),
     )
     search.choose({order: None})
     return search.n_iter + search.risks[0].n_iter

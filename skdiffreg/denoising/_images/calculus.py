@@ -1,43 +1,63 @@
-"""Differences of whole arrays whose first axis is the rows and whose last is the columns."""
+"""The operators ``L`` on whole arrays without padding, with the components on a first axis."""
 
 import numpy as np
-import scipy.fft
 
+from skdiffreg._core.calculus import difference, solve_poisson, transposed_difference
 from skdiffreg._core.typing import Floats
+from skdiffreg.denoising._images.layout import Layout
 
-AXES = (0, -1)
-
-
-def difference(u: Floats, axis: int) -> Floats:
-    """Return the forward differences, followed by a zero."""
-    return np.diff(u, axis=axis, append=u.take([-1], axis))
+# For each component of the paper's Hessian: the component of the gradient, and the axis of the
+# transposed difference that is taken of it.
+_HESSIAN = [(0, 0), (1, 1), (0, 1), (1, 0)]
 
 
-def transposed_difference(v: Floats, axis: int) -> Floats:
-    """Apply the transpose of `difference`."""
-    return -np.diff(np.delete(v, -1, axis), axis=axis, prepend=0, append=0)
+def apply_operator(u: Floats, layout: Layout, order: int = 1) -> Floats:
+    """Return the gradient, or the paper's Hessian."""
+    axes, steps = layout.axes, layout.steps
+    slopes = [difference(u, axis) / step for axis, step in zip(axes, steps, strict=True)]
+    if order == 1:
+        return np.stack(slopes)
+    return np.stack([transposed_difference(slopes[k], axes[to]) / steps[to] for k, to in _HESSIAN])
 
 
-def gradient(u: Floats) -> Floats:
-    """Return ``D1 u``, with the components on axis 1 as in a multiplier."""
-    return np.stack([difference(u, axis) for axis in AXES], axis=1)
+def apply_transpose(v: Floats, layout: Layout, order: int = 1) -> Floats:
+    """Apply the transpose of `apply_operator`."""
+    axes, steps, fluxes = layout.axes, layout.steps, v
+    if order == 2:
+        fluxes = np.zeros_like(v[:2])
+        for component, (k, to) in zip(v, _HESSIAN, strict=True):
+            fluxes[k] += difference(component, axes[to]) / steps[to]
+    inflows = [transposed_difference(fluxes[k], axis) / steps[k] for k, axis in enumerate(axes)]
+    return sum(inflows[1:], inflows[0])
 
 
-def laplace_spectrum(shape: tuple[int, ...]) -> Floats:
-    """Return the eigenvalues of ``D1' D1`` on images of shape (row, channel, column); eq. (31)."""
-    down, across = (4 * np.sin(np.arange(n) * (np.pi / (2 * n))) ** 2 for n in shape[::2])
-    return down[:, None, None] + across
+def multiplier_for(pull: Floats, layout: Layout, order: int) -> Floats:
+    """Return a small ``V`` with ``L' V = pull``, for a pull that leaves the flat images alone.
+
+    Both ``D1' (D1 z)`` and the paper's ``D2' (z, z, 0, 0)`` are the Laplacian of ``z``.
+    """
+    potential = solve_poisson(pull, layout.axes, layout.steps)
+    if order == 1:
+        return apply_operator(potential, layout)
+    v = np.zeros((4, *pull.shape))
+    v[:2] = potential
+    if layout.free:
+        _clear_border(v, layout)
+    return v
 
 
-def divide_spectrum(u: Floats, spectrum: Floats) -> Floats:
-    """Solve a system that is diagonal in the cosine basis."""
-    coefficients = scipy.fft.dctn(u, axes=AXES)
-    coefficients /= spectrum
-    return scipy.fft.idctn(coefficients, axes=AXES, overwrite_x=True)
+def _clear_border(v: Floats, layout: Layout) -> None:
+    """Make yy and xx vanish at their borders, as those of a free Hessian must.
 
-
-def solve_poisson(source: Floats) -> Floats:
-    """Return the ``z`` of mean 0 for which ``D1' D1 z`` is ``source`` less its mean."""
-    spectrum = laplace_spectrum(source.shape)
-    spectrum[0, 0, 0] = np.inf
-    return divide_spectrum(source, spectrum)
+    Each loses the straight line between its ends. Such a line pulls only on its two end pixels,
+    and the running sum of these pulls, as a mixed component, makes up for them.
+    """
+    for k, (along, across) in enumerate([layout.axes, layout.axes[::-1]]):
+        line = np.moveaxis(v[k], (along, across), (-2, -1))
+        first, last = line[..., :1, :].copy(), line[..., -1:, :].copy()
+        slope = (last - first) / max(line.shape[-2] - 1, 1)
+        line -= first + slope * np.arange(line.shape[-2])[:, None]
+        line[..., -1, :] = 0
+        mixed = np.moveaxis(v[2 + k], (along, across), (-2, -1))
+        ratio = layout.steps[1 - k] / layout.steps[k]
+        mixed[..., :-1, 1:] = ratio * np.cumsum(slope[..., :-1], axis=-1)

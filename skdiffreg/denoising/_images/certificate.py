@@ -1,12 +1,14 @@
 """The duality gap: a proof of how far an image's objective is from the optimum.
 
-For multipliers with ``|V| <= 1`` the gap is a sum of terms that are never negative ::
+For multipliers with ``|V| <= 1`` and their pull ``p = beta L' V``, the gap is a sum of terms that
+are never negative ::
 
-    beta sum (|L u| - <V, L u>)  +  1/2 sum force^2 / w,     force = w (u - f) + beta L' V,
+    beta sum (|L u| - <V, L u>)  +  sum (loss(u) + conjugate(-p) + p u),
 
-and likewise for the gradient fit. The second term, the imbalance, is infinite unless the force
-vanishes in the gaps and is the same on both parts. So the multipliers are first corrected until
-it does and is, and then shrunk back into their unit balls.
+and likewise for the gradient fit. The second term, the imbalance, is ``force^2 / (2 w)`` for
+squares, with ``force = w (u - f) + p``. It is infinite where the pull is more than the loss can
+resist, as in a gap, or differs between two parts. Then the multipliers are first corrected, and
+afterwards shrunk back into their unit balls.
 """
 
 import math
@@ -15,11 +17,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images import kernels
-from skdiffreg.denoising._images.calculus import AXES, difference, solve_poisson
-from skdiffreg.denoising._images.problem import ImageProblem, inside
+from skdiffreg.denoising._images import balance
+from skdiffreg.denoising._images.calculus import multiplier_for
+from skdiffreg.denoising._images.kernels import sums as terms
+from skdiffreg.denoising._images.layout import inside
+from skdiffreg.denoising._images.problem import UNBOUNDED, ImageProblem
 from skdiffreg.denoising._images.solvers.bands import Bands
-from skdiffreg.denoising._images.state import State
+from skdiffreg.denoising._images.state import Part, State
 
 _EPS = float(np.finfo(np.float64).eps)
 
@@ -30,6 +34,8 @@ class Certificate:
 
     Attributes
     ----------
+    penalty : float
+        The penalty's share of the objective.
     slack : float
         The share of the gap that longer dual steps reduce; longer primal steps reduce the rest.
     rounding : float
@@ -39,14 +45,20 @@ class Certificate:
     """
 
     objective: float
-    gap: float
-    slack: float
-    rounding: float
+    gap: float = 0.0
+    penalty: float = 0.0
+    slack: float = 0.0
+    rounding: float = 0.0
     excused: float = 0.0
 
     def meets(self, tol: float) -> bool:
         """Tell whether the objective is within ``tol`` of the optimum, relative to that."""
         return self.gap <= tol * (self.objective - self.gap) + self.excused
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether rounding hides what is left of the gap."""
+        return self.gap <= 2 * self.rounding
 
     @property
     def lag(self) -> float:
@@ -58,89 +70,135 @@ class Certificate:
         """The gap as a share of the objective."""
         return self.gap / self.objective if self.objective else 0.0
 
+    def for_objective(self, objective: float, rounding: float) -> "Certificate":
+        """Apply this bound on the optimum to another image."""
+        gap = max(self.gap + (objective - self.objective), 0.0) + rounding
+        return replace(self, objective=objective, gap=min(gap, objective))
+
 
 def certify(
     problem: ImageProblem, state: State, bands: Bands, *, level: bool = False
 ) -> Certificate:
     """Bound the error of the images in ``state``, and of any within rounding of them.
 
-    ``level`` corrects the force at every pixel, which proves a constant optimal when it is.
+    ``level`` corrects the pull at every pixel, which proves a flat image optimal when it is.
     """
-    corrected = level or len(state.parts) > 1 or problem.loose is not None
-    state = _in_double(state, with_duals=corrected)
+    correctable = min(part.beta for part in state.parts.values()) > 0
+    loose = problem.loose is not None
+    if level or len(state.parts) > 1 or (loose and problem.plain):
+        state = _in_double(problem, state, with_duals=True)
+        return _bound(problem, state, bands, correct=correctable, level=level)
+    found = _bound(problem, _in_double(problem, state), bands)
+    if not ((loose or problem.counts) and correctable and found.lag > 1):
+        return found
+    corrected = _bound(problem, _in_double(problem, state, with_duals=True), bands, correct=True)
+    return min(found, corrected, key=lambda certificate: certificate.gap)
+
+
+def evaluate(problem: ImageProblem, state: State, bands: Bands) -> tuple[float, float]:
+    """Return the objective of the images in ``state``, and an allowance for its rounding."""
+    state = _in_double(problem, state)
+    return _objective(problem, state, _measure(problem, state, bands))
+
+
+def _bound(
+    problem: ImageProblem, state: State, bands: Bands, *, correct: bool = False, level: bool = False
+) -> Certificate:
     sums = _measure(problem, state, bands)
-    slack = sums[kernels.PENALTY] - sums[kernels.ALIGNMENT]
-    if corrected and min(part.beta for part in state.parts.values()) > 0:
-        _balance(problem, state, level)
+    objective, rounding = _objective(problem, state, sums)
+    penalty, slack = sums[terms.PENALTY], sums[terms.PENALTY] - sums[terms.ALIGNMENT]
+    pull = inside(state.last.leading)
+    if correct:
+        if (balanced := balance.bearable_pull(problem, state, pull, level)) is None:
+            return Certificate(objective, objective, penalty, slack, rounding)
+        pull = balanced
+        for order, part in state.parts.items():
+            _take_away(problem, inside(part.leading) - pull, part, order)
         sums = _measure(problem, state, bands)
-    fit, penalty, alignment, imbalance, largest_square = sums
-    shrink = 1 / math.sqrt(max(1.0, largest_square))
-    # Shrinking turns the force into `shrink * force + (1 - shrink) * w (u - f)`.
-    imbalance = (shrink * math.sqrt(imbalance) + (1 - shrink) * math.sqrt(fit)) ** 2
-    objective = fit + penalty
-    rounding = 8 * _EPS * (objective + _sensitivity(problem, state, fit, penalty))
-    gap = max(penalty - shrink * alignment, 0.0) + imbalance + rounding
+    shrink = 1 / math.sqrt(max(1.0, sums[terms.LARGEST_SQUARE]))
+    shrinks = {shrink, min(shrink, balance.bearable_share(problem, pull))}
+    gap = min(_gap(problem, state, sums, pull, each) for each in shrinks) + rounding
     # The optimum is not negative, which also covers a gap that is NaN.
-    return Certificate(objective, gap if gap < objective else objective, slack, rounding)
+    return Certificate(objective, gap if gap < objective else objective, penalty, slack, rounding)
 
 
-def _sensitivity(problem: ImageProblem, state: State, fit: float, penalty: float) -> float:
-    """Bound the rate at which the objective changes when all values move."""
-    betas = sum(part.beta for part in state.parts.values())
-    pull = math.sqrt(fit * problem.total_weight) * math.sqrt(1 + 8 * state.alpha)
-    # Equal values are rounded alike, so a constant stays one.
-    return pull + (betas * problem.data.size if penalty else 0.0)
+def _gap(
+    problem: ImageProblem, state: State, sums: list[float], pull: Floats, shrink: float
+) -> float:
+    """Return the gap of the multipliers times ``shrink``."""
+    fit, imbalance = sums[terms.SLOPE_FIT], sums[terms.SLOPE_IMBALANCE]
+    if problem.plain:
+        fit, imbalance = fit + sums[terms.FIT], imbalance + sums[terms.IMBALANCE]
+    # Shrinking turns the force on a square into `shrink * force + (1 - shrink) * w (u - f)`.
+    imbalance = (shrink * math.sqrt(imbalance) + (1 - shrink) * math.sqrt(fit)) ** 2
+    if not problem.plain:
+        imbalance += balance.imbalance(problem, state, shrink * pull)
+    return max(sums[terms.PENALTY] - shrink * sums[terms.ALIGNMENT], 0.0) + imbalance
 
 
-def _in_double(state: State, *, with_duals: bool) -> State:
-    """Return what `measure` reads; ``with_duals`` makes room for forces and corrections."""
-    parts = {
-        order: kernels.Part(
-            part.image.astype(np.float64, copy=False),
-            np.empty(part.image.shape if with_duals else (0, 0, 0)),
-            part.dual.astype(np.float64) if with_duals else part.dual,
-            part.beta,
+def _objective(problem: ImageProblem, state: State, sums: list[float]) -> tuple[float, float]:
+    """Return the objective, and how far it changes when all values move by their rounding."""
+    fit, tension, penalty = sums[terms.FIT], sums[terms.TENSION], sums[terms.PENALTY]
+    if not problem.plain:
+        f, u, w = map(inside, (problem.data, state.last.image, problem.weights))
+        fit = float(np.sum(problem.loss.excess(f, u, w)))
+        tension = float(np.sum(np.abs(problem.loss.derivative(f, u, w)) * (1 + np.abs(u))))
+    stiffness = state.alpha * problem.layout.norm(1) * problem.total_weight
+    tension += math.sqrt(sums[terms.SLOPE_FIT] * stiffness)
+    if penalty:  # Equal values are rounded alike, so a constant stays one.
+        tension += sum(part.beta for part in state.parts.values()) * problem.data.size
+    objective = fit + sums[terms.SLOPE_FIT] + penalty
+    return objective, 8 * _EPS * (objective + tension)
+
+
+def _in_double(problem: ImageProblem, state: State, *, with_duals: bool = False) -> State:
+    """Return what `measure` reads; ``with_duals`` makes room for corrections."""
+    with_pulls, parts = with_duals or not problem.plain, {}
+    for order, (image, _, dual, beta) in state.parts.items():
+        image = image.astype(np.float64, copy=False)
+        parts[order] = Part(
+            image if problem.bounds == UNBOUNDED else np.clip(image, *problem.box),
+            np.empty(image.shape if with_pulls else 0),
+            dual.astype(np.float64) if with_duals else dual,
+            beta,
         )
-        for order, part in state.parts.items()
-    }
     if with_duals and state.slope is not None:
         return replace(state, parts=parts, slope=state.slope.astype(np.float64, copy=False))
     return replace(state, parts=parts)
 
 
 def _measure(problem: ImageProblem, state: State, bands: Bands) -> list[float]:
-    data, weights = problem.data, problem.weights
-    sums = np.zeros((len(data), kernels.N_SUMS))
+    """Return the sums of the last part, with the penalties of all."""
+    *others, last = (_measure_part(problem, state, order, bands) for order in state.parts)
+    for sums in others:
+        for shared in (terms.PENALTY, terms.ALIGNMENT):
+            last[shared] += sums[shared]
+        last[terms.LARGEST_SQUARE] = max(last[terms.LARGEST_SQUARE], sums[terms.LARGEST_SQUARE])
+    return last
 
-    def measure_band(rows: tuple[int, int]) -> None:
-        spare = np.zeros((2, data.shape[2]))
-        kernels.measure(data, weights, *state.terms(), sums, spare, rows)
+
+def _measure_part(problem: ImageProblem, state: State, order: int, bands: Bands) -> list[float]:
+    layout, data, weights = problem.layout, problem.data, problem.weights.ravel()
+    if order > min(state.parts):  # The second part fits what the first has left.
+        data = data - state.parts[1].image
+    penalty, slope = state.parts[order].for_kernels(layout, order), state.slope_fit(layout)
+    lattice, table = layout.lattice(data), np.zeros((len(data), terms.N_SUMS))
+
+    def measure_band(slices: tuple[int, int]) -> None:
+        spare = np.zeros((3, lattice.width))
+        terms.measure(data.ravel(), weights, penalty, slope, lattice, table, spare, slices)
+        table[slices[0], terms.LARGEST_SQUARE] = spare[2].max()
 
     bands.each(measure_band)
-    totals = sums.sum(axis=0)
-    totals[kernels.LARGEST_SQUARE] = sums[:, kernels.LARGEST_SQUARE].max()
+    totals = table.sum(axis=0)
+    totals[terms.LARGEST_SQUARE] = table[:, terms.LARGEST_SQUARE].max()
     return totals.tolist()
 
 
-def _balance(problem: ImageProblem, state: State, level: bool) -> None:
-    """Correct the multipliers, so that all parts feel one force, which loose pixels do not."""
-    force = inside(state.last.leading)
-    kept = force
-    if (freed := True if level else problem.loose) is not None:
-        kept = np.where(freed, 0.0, force)
-        # No multiplier changes the total force, so the pixels share it by weight.
-        weights = np.broadcast_to(inside(problem.weights), force.shape)
-        total = np.sum(force - kept, axis=AXES, keepdims=True)
-        kept += weights * (total / weights.sum(axis=AXES, keepdims=True))
-    for order, part in state.parts.items():
-        if kept is not force or part is not state.last:
-            _take_away(inside(part.leading) - kept, part, order)
-
-
-def _take_away(force: Floats, part: kernels.Part, order: int) -> None:
-    """Lower ``beta L' V`` by ``force``: ``D1' (D1 z)`` and ``D2' (z, z, 0, 0)`` are Laplacians."""
-    potential = solve_poisson(force)
-    # A correction this large spoils the proof anyway; the cap keeps its square finite.
-    potential /= max(part.beta, 1e-100 * float(np.abs(potential).max()))
-    for k, axis in enumerate(AXES):
-        inside(part.dual)[:, k] -= difference(potential, axis) if order == 1 else potential
+def _take_away(problem: ImageProblem, pull: Floats, part: Part, order: int) -> None:
+    """Lower ``beta L' V`` by ``pull``."""
+    if pull.any():
+        change = multiplier_for(pull, problem.layout, order)
+        # A correction this large spoils the proof anyway; the cap keeps its square finite.
+        change /= max(part.beta, 1e-100 * max(change.max(), -change.min()))
+        inside(part.dual)[...] -= change

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from skdiffreg._core.input.images import check_image_axes
 from skdiffreg._core.input.parameters import (
     check_choice,
     check_integer,
@@ -15,12 +16,14 @@ from skdiffreg._core.input.parameters import (
 )
 from skdiffreg._core.losses import SQUARED, Bounds, Loss
 from skdiffreg._core.noise.images import image_noise
+from skdiffreg._core.noise.pixels import as_planes, farthest_outlier, plane_view
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.running.reference import check_reference_size
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images.problem import ImageProblem, Layout
+from skdiffreg.denoising._images.layout import SPACE, Layout
+from skdiffreg.denoising._images.problem import UNBOUNDED, ImageProblem
 from skdiffreg.denoising._images.risk import RiskEstimator
-from skdiffreg.denoising._images.selection import BetaSearch, typical_betas
+from skdiffreg.denoising._images.selection import BetaSearch, mosaic, typical_betas
 from skdiffreg.denoising._images.solve import ImageSettings, ImageSolution, solve, solve_path
 from skdiffreg.denoising._images.solvers.reference import MAX_REFERENCE_VALUES
 from skdiffreg.denoising._images.state import Betas
@@ -34,6 +37,8 @@ class _ImageModel:
     layout: Layout
     weights: Floats | None
     settings: ImageSettings
+    loss: Loss
+    bounds: Bounds | None
 
     @property
     def advice(self) -> str:
@@ -46,11 +51,31 @@ class _ImageModel:
 
     def noise(self, images: Sequence[Floats]) -> float:
         """Estimate the noise that some images share."""
-        weights = None if self.weights is None else self.layout.arrange(self.weights)
-        return image_noise([self.layout.arrange(image) for image in images], weights)
+        model, samples = self._on_mosaics(images)
+        arranged = [model.layout.arrange(sample) for sample in samples]
+        return image_noise(arranged, model._arranged_weights, robust=self.loss.name == "huber")
+
+    @property
+    def _arranged_weights(self) -> Floats | None:
+        return None if self.weights is None else self.layout.arrange(self.weights)
+
+    def _on_mosaics(self, images: Sequence[Floats]) -> tuple["_ImageModel", Sequence[Floats]]:
+        """Return samples of large images, and the model for them, unless they miss the data."""
+        samples = [mosaic(image, self.layout) for image in images]
+        if samples[0] is images[0]:
+            return self, images
+        weights = None if self.weights is None else mosaic(self.weights, self.layout)
+        model = replace(self, layout=replace(self.layout, shape=samples[0].shape), weights=weights)
+        for sample in samples:
+            known = ~np.isnan(sample) & (True if weights is None else weights > 0)
+            if not model.layout.arrange(known).any(axis=SPACE).all() or np.ptp(sample[known]) == 0:
+                return self, images
+        return model, samples
 
     def _problem(self, image: Floats) -> ImageProblem:
-        problem = ImageProblem.of(image, self.weights, self.layout)
+        problem = ImageProblem.of(
+            image, self.weights, self.layout, self.loss, self.bounds or UNBOUNDED
+        )
         if self.settings.solver == "chambolle" and problem.weighted:
             raise ValueError(
                 "solver='chambolle' takes neither gaps nor unequal weights, because its cosine "
@@ -62,18 +87,33 @@ class _ImageModel:
         self, images: Sequence[Floats], given: dict[int, float | None], noise_std: float, run: Run
     ) -> tuple[Betas, bool]:
         # Every beta leaves a constant image as it is.
-        problems = [problem for problem in map(self._problem, images) if not problem.constant]
+        model, samples = self._on_mosaics(images)
+        problems = [problem for problem in map(model._problem, samples) if not problem.constant]
         if not problems or not all(problem.reduce_noise(noise_std) for problem in problems):
             return {order: beta or 0.0 for order, beta in given.items()}, False
         return BetaSearch(problems, self.settings.alpha, noise_std, run).choose(given)
 
+    def outlier_warning(self, images: Sequence[Floats]) -> str | None:
+        """Name the farthest of the gross outliers that would spoil a squared loss, if any."""
+        for image in images if self.loss.name == "squared" else ():
+            marks = np.zeros(image.shape, bool)
+            planes = as_planes(self.layout.arrange(image), self._arranged_weights)
+            if (found := farthest_outlier(planes)) is not None:
+                view = plane_view(self.layout.arrange(marks))
+                view[np.unravel_index(found, view.shape)] = True
+                place = tuple(np.argwhere(marks)[0].tolist())
+                return (
+                    f"The image has gross outliers, such as {image[place]:.4g} at {place}. "
+                    "Denoise it with loss='huber', or replace them with NaN."
+                )
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class ImageModel(_ImageModel):
-    """Eq. (28) for images of one shape."""
+    """Eq. (28) for images or volumes of one shape."""
 
     order: int
-    loss: Loss = SQUARED
 
     def solve(self, image: Floats, beta: float, run: Run) -> DenoiseResult:
         """Denoise one image."""
@@ -84,7 +124,7 @@ class ImageModel(_ImageModel):
     ) -> Iterator[tuple[DenoiseResult, float]]:
         """Yield the solution for each beta in turn, with its estimated mean squared error."""
         problem = self._problem(image)
-        risk = RiskEstimator(problem, self.settings.alpha, noise_std, run)
+        risk = RiskEstimator(problem, self.settings.alpha, self._level(noise_std), run)
         solutions = solve_path(problem, self.settings, self.order, betas, run)
         for beta, solution in zip(betas, solutions, strict=True):
             yield _result(solution, beta), risk(solution.state, {self.order: beta})
@@ -92,7 +132,7 @@ class ImageModel(_ImageModel):
     def default_betas(self, image: Floats, noise_std: float) -> Floats:
         """Return decreasing betas around those that usually suit the noise."""
         problem = self._problem(image)
-        noise_std = noise_std or 0.01 * problem.scale * math.sqrt(problem.unit)
+        noise_std = self._level(noise_std) or 0.01 * problem.scale * math.sqrt(problem.unit)
         typical = typical_betas(problem, self.settings.alpha, [self.order], noise_std)
         return typical[self.order] * np.geomspace(10, 0.1, N_DEFAULT_BETAS)
 
@@ -100,8 +140,12 @@ class ImageModel(_ImageModel):
         self, images: Sequence[Floats], noise_std: float, run: Run
     ) -> tuple[float, bool]:
         """Return the beta of least risk, and whether it lies at an end of the search."""
-        betas, at_end = self._choose(images, {self.order: None}, noise_std, run)
+        betas, at_end = self._choose(images, {self.order: None}, self._level(noise_std), run)
         return betas[self.order], at_end
+
+    def _level(self, noise_std: float) -> float:
+        """Counts set their own noise, which is 1 in units of the deviance."""
+        return 1.0 if self.loss.name == "poisson" else noise_std
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,31 +195,46 @@ def make_image_model(
     max_iter: Any,
 ) -> ImageModel:
     """Check the parameters of eq. (28)."""
-    if loss != SQUARED or bounds or spacing is not None or boundary == "free":
-        raise NotImplementedError("Images take only the problem of the paper.")
-    layout = Layout.of(shape, channel_axis)
-    if (order := check_integer(order, "order", 1)) > 2:
+    axes, order = check_image_axes(shape, channel_axis, spacing), check_integer(order, "order", 1)
+    axes.check_order(order)
+    layout = Layout.of(shape, axes, free=boundary == "free" and order == 2)
+    if order > 2:
         raise ValueError(
             f"order must be 1 or 2 for an image, got {order}. Only signals take higher orders."
         )
-    if (alpha := check_number(alpha, "alpha")) > MAX_ALPHA:
+    if (alpha := check_number(alpha, "alpha")) > (most := MAX_ALPHA * layout.finest**2):
         raise ValueError(
-            f"alpha is limited to {MAX_ALPHA:g} for an image, got {alpha:g}. By then only "
+            f"alpha is limited to {most:g} for this image, got {alpha:g}. By then only "
             "beta / alpha matters, so divide both by the same number."
         )
     solver = _check_solver(solver, ("fast", "cvxpy", "chambolle"), shape)
+    if solver == "chambolle" and (loss.name != "squared" or bounds or layout.free):
+        raise ValueError(
+            "solver='chambolle' takes only the paper's problem, with no other loss, no bounds and "
+            "no free border. Use solver='fast'."
+        )
+    if loss.name == "poisson" and bounds and bounds[1] <= 0:
+        raise ValueError(
+            f"loss='poisson' gives positive rates, but bounds end at {bounds[1]:g}. "
+            "Raise the upper bound."
+        )
     settings = ImageSettings(alpha, solver, *check_stopping(tol, max_iter))
-    return ImageModel(layout, layout.check_weights(weights), settings, order)
+    return ImageModel(layout, layout.check_weights(weights), settings, loss, bounds, order)
 
 
 def make_image_inf_model(
     shape: tuple[int, ...], *, weights: Any, channel_axis: Any, solver: Any, tol: Any, max_iter: Any
 ) -> ImageInfModel:
     """Check the parameters of eq. (35)."""
-    layout = Layout.of(shape, channel_axis)
+    if (axes := check_image_axes(shape, channel_axis, None)).is_volume:
+        raise ValueError(
+            f"Inf-convolution has a part of order 2, but a volume, here of shape {shape}, takes "
+            "only order=1. Use denoise with order=1; or name an axis of colours with channel_axis."
+        )
+    layout = Layout.of(shape, axes)
     solver = _check_solver(solver, ("fast", "cvxpy", "alternating"), shape)
     settings = ImageSettings(0.0, solver, *check_stopping(tol, max_iter))
-    return ImageInfModel(layout, layout.check_weights(weights), settings)
+    return ImageInfModel(layout, layout.check_weights(weights), settings, SQUARED, None)
 
 
 def _check_solver(solver: Any, choices: tuple[str, ...], shape: tuple[int, ...]) -> str:

@@ -1,86 +1,35 @@
-"""An image as the solvers see it: in the kernels' layout, centred, and free of units."""
+"""An image or volume as the solvers see it: in their layout, centred, and free of units."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.ndimage
-from numpy.typing import DTypeLike
+from scipy.special import xlogy
 
-from skdiffreg._core.input.arrays import as_floats, check_weights
-from skdiffreg._core.input.parameters import check_integer
+from skdiffreg._core.calculus import difference
+from skdiffreg._core.input.arrays import check_weights
+from skdiffreg._core.losses import SQUARED, Bounds, Loss
 from skdiffreg._core.typing import Floats, Mask
+from skdiffreg.denoising._images.kernels.losses import LEAST_LOG_RATE
+from skdiffreg.denoising._images.layout import CHANNEL, SPACE, Layout, inside, pad
 
-# Kernels vectorise along rows, so an image with rows shorter than this is turned on its side.
-_SHORT_ROW = 64
+UNBOUNDED = (-math.inf, math.inf)
 # A weight this far below the median holds its pixel so loosely that it is treated like a gap.
 LOOSE_WEIGHT = 1e-2
+
 _WEIGHT_RANGE = 1e100
-
-
-def inside(padded: Floats) -> Floats:
-    """Return a view of an array without its two columns of padding."""
-    return padded[..., 1:-1]
-
-
-def pad(array: Floats, dtype: DTypeLike = np.float64) -> Floats:
-    """Copy an array between two columns of zeros."""
-    padded = np.empty((*array.shape[:-1], array.shape[-1] + 2), dtype)
-    padded[..., 0] = padded[..., -1] = 0
-    inside(padded)[...] = array
-    return padded
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The map between the caller's axes and (row, channel, column)."""
-
-    shape: tuple[int, ...]
-    axes: tuple[int, ...]  # Where the three lie in the caller's image; a grey one gains an axis.
-
-    @classmethod
-    def of(cls, shape: tuple[int, ...], channel_axis: Any) -> "Layout":
-        """Check that ``shape`` is that of a grey or a colour image."""
-        shape = tuple(shape)
-        if len(shape) != (2 if channel_axis is None else 3):
-            remedy = "For a grey image, leave channel_axis out."
-            if len(shape) > 2:
-                remedy = (
-                    "If the colours come last, pass channel_axis=-1. Volumes are not offered: "
-                    "give their slices to an estimator, one in each row."
-                )
-            raise ValueError(
-                f"An image is 2-D, or 3-D with channel_axis naming its axis of colours, got shape "
-                f"{shape} with channel_axis={channel_axis!r}. {remedy}"
-            )
-        channel = 2 if channel_axis is None else check_integer(channel_axis, "channel_axis", -3, 2)
-        rows, columns = (axis for axis in range(3) if axis != channel % 3)
-        if shape[columns] < min(shape[rows], _SHORT_ROW):
-            rows, columns = columns, rows
-        return cls(shape, (rows, channel % 3, columns))
-
-    def arrange(self, image: Floats) -> Floats:
-        """Return a view of an image as (row, channel, column)."""
-        if image.shape != self.shape:
-            raise ValueError(f"The image has shape {image.shape}, but {self.shape} is expected.")
-        return np.atleast_3d(image).transpose(self.axes)
-
-    def check_weights(self, weights: Any) -> Floats | None:
-        """Return a copy of the caller's weights, with one for each value of the image."""
-        if weights is None:
-            return None
-        weights = as_floats(weights, "weights")
-        channel = self.axes[1]
-        if len(self.shape) == 3 and weights.shape == tuple(np.delete(self.shape, channel)):
-            weights = np.broadcast_to(np.expand_dims(weights, channel), self.shape)
-        return check_weights(weights, np.broadcast_to(0.0, self.shape))
+# Where typical differences are less than this share of the range, a few values lie far out.
+_FAR = 1e-6
+_SAMPLED_VALUES = 2**11
 
 
 @dataclass(frozen=True, eq=False)
 class ImageProblem:
-    """The data of one solve.
+    """The data of one solve. The unknown is ``(values - offset) / scale``.
+
+    For counts it is ``log(values) - offset``, and ``data`` is ``image / exp(offset)``.
 
     Attributes
     ----------
@@ -89,49 +38,94 @@ class ImageProblem:
     data : ndarray
         ``(image - offset) / scale``, from -1 to 1 and padded. A gap holds its nearest value.
     weights : ndarray
-        The weights over ``unit``, padded; a single row of ones stands for equal weights.
+        The weights over their median, padded; a single line of ones stands for equal weights.
+    loss : Loss
+        The loss, in the units of ``data``.
+    bounds : (float, float)
+        The caller's bounds.
     offset : ndarray of shape (n_channels, 1)
-        The weighted mean of each channel.
-    scale, unit : float
-        The largest distance from ``offset``, and the median weight.
+        The weighted mean of each channel, unless far values would drag it away from the rest.
+    scale : float
+        The largest distance from ``offset``.
+    unit : float
+        The median weight; for counts, times ``exp(offset)``.
+    step : float
+        The typical size of those differences of the data that are not 0, in the unknown's units.
     constant : bool
-        Whether ``data`` is all 0; ``scale`` is then arbitrary.
+        Whether each channel is a constant within the bounds; ``scale`` is then arbitrary.
     """
 
     layout: Layout
     image: Floats
     data: Floats
     weights: Floats
+    loss: Loss
+    bounds: Bounds
     offset: Floats
     scale: float
     unit: float
+    step: float
     constant: bool
 
     @classmethod
-    def of(cls, image: Floats, weights: Floats | None, layout: Layout) -> "ImageProblem":
+    def of(
+        cls,
+        image: Floats,
+        weights: Floats | None,
+        layout: Layout,
+        loss: Loss = SQUARED,
+        bounds: Bounds = UNBOUNDED,
+    ) -> "ImageProblem":
         """Normalise a checked image."""
         data = pad(layout.arrange(image))
         weights = check_weights(weights, image)
         if weights is None:
-            relative, unit = pad(np.ones((1, 1, data.shape[2] - 2))), 1.0
+            relative, unit = pad(np.ones((1, 1, 1, data.shape[-1] - 2))), 1.0
         else:
             relative, unit = _relative_weights(layout.arrange(weights))
             _fill_gaps(inside(data), inside(relative) == 0)
-        # Measured from one pixel, the mean of a constant is that constant exactly.
-        origin = data[0, :, 1:2].copy()
-        low, high = (extreme(inside(data), axis=(0, 2))[:, None] for extreme in (np.min, np.max))
-        offset = np.where(low == high, origin, _mean(data, relative))
-        scale = float(max((high - offset).max(), (offset - low).max()))
-        constant, scale = scale == 0, scale or float(np.abs(offset).max()) or 1.0
-        data -= offset
-        data /= scale
-        data[..., 0] = data[..., -1] = 0
-        return cls(layout, image, data, relative, offset, scale, unit, constant)
+        low, high = (extreme(inside(data), axis=SPACE)[:, None] for extreme in (np.min, np.max))
+        low, high = np.minimum(low, bounds[1]), np.maximum(high, bounds[0])
+        constant = bool((low == high).all())
+        if loss.name == "poisson":
+            rate = _typical_rate(inside(data)) or float(high.max()) or 1.0
+            offset, scale, unit = np.full_like(low, math.log(rate)), 1.0, unit * rate
+            data /= rate
+            step = typical_step(np.log(inside(data) + 0.5))
+        else:
+            step = typical_step(inside(data))
+            # Far values would drag the mean away, and the rest would be lost in its rounding.
+            far = step < _FAR * float((high / 2 - low / 2).max())
+            offset = np.clip(0.0 if far else _mean(data, relative), low, high)
+            if bounds != UNBOUNDED:  # The channels then share their reduced bounds too.
+                offset[...] = offset.flat[np.abs(offset).argmin()]
+            scale = float(max((high - offset).max(), (offset - low).max()))
+            scale = scale or float(np.abs(offset).max()) or 1.0
+            data -= offset
+            data /= scale
+            data[..., 0] = data[..., -1] = 0
+            loss, step = replace(loss, delta=loss.delta / scale / math.sqrt(unit)), step / scale
+        return cls(layout, image, data, relative, loss, bounds, offset, scale, unit, step, constant)
+
+    @property
+    def counts(self) -> bool:
+        """Whether the unknown is the logarithm of a rate."""
+        return self.loss.name == "poisson"
+
+    @property
+    def plain(self) -> bool:
+        """Whether the loss is a square without bounds."""
+        return not self.counts and self.loss.delta == math.inf and self.bounds == UNBOUNDED
 
     @property
     def weighted(self) -> bool:
         """Whether there are weights or gaps."""
         return self.weights.shape == self.data.shape and bool((inside(self.weights) != 1).any())
+
+    @property
+    def grain(self) -> float:
+        """The scale of what is worth resolving: 1, unless far values set the units."""
+        return min(1.0, max(self.step / _FAR, 1e-90)) if self.step else 1.0
 
     @cached_property
     def loose(self) -> Mask | None:
@@ -144,20 +138,47 @@ class ImageProblem:
         """The sum of the relative weights."""
         return float(self.weights.sum()) * self.data.size / self.weights.size
 
+    @cached_property
+    def box(self) -> Bounds:
+        """The bounds of the unknown."""
+        (low, high), offset = self.bounds, float(self.offset[0, 0])
+        if self.counts:
+            low, high = math.log(low) if low > 0 else -math.inf, math.log(high)
+        return (low - offset) / self.scale, (high - offset) / self.scale
+
     @property
-    def mean(self) -> Floats:
-        """The constant image that fits ``data`` best."""
-        return _mean(self.data, self.weights)
+    def edge_weights(self) -> Floats:
+        """``min(w, w')`` for each component of the gradient."""
+        weights = inside(self.weights)
+        return np.stack([weights + np.minimum(difference(weights, k), 0) for k in self.layout.axes])
 
     @property
     def resolution(self) -> float:
-        """How far rounding to the caller's type can move a value of ``data``."""
+        """How far rounding to the caller's type can move the unknown."""
         reach = 1 + float(np.abs(self.offset).max()) / self.scale
         return float(np.finfo(self.image.dtype).eps) * reach
 
-    def reduce_beta(self, beta: float) -> float:
-        """Express a beta in the units of ``data``; past the cap, every solution is constant."""
-        return min(beta / self.scale / self.unit, 1e280)
+    @property
+    def perfect_fit(self) -> float:
+        """The caller's loss where the values are the data, which the solvers leave out."""
+        if not self.counts:
+            return 0.0
+        f, w = inside(self.data), inside(self.weights)
+        return self.unit * float(np.sum(w * (f * (1 - self.offset) - xlogy(f, f))))
+
+    def start(self) -> Floats:
+        """Return an unknown that follows the data, padded."""
+        if self.plain:
+            return self.data
+        start = inside(self.data)
+        if self.counts:  # Half a count keeps a zero finite.
+            start = np.log(start + min(0.5, 0.5 / math.exp(self.offset[0, 0])))
+            start[:, :, ~self.data.any(axis=SPACE)] = LEAST_LOG_RATE
+        return pad(np.clip(start, *self.box))
+
+    def reduce_beta(self, beta: float, order: int) -> float:
+        """Express a beta in the problem's units; past the cap, every solution is flat."""
+        return min(beta / self.scale / self.unit / self.layout.finest**order, 1e280)
 
     def reduce_noise(self, noise_std: float) -> float:
         """Express the noise at a weight of 1 as that of ``data`` at the median weight."""
@@ -170,27 +191,76 @@ class ImageProblem:
     def restore(self, padded: Floats, *, centred: bool = False) -> Floats:
         """Return an image in the caller's units, layout and type; ``centred`` adds no offset."""
         image = np.empty(self.layout.shape, self.image.dtype)
-        scaled = np.multiply(inside(padded), self.scale, dtype=np.float64)
-        np.add(scaled, 0.0 if centred else self.offset, out=self.layout.arrange(image))
+        arranged, u = self.layout.arrange(image), inside(padded)
+        scaled = np.multiply(u, self.scale, dtype=np.float64)
+        if self.counts:
+            np.exp(scaled + self.offset, out=arranged)
+        else:
+            np.add(scaled, 0.0 if centred else self.offset, out=arranged)
+        fragile = self.grain < 1 or self.weights.max() > 1 or not self.plain
+        if fragile and not (self.counts or centred):
+            # A far or heavy value that did not move must not pick up a rounding error.
+            unmoved = (u == inside(self.data)) & (inside(self.weights) > 0)
+            np.copyto(arranged, self.layout.arrange(self.image), where=unmoved)
+        if self.bounds != UNBOUNDED:
+            arranged[u <= self.box[0]], arranged[u >= self.box[1]] = -np.inf, np.inf
+            self.keep_bounds(image)
         return image
+
+    def keep_bounds(self, image: Floats) -> None:
+        """Clip an image to the nearest numbers of its type that lie within the bounds."""
+        low, high = (round_towards(self.bounds[k], image.dtype, 1 - 2 * k) for k in range(2))
+        np.clip(image, low, high, out=image)
 
     def reduce(self, image: Floats, *, centred: bool = False) -> Floats:
         """Undo `restore`, keeping the rounding errors that it made."""
         padded = pad(self.layout.arrange(image))
-        inside(padded)[...] -= 0.0 if centred else self.offset
+        u = inside(padded)
+        if self.counts:
+            np.log(np.maximum(u, np.finfo(np.float64).tiny), out=u)
+        u -= 0.0 if centred else self.offset
         padded /= self.scale
         return padded
 
 
+def round_towards(number: float, dtype: np.dtype, side: int) -> float:
+    """Return the nearest value of a type that is no less (``side`` 1) or no more (-1)."""
+    with np.errstate(over="ignore"):
+        rounded = dtype.type(number)
+    wrong = float(rounded) < number if side > 0 else float(rounded) > number
+    return np.nextafter(rounded, dtype.type(side * math.inf)) if wrong else rounded
+
+
+def typical_step(data: Floats, order: int = 1) -> float:
+    """Return the median size of the differences that are not 0, on a few lines along each axis."""
+    sizes = []
+    for axis in SPACE:
+        lines = np.moveaxis(data, axis, -1)
+        count = math.prod(lines.shape[:-1])
+        chosen = np.linspace(0, count - 1, min(count, max(5, _SAMPLED_VALUES // lines.shape[-1])))
+        if lines.shape[-1] > order:
+            sample = lines[np.unravel_index(chosen.astype(int), lines.shape[:-1])]
+            sizes.append(np.abs(np.diff(sample / 4, order)).ravel())  # 4 averts overflow.
+    found = np.concatenate([*sizes, [0.0]])
+    return 4 * float(np.quantile(found[found > 0], 0.5, method="lower")) if found.any() else 0.0
+
+
+def _typical_rate(counts: Floats) -> float:
+    """Return the mean count, with little say for the few largest."""
+    if not counts.any():
+        return 0.0
+    return float(np.minimum(counts, np.quantile(counts[counts > 0], 0.9, method="lower")).mean())
+
+
 def _mean(data: Floats, weights: Floats) -> Floats:
     if weights.shape != data.shape:
-        return inside(data).mean(axis=(0, 2))[:, None]
-    return np.sum(weights / weights.sum(axis=(0, 2))[:, None] * data, axis=(0, 2))[:, None]
+        return inside(data).mean(axis=SPACE)[:, None]
+    return np.sum(weights / weights.sum(axis=SPACE)[:, None] * data, axis=SPACE)[:, None]
 
 
 def _relative_weights(weights: Floats) -> tuple[Floats, float]:
     known = weights > 0
-    if not (has_data := known.any(axis=(0, 2))).all():
+    if not (has_data := known.any(axis=SPACE)).all():
         raise ValueError(
             f"Channel {has_data.argmin()} of the image has no known value of positive weight. "
             "Drop the channel, or give it one."
@@ -206,8 +276,9 @@ def _relative_weights(weights: Floats) -> tuple[Floats, float]:
 
 
 def _fill_gaps(data: Floats, gaps: Mask) -> None:
-    for c in np.flatnonzero(gaps.any(axis=(0, 2))):
-        nearest = scipy.ndimage.distance_transform_edt(
-            gaps[:, c], return_distances=False, return_indices=True
-        )
-        data[:, c] = data[:, c][tuple(nearest)]
+    for values, holes in zip(*(np.moveaxis(a, CHANNEL, 0) for a in (data, gaps)), strict=True):
+        if holes.any():
+            nearest = scipy.ndimage.distance_transform_edt(
+                holes, return_distances=False, return_indices=True
+            )
+            values[holes] = values[tuple(index[holes] for index in nearest)]

@@ -8,11 +8,12 @@ import numpy as np
 
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images.calculus import AXES
-from skdiffreg.denoising._images.certificate import Certificate, certify
-from skdiffreg.denoising._images.problem import ImageProblem, inside
-from skdiffreg.denoising._images.solvers.bands import split_rows
+from skdiffreg.denoising._images.certificate import Certificate, certify, evaluate
+from skdiffreg.denoising._images.layout import SPACE, inside
+from skdiffreg.denoising._images.problem import ImageProblem
+from skdiffreg.denoising._images.solvers.bands import split_slices
 from skdiffreg.denoising._images.solvers.iteration import Progress, StepperFactory, iterate
+from skdiffreg.denoising._images.solvers.outliers import place_outliers
 from skdiffreg.denoising._images.solvers.paper import Alternation, Chambolle
 from skdiffreg.denoising._images.solvers.precision import starting_precision
 from skdiffreg.denoising._images.solvers.reference import solve_with_cvxpy
@@ -26,8 +27,9 @@ DEFAULT_TOL = 1e-4
 _NEGLIGIBLE_BETA = 1e-12
 # Where rounding the result breaks the tolerance, these shares of it are tried in turn.
 _TOL_SHARES = (1.0, 0.3, 0.03)
+_EPS, _TINY = float(np.finfo(np.float64).eps), float(np.finfo(np.float64).tiny)
 # Rounding this fine is covered by the allowance in every certificate.
-_FINE_RESOLUTION = 4 * float(np.finfo(np.float64).eps)
+_FINE_RESOLUTION = 4 * _EPS
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,12 @@ def solve(
         n_iter, start = n_iter + progress.n_iter, progress.state
         parts, certificate = _round(problem, progress, betas, run)
         spoilt = progress.certificate.meets(share * tol) and not certificate.meets(tol)
-        if not spoilt or progress.constant or n_iter == settings.max_iter:
+        if not spoilt or progress.flat or n_iter == settings.max_iter:
             break
     objective, gap = map(problem.restore_objective, (certificate.objective, certificate.gap))
-    return ImageSolution(parts, objective, gap, n_iter, certificate.meets(tol), progress.state)
+    converged, perfect = certificate.meets(tol) and not progress.hasty, problem.perfect_fit
+    gap += 8 * _EPS * abs(perfect)
+    return ImageSolution(parts, objective + perfect, gap, n_iter, converged, progress.state)
 
 
 def solve_path(
@@ -104,32 +108,36 @@ def minimise(
     start: State | None = None,
 ) -> Progress:
     """Do the work of `solve`, and leave the solution in the problem's units."""
-    reduced = {order: problem.reduce_beta(beta) for order, beta in betas.items()}
+    reduced = {order: problem.reduce_beta(beta, order) for order, beta in betas.items()}
     if settings.solver != "cvxpy" or min(reduced.values()) == 0:
         reduced = _without_idle_part(reduced, inside(problem.data).shape)
-    largest, tol = max(reduced.values()), settings.tol or DEFAULT_TOL
+    largest, alpha = max(reduced.values()), settings.alpha / problem.layout.finest**2
     if largest == 0 or problem.constant:
-        state = State.at_data(problem, settings.alpha, reduced)
-        return Progress(state, Certificate(0.0, 0.0, 0.0, 0.0), 0)
+        state = State.at_data(problem, alpha, reduced)
+        if problem.counts:
+            inside(state.last.image)[...] = np.log(np.maximum(inside(problem.data), _TINY))
+        return Progress(state, Certificate(0.0), 0)
     if (floor := _negligible_beta(problem)) > largest:
+        _refuse_hidden(problem, largest)
         reduced = {order: beta / largest * floor for order, beta in reduced.items()}
     if settings.solver == "cvxpy":
-        state, n_iter = solve_with_cvxpy(
-            problem, settings.alpha, reduced, settings.tol, settings.max_iter
-        )
-        with split_rows(problem.data.shape, run.n_threads) as bands:
+        state, n_iter = solve_with_cvxpy(problem, alpha, reduced, settings.tol, settings.max_iter)
+        with split_slices(problem.data.shape, run.n_threads) as bands:
             return Progress(state, certify(problem, state, bands), n_iter)
 
+    tol = settings.tol or DEFAULT_TOL
     stepper: StepperFactory = Sweeps if len(reduced) == 1 else SpectralSteps
-    dtype = starting_precision(problem, settings.alpha, reduced, tol)
+    dtype = starting_precision(problem, alpha, reduced, tol)
     if settings.solver == "chambolle":
         stepper, dtype = Chambolle, np.float64
     elif settings.solver == "alternating" and len(reduced) == 2:
         stepper, dtype = Alternation, np.float64
     if start is None or start.parts.keys() != reduced.keys():
-        start = State.at_data(problem, settings.alpha, reduced, dtype)
+        start = State.at_data(problem, alpha, reduced, dtype)
     start.convert(dtype)
     start.set_betas(reduced)
+    if problem.loss.delta < math.inf and largest <= 1:
+        place_outliers(problem, start, run)
     return iterate(stepper, problem, start, tol, settings.max_iter, run)
 
 
@@ -142,31 +150,47 @@ def _without_idle_part(betas: Betas, shape: tuple[int, ...]) -> Betas:
     """
     if len(betas) == 1:
         return betas
-    n, _, m = shape
+    n, _, _, m = shape
     if betas[1] >= (2 + math.sqrt(2)) * betas[2]:
         return {2: betas[2]}
     return {1: betas[1]} if betas[2] >= math.sqrt(2 * n * m * (n + m)) * betas[1] else betas
 
 
 def _negligible_beta(problem: ImageProblem) -> float:
-    return _NEGLIGIBLE_BETA * float(problem.weights.min(where=problem.weights > 0, initial=1.0))
+    lightest = float(problem.weights.min(where=problem.weights > 0, initial=1.0))
+    return _NEGLIGIBLE_BETA * min(problem.grain, problem.loss.delta) * lightest
+
+
+def _refuse_hidden(problem: ImageProblem, beta: float) -> None:
+    """Refuse a beta that matters to most pixels, but underflows beside the farthest."""
+    if 0 < _NEGLIGIBLE_BETA * problem.step < beta and problem.step < 1e-90:
+        image = problem.image
+        place = np.unravel_index(np.nanargmax(np.abs(image)), image.shape)
+        raise ValueError(
+            f"The value {image[place]:.3g} at {tuple(map(int, place))} is too far from the rest "
+            "for float64 to denoise both. If it marks missing data, replace it with NaN."
+        )
 
 
 def _round(
     problem: ImageProblem, progress: Progress, betas: Betas, run: Run
 ) -> tuple[list[Floats], Certificate]:
     """Return the parts as the caller gets them, and the certificate of exactly those values."""
-    state = progress.state
+    state, certificate = progress.state, progress.certificate
     parts = _restore_parts(problem, state, len(betas))
-    true_betas = {order: problem.reduce_beta(betas[order]) for order in state.parts}
-    negligible = max(true_betas.values()) < _negligible_beta(problem)
-    if problem.constant or (problem.resolution < _FINE_RESOLUTION and not negligible):
-        return parts, progress.certificate
-    if negligible:
+    true_betas = {order: problem.reduce_beta(betas[order], order) for order in state.parts}
+    largest = max(true_betas.values())
+    idle = largest == 0 or problem.constant
+    # A zero count has no logarithm, so there even the least beta matters.
+    negligible = idle or (largest < _negligible_beta(problem) and not problem.counts)
+    if negligible and not (problem.constant and problem.plain):
         _pass_through_data(problem, parts if 2 in state.parts else parts[::-1])
-        # The gradient fit is now 0, and leaving it out can only lower the optimum.
-        state = State(0.0, state.parts, None)
+    if problem.constant or (problem.resolution < _FINE_RESOLUTION and not negligible):
+        return parts, certificate
     images = [problem.reduce(part, centred=part is not parts[-1]) for part in parts]
+    if problem.counts:  # A rate that underflows stands for the one that was found.
+        lost = problem.layout.arrange(parts[0]) < np.finfo(parts[0].dtype).tiny
+        np.copyto(inside(images[0]), inside(state.last.image), where=lost)
     if len(images) > len(state.parts):  # One part is a constant, and has no penalty.
         images = [images[0] + images[1]]
     rounded = {
@@ -174,19 +198,27 @@ def _round(
         for (order, part), image in zip(state.parts.items(), images, strict=True)
     }
     state = replace(state, parts=rounded)
-    with split_rows(problem.data.shape, run.n_threads) as bands:
-        certificate = certify(problem, state, bands, level=progress.constant)
+    with split_slices(problem.data.shape, run.n_threads) as bands:
+        if not negligible:
+            certificate = certificate.for_objective(*evaluate(problem, state, bands))
+        elif idle and not problem.plain:
+            certificate = Certificate(evaluate(problem, state, bands)[0])
+        else:  # The gradient fit is now 0, and leaving it out can only lower the optimum.
+            certificate = certify(problem, State(0.0, rounded, None), bands)
     if negligible and len(parts) == 2:
         # Two parts cannot add up to the data exactly, and that misfit may be all there is.
         certificate = replace(certificate, excused=problem.total_weight * problem.resolution**2)
+    if progress.flat and problem.layout.free and progress.certificate.meets(DEFAULT_TOL):
+        certificate = replace(certificate, excused=certificate.gap)  # Rounding bends a plane.
     return parts, certificate
 
 
 def _pass_through_data(problem: ImageProblem, parts: list[Floats]) -> None:
-    """Change the last part so that the sum keeps every known value."""
+    """Change the last part so that the sum keeps every known value, as far as bounds allow."""
     *others, last = (problem.layout.arrange(part) for part in parts)
     rest = problem.layout.arrange(problem.image) - sum(others)
     np.copyto(last, rest, where=inside(problem.weights) > 0)
+    problem.keep_bounds(last)
 
 
 def _restore_parts(problem: ImageProblem, state: State, n_parts: int) -> list[Floats]:
@@ -197,6 +229,6 @@ def _restore_parts(problem: ImageProblem, state: State, n_parts: int) -> list[Fl
         for order in (1, 2)
     )
     # Measured from one pixel, the mean of a constant is that constant exactly.
-    corner = jumps[:1, :, 1:2]
-    mean = corner + inside(jumps - corner).mean(axis=AXES, keepdims=True)
+    corner = jumps[:1, :, :, 1:2]
+    mean = corner + inside(jumps - corner).mean(axis=SPACE, keepdims=True)
     return [problem.restore(jumps - mean, centred=True), problem.restore(rest + mean)]

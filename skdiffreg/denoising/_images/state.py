@@ -1,16 +1,34 @@
 """The unknowns of a solve, which the next solve can start from."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images.kernels import Part
+from skdiffreg.denoising._images.kernels.stencils import Penalty, SlopeFit
+from skdiffreg.denoising._images.layout import Layout
 from skdiffreg.denoising._images.problem import ImageProblem
 
 Betas = dict[int, float]
 """The weight of the penalty of each order, increasing: one entry, or two for inf-convolution."""
+
+
+class Part(NamedTuple):
+    """An unknown image, its extrapolation, and its penalty's multiplier in units of beta."""
+
+    image: Floats
+    leading: Floats
+    dual: Floats
+    beta: float
+
+    def for_kernels(self, layout: Layout, order: int) -> Penalty:
+        """Return flat views, with numbers in the image's precision."""
+        real: Any = self.image.dtype.type
+        dual = self.dual.reshape(len(self.dual), -1)
+        image, leading = self.image.reshape(-1), self.leading.reshape(-1)
+        return Penalty(image, leading, dual, real(self.beta), layout.scales(order, real))
 
 
 @dataclass(eq=False)
@@ -32,31 +50,40 @@ class State:
         cls, problem: ImageProblem, alpha: float, betas: Betas, dtype: DTypeLike = np.float64
     ) -> "State":
         """Start with all of the data in the last part, and with multipliers of zero."""
-        n, n_channels, width = shape = problem.data.shape
+        shape, n_axes = problem.data.shape, len(problem.layout.axes)
         parts = {
             order: Part(
-                problem.data.astype(dtype) if order == max(betas) else np.zeros(shape, dtype),
+                problem.start().astype(dtype) if order == max(betas) else np.zeros(shape, dtype),
                 np.zeros(shape, dtype),
-                np.zeros((n, 2 * order, n_channels, width), dtype),
+                np.zeros((n_axes**order, *shape), dtype),
                 beta,
             )
             for order, beta in betas.items()
         }
-        return cls(alpha, parts, np.zeros((n, 2, n_channels, width), dtype) if alpha else None)
+        return cls(alpha, parts, np.zeros((n_axes, *shape), dtype) if alpha else None)
+
+    @property
+    def order(self) -> int:
+        """The highest order."""
+        return max(self.parts)
 
     @property
     def last(self) -> Part:
         """The part of the highest order."""
-        return self.parts[max(self.parts)]
+        return self.parts[self.order]
 
     @property
     def dtype(self) -> np.dtype:
         """The precision of the unknowns."""
         return self.last.dual.dtype
 
-    def terms(self) -> tuple[float, Part | None, Part | None, Floats | None]:
-        """Return the kernels' arguments ``alpha``, ``first``, ``second`` and ``slope``."""
-        return self.alpha, self.parts.get(1), self.parts.get(2), self.slope
+    def slope_fit(self, layout: Layout) -> SlopeFit | None:
+        """Return the gradient fit as the kernels take it."""
+        if self.slope is None:
+            return None
+        real: Any = self.last.image.dtype.type
+        dual = self.slope.reshape(len(self.slope), -1)
+        return SlopeFit(dual, real(self.alpha), layout.scales(1, real))
 
     def solution(self) -> Floats:
         """Return the sum of the parts, padded and in double precision."""

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from scipy.special import huber, xlogy
 
 from skdiffreg.datasets import make_ramps_and_edges
 from skdiffreg.operators import gradient_matrix, hessian_matrix
@@ -29,28 +30,65 @@ KINDS = {
 }
 
 
-def fit(image, values, alpha=0.0, weights=None):
-    """The two quadratic terms; colours are on the last axis."""
-    f, u = np.atleast_3d(image).astype(float), np.atleast_3d(values).astype(float)
-    w = np.where(np.isnan(f), 0, 1.0 if weights is None else np.atleast_3d(weights))
-    misfit = np.nan_to_num(u - f)
-    down = np.minimum(w[1:], w[:-1]) * np.diff(misfit, axis=0) ** 2
-    across = np.minimum(w[:, 1:], w[:, :-1]) * np.diff(misfit, axis=1) ** 2
-    return (np.sum(w * misfit**2) + alpha * (down.sum() + across.sum())) / 2
+def by_pixel(array, channel_axis):
+    """One row for each pixel and one column for each colour, which are on the last axis."""
+    return np.reshape(array, (-1, 1 if channel_axis is None else array.shape[-1])).astype(float)
 
 
-def penalty(values, order):
-    u = np.atleast_3d(values).astype(float)
-    n, m, n_channels = u.shape
-    matrix = OPERATORS[order]((n, m))
-    derivatives = matrix @ (u - u[0, 0]).reshape(n * m, n_channels)
-    return np.sqrt(np.sum(derivatives.reshape(-1, n * m, n_channels) ** 2, axis=(0, 2))).sum()
+def data_term(f, u, w, loss, noise_std):
+    if loss == "poisson":
+        return np.sum(w * (u - xlogy(f, u)))
+    sizes = np.sqrt(w) * np.abs(u - f)
+    return np.sum(huber(1.345 * noise_std, sizes) if loss == "huber" else sizes**2 / 2)
 
 
-def objective(image, values, *, beta, order, alpha=0.0, weights=None, channel_axis=None):
-    return fit(image, values, alpha, weights) + beta * penalty(values, order)
+def penalty(u, sides, order, spacing=None, boundary=None):
+    options = {"boundary": boundary} if boundary and order == 2 else {}
+    derivatives = OPERATORS[order](sides, spacing=spacing, **options) @ (u - u[0])
+    return np.sqrt(np.sum(derivatives.reshape(-1, *u.shape) ** 2, axis=(0, 2))).sum()
+
+
+def objective(
+    image,
+    values,
+    *,
+    beta,
+    order,
+    alpha=0.0,
+    weights=None,
+    channel_axis=None,
+    spacing=None,
+    boundary=None,
+    loss="squared",
+    noise_std=None,
+    bounds=None,
+):
+    low, high = bounds or (None, None)
+    assert np.array_equal(
+        values, np.clip(values.astype(float), low, np.inf if high is None else high)
+    )
+    sides = image.shape if channel_axis is None else image.shape[:-1]
+    f, u = by_pixel(image, channel_axis), by_pixel(values, channel_axis)
+    w = np.where(np.isnan(f), 0, 1.0 if weights is None else np.reshape(weights, (len(f), -1)))
+    f = np.nan_to_num(f)
+    total, grid = data_term(f, u, w, loss, noise_std), (*sides, -1)
+    for axis, step in enumerate((spacing or [1] * len(sides)) if alpha else []):
+        ends = np.moveaxis(w.reshape(grid), axis, 0)
+        misfit = np.moveaxis((u - f).reshape(grid), axis, 0)
+        total += (
+            alpha
+            / 2
+            * np.sum(np.minimum(ends[1:], ends[:-1]) * (np.diff(misfit, axis=0) / step) ** 2)
+        )
+    return total + beta * penalty(
+        np.log(u) if loss == "poisson" else u, sides, order, spacing, boundary
+    )
 
 
 def inf_objective(image, parts, *, beta1, beta2, weights=None, channel_axis=None):
     u1, u2 = (part.astype(float) for part in parts)
-    return fit(image, u1 + u2, 0.0, weights) + beta1 * penalty(u1, 1) + beta2 * penalty(u2, 2)
+    fit = objective(image, u1 + u2, beta=0, order=1, weights=weights, channel_axis=channel_axis)
+    first, second = (
+        penalty(by_pixel(u, channel_axis), image.shape[:2], k) for k, u in ((1, u1), (2, u2))
+    )
+    return fit + beta1 * first + beta2 * second

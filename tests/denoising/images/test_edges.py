@@ -122,8 +122,8 @@ def test_read_only_strided_input():
     ("image", "options", "message"),
     [
         (GREY, {"order": 3}, "1 or 2"),
-        (COLOUR, {}, "3-D with channel_axis"),
-        (GREY, {"channel_axis": 0}, "3-D with channel_axis"),
+        (COLOUR, {}, "colour image.*channel_axis=-1"),
+        (GREY, {"channel_axis": 0}, "leave channel_axis out"),
         (COLOUR, {"channel_axis": 3}, "channel_axis must be from -3 to 2"),
         (GREY, {"solver": "alternating"}, "'fast', 'cvxpy', 'chambolle'"),
         (STRIPED, {"solver": "chambolle"}, "neither gaps nor unequal weights"),

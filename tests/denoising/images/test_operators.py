@@ -34,7 +34,7 @@ def test_norms_are_within_the_bounds_behind_the_step_lengths():
 @pytest.mark.parametrize("shape", [*SHAPES, (12, 20)])
 def test_cosine_bound_lies_above_the_hessian(shape):
     transformed = hessian_matrix(shape) @ cosine_basis(shape).T
-    bound = np.diag(hessian_bound((shape[0], 1, shape[1])).ravel())
+    bound = np.diag(hessian_bound((shape[0], 1, 1, shape[1])).ravel())
     assert np.linalg.eigvalsh(bound - transformed.T @ transformed).min() > -1e-12
 
 

@@ -9,8 +9,8 @@ from sklearn.model_selection import GridSearchCV
 
 from skdiffreg import InfConvolutionDenoiser, L1GradientFitDenoiser, denoise, inf_convolution
 from skdiffreg.datasets import make_ramps_and_edges
-from skdiffreg.denoising._images import kernels
-from skdiffreg.denoising._images.solvers.bands import split_rows
+from skdiffreg.denoising._images.kernels import sweeps as kernels
+from skdiffreg.denoising._images.solvers.bands import split_slices
 from tests.contract import check_pickle_is_plain
 from tests.denoising.images.objective import COLOUR, GREY
 
@@ -27,7 +27,7 @@ from tests.denoising.images.objective import COLOUR, GREY
 def test_threads_change_no_bit(solve, monkeypatch):
     monkeypatch.setattr("skdiffreg.denoising._images.solvers.bands._MIN_BAND_VALUES", 1)
     image = make_ramps_and_edges((101, 75), random_state=0)[0]
-    with split_rows((101, 1, 77), 3) as bands:
+    with split_slices((101, 1, 1, 77), 3) as bands:
         assert len(bands) == 3
     one, three = solve(image, 1), solve(image, 3)
     np.testing.assert_array_equal(one.values, three.values)
@@ -46,7 +46,7 @@ def test_sweeps_compile_to_vector_instructions(precision, tol):
     denoise(GREY, beta=30, order=1, tol=tol)
     options = {k: v for k, v in kernels.sweep.targetoptions.items() if k != "nopython"}
     fresh = numba.njit(**options)(kernels.sweep.py_func)  # Cached code cannot be inspected.
-    signature = next(s for s in kernels.sweep.signatures if s[0].dtype == precision)
+    signature = next(s for s in kernels.sweep.signatures if s[0][0].dtype == precision)
     fresh.compile(signature)
     code = fresh.inspect_llvm(signature)
     assert re.search(r"llvm\.sqrt\.(nx)?v\d+f", code)  # The dual stage.

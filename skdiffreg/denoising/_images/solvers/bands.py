@@ -1,5 +1,6 @@
-"""Threads on one image. Each row sees the same operations as on one thread, so no bit changes."""
+"""Threads on one image. Each slice sees the same operations as on one, so no bit changes."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -12,38 +13,38 @@ from skdiffreg._core.typing import Floats
 
 # Below these, handing a band to a thread takes longer than working through it.
 _MIN_BAND_VALUES = 2**16
-_MIN_BAND_ROWS = 32
+_MIN_BAND_SLICES = 32
 # The most values times sweeps in one call of a kernel, which Ctrl-C has to wait for.
 _WORK_PER_CALL = 2**26
 
 
 @dataclass(frozen=True)
 class Bands:
-    """Runs of rows, one for each thread."""
+    """Runs of slices, one for each thread."""
 
     seams: tuple[int, ...]
-    row_size: int
+    slice_size: int
     pool: ThreadPoolExecutor
 
     def __len__(self) -> int:
         return len(self.seams) - 1
 
     def each(self, work: Callable[[tuple[int, int]], None]) -> None:
-        """Call ``work`` with the first and the past-the-end row of every band."""
+        """Call ``work`` with the first and the past-the-end slice of every band."""
         self._together(work, list(pairwise(self.seams)))
 
     def sweep(self, work: Callable[[Floats, Any], None], steps: Floats) -> None:
-        """Call ``work(steps, region)`` so that every stage of every sweep covers every row.
+        """Call ``work(steps, region)`` so that every stage of every sweep covers every slice.
 
-        A band gives up a row at each seam with each stage, and so never needs its neighbour's
+        A band gives up a slice at each seam with each stage, and so never needs its neighbour's
         progress. The triangles that this leaves at the seams are filled in afterwards.
         """
-        n_rows, height = self.seams[-1], self.seams[1]
-        depth = max(1, _WORK_PER_CALL // (height * self.row_size))
+        n_slices, height = self.seams[-1], self.seams[1]
+        depth = max(1, _WORK_PER_CALL // (height * self.slice_size))
         if len(self) > 1:
             depth = min(depth, height // 8)
         trapezoids = [
-            (top, int(top > 0), bottom, -int(bottom < n_rows))
+            (top, int(top > 0), bottom, -int(bottom < n_slices))
             for top, bottom in pairwise(self.seams)
         ]
         triangles = [(seam, -1, seam, 1) for seam in self.seams[1:-1]]
@@ -62,9 +63,11 @@ class Bands:
 
 
 @contextmanager
-def split_rows(shape: tuple[int, ...], n_threads: int) -> Iterator[Bands]:
+def split_slices(shape: tuple[int, ...], n_threads: int) -> Iterator[Bands]:
     """Divide an image among at most ``n_threads`` threads, which end with the block."""
-    n_rows, row_size = shape[0], shape[1] * shape[2]
-    count = max(1, min(n_threads, n_rows // _MIN_BAND_ROWS, n_rows * row_size // _MIN_BAND_VALUES))
+    n_slices, slice_size = shape[0], math.prod(shape[1:])
+    count = max(
+        1, min(n_threads, n_slices // _MIN_BAND_SLICES, n_slices * slice_size // _MIN_BAND_VALUES)
+    )
     with ThreadPoolExecutor(count) as pool:
-        yield Bands(tuple(n_rows * k // count for k in range(count + 1)), row_size, pool)
+        yield Bands(tuple(n_slices * k // count for k in range(count + 1)), slice_size, pool)

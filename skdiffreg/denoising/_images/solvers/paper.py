@@ -4,24 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images.calculus import (
-    difference,
-    divide_spectrum,
-    laplace_spectrum,
-    transposed_difference,
-)
+from skdiffreg._core.calculus import divide_spectrum, laplace_spectrum
+from skdiffreg._core.running.parallel import Run, checkpoint
+from skdiffreg.denoising._images.calculus import apply_operator, apply_transpose
 from skdiffreg.denoising._images.certificate import Certificate
-from skdiffreg.denoising._images.problem import ImageProblem, inside
+from skdiffreg.denoising._images.layout import CHANNEL, inside
+from skdiffreg.denoising._images.problem import ImageProblem
 from skdiffreg.denoising._images.solvers.bands import Bands
 from skdiffreg.denoising._images.solvers.iteration import exact_slope, iterate
 from skdiffreg.denoising._images.solvers.sweeps import Sweeps
 from skdiffreg.denoising._images.state import State
-
-_Y, _X = 0, -1
-# For each component of the Hessian, the axes of its difference and of its transposed difference.
-_HESSIAN = [(_Y, _Y), (_X, _X), (_Y, _X), (_X, _Y)]
 
 
 class Chambolle:
@@ -33,39 +25,27 @@ class Chambolle:
     def __init__(self, problem: ImageProblem, state: State, bands: Bands) -> None:
         self.problem, self.state = problem, state
         ((self.order, self.part),) = state.parts.items()
-        self.spectrum = 1 + state.alpha * laplace_spectrum(inside(problem.data).shape)
+        layout, shape = problem.layout, inside(problem.data).shape
+        self.spectrum = 1 + state.alpha * laplace_spectrum(shape, layout.axes, layout.steps)
 
     def advance(self, n_steps: int) -> None:
         """Repeat the algorithm's loop."""
         f, u, beta = inside(self.problem.data), inside(self.part.image), self.part.beta
-        tau = 1 / 8**self.order
-        v = beta * np.moveaxis(inside(self.part.dual), 1, 0)
+        layout, v = self.problem.layout, beta * inside(self.part.dual)
+        tau = 1 / layout.norm(self.order)
         for _ in range(n_steps):
-            w = self._apply(u)
-            size = np.sqrt(np.sum(w**2, axis=(0, 2), keepdims=True))
+            checkpoint()
+            w = apply_operator(u, layout, self.order)
+            size = np.sqrt(np.sum(w**2, axis=(0, 1 + CHANNEL), keepdims=True))
             v = (v + tau * w) / (1 + tau / beta * size)
-            x = self._apply_transpose(v)
-            u = f - (divide_spectrum(x, self.spectrum) if self.state.alpha else x)
+            x = apply_transpose(v, layout, self.order)
+            u = f - (divide_spectrum(x, self.spectrum, layout.axes) if self.state.alpha else x)
         inside(self.part.image)[...] = u
-        inside(self.part.dual)[...] = np.moveaxis(v, 0, 1) / beta
+        inside(self.part.dual)[...] = v / beta
         self.state.slope = exact_slope(self.problem, self.state.alpha, self.part.image)
 
     def adapt(self, certificate: Certificate, tol: float) -> None:
         """Keep the step."""
-
-    def _apply(self, u: Floats) -> Floats:
-        slopes = [difference(u, _Y), difference(u, _X)]
-        if self.order == 1:
-            return np.stack(slopes)
-        return np.stack([transposed_difference(slopes[inner], outer) for inner, outer in _HESSIAN])
-
-    def _apply_transpose(self, v: Floats) -> Floats:
-        fluxes = v
-        if self.order == 2:
-            fluxes = np.zeros_like(v[:2])
-            for component, (inner, outer) in zip(v, _HESSIAN, strict=True):
-                fluxes[inner] += difference(component, outer)
-        return transposed_difference(fluxes[_Y], _Y) + transposed_difference(fluxes[_X], _X)
 
 
 class Alternation:

@@ -6,13 +6,12 @@ import numpy as np
 
 from skdiffreg._core.running.reference import solve_reference
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images.problem import ImageProblem, inside
+from skdiffreg.denoising._images.layout import CHANNEL, inside
+from skdiffreg.denoising._images.problem import ImageProblem
 from skdiffreg.denoising._images.state import Betas, State
 from skdiffreg.operators._images import gradient_matrix, hessian_matrix
 
 MAX_REFERENCE_VALUES = 512 * 512
-
-_OPERATORS = {1: gradient_matrix, 2: hessian_matrix}
 
 
 def solve_with_cvxpy(
@@ -21,43 +20,71 @@ def solve_with_cvxpy(
     """Return the solution with its multipliers, and the number of steps."""
     import cvxpy as cp
 
-    n, n_channels, m = shape = inside(problem.data).shape
+    shape = inside(problem.data).shape
     f, w = _by_pixel(inside(problem.data), shape), _by_pixel(inside(problem.weights), shape)
     parts = {order: cp.Variable(f.shape) for order in betas}
-    misfit: Any = sum(parts.values()) - f
-    gradient = gradient_matrix((n, m))
-    edge_weights = (abs(gradient) @ w - abs(gradient @ w)) / 2  # The smaller of the two ends'.
-    objective = cp.sum_squares(cp.multiply(np.sqrt(w), misfit)) / 2
+    u: Any = sum(parts.values())
+    matrices = {order: _matrix(problem, order) for order in {1, *betas}}
+    gradient, objective = matrices[1], _loss(problem, f, u, w)
+    edge_weights = (abs(gradient.sign()) @ w - abs(gradient.sign() @ w)) / 2  # The smaller end's.
     if alpha:
-        objective += alpha / 2 * cp.sum_squares(cp.multiply(edge_weights**0.5, gradient @ misfit))
+        objective += alpha / 2 * cp.sum_squares(cp.multiply(edge_weights**0.5, gradient @ (u - f)))
     definitions: dict[int, Any] = {}
-    for order, u in parts.items():
+    for order, part in parts.items():
         # The derivatives get a variable of their own, for the multiplier of its definition.
-        derivatives = cp.Variable((2 * order * n * m, n_channels))
-        definitions[order] = _OPERATORS[order]((n, m)) @ u == derivatives
-        per_pixel = cp.hstack([derivatives[k * n * m : (k + 1) * n * m] for k in range(2 * order)])
+        derivatives = cp.Variable((matrices[order].shape[0], f.shape[1]))
+        definitions[order] = matrices[order] @ part == derivatives
+        starts = range(0, derivatives.shape[0], len(f))
+        per_pixel = cp.hstack([derivatives[start : start + len(f)] for start in starts])
         objective += betas[order] * cp.sum(cp.norm(per_pixel, 2, axis=1))
-    model = cp.Problem(cp.Minimize(objective), list(definitions.values()))
+    low, high = problem.box
+    bounds = [u >= low] * (low > -np.inf) + [u <= high] * (high < np.inf)
+    model = cp.Problem(cp.Minimize(objective), [*definitions.values(), *bounds])
     # The caller judges the result by its duality gap, which is a proof; cvxpy's status is not.
     n_iter, _ = solve_reference(model, tol, max_iter)
 
     state = State.at_data(problem, alpha, betas)
     for order, (image, _, dual, beta) in state.parts.items():
-        inside(image)[...] = _by_row(parts[order].value, shape)[:, 0]
-        inside(dual)[...] = _by_row(definitions[order].dual_value, shape) / beta
-        if order == 1:  # Rows of zeros in the gradient leave their multipliers arbitrary.
-            dual[-1, 0] = dual[:, 1, :, -2] = 0
+        inside(image)[...] = _by_slice(parts[order].value, shape)[0]
+        # Rows of zeros leave their multipliers arbitrary.
+        used = abs(matrices[order]).sum(axis=1)[:, None] > 0
+        inside(dual)[...] = _by_slice(used * definitions[order].dual_value, shape) / beta
     if state.slope is not None:
-        inside(state.slope)[...] = _by_row(alpha * edge_weights * (gradient @ misfit.value), shape)
+        inside(state.slope)[...] = _by_slice(
+            alpha * edge_weights * (gradient @ (u.value - f)), shape
+        )
     return state, n_iter
+
+
+def _loss(problem: ImageProblem, f: Floats, u: Any, w: Floats) -> Any:
+    import cvxpy as cp
+
+    if problem.counts:
+        known = w > 0
+        return cp.sum(cp.multiply(w[known], cp.exp(u[known]))) - cp.sum(cp.multiply(w * f, u))
+    misfit = cp.multiply(np.sqrt(w), u - f)
+    delta: Any = problem.loss.delta
+    if delta < np.inf:
+        return cp.sum(cp.huber(misfit, delta)) / 2
+    return cp.sum_squares(misfit) / 2
+
+
+def _matrix(problem: ImageProblem, order: int) -> Any:
+    layout = problem.layout
+    sides = tuple(inside(problem.data).shape[axis] for axis in layout.axes)
+    if order == 1:
+        return gradient_matrix(sides, spacing=layout.steps)
+    return hessian_matrix(
+        sides, spacing=layout.steps, boundary="free" if layout.free else "neumann"
+    )
 
 
 def _by_pixel(image: Floats, shape: tuple[int, ...]) -> Floats:
     """Return one row for each pixel, and one column for each channel."""
-    return np.broadcast_to(image, shape).transpose(0, 2, 1).reshape(-1, shape[1])
+    return np.moveaxis(np.broadcast_to(image, shape), CHANNEL, -1).reshape(-1, shape[CHANNEL])
 
 
-def _by_row(stacked: Any, shape: tuple[int, ...]) -> Floats:
-    """Turn stacked components of `_by_pixel`'s form into (row, component, channel, column)."""
-    n, n_channels, m = shape
-    return np.reshape(stacked, (-1, n, m, n_channels)).transpose(1, 0, 3, 2)
+def _by_slice(stacked: Any, shape: tuple[int, ...]) -> Floats:
+    """Turn stacked components of `_by_pixel`'s form into the solvers' layout."""
+    n_slices, n_rows, n_channels, n_columns = shape
+    return np.reshape(stacked, (-1, n_slices, n_rows, n_columns, n_channels)).swapaxes(-1, -2)

@@ -8,22 +8,25 @@ keeps the weights out of that system.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 import scipy.fft
 
+from skdiffreg._core.calculus import laplace_spectrum
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images import kernels
-from skdiffreg.denoising._images.calculus import laplace_spectrum
 from skdiffreg.denoising._images.certificate import Certificate
-from skdiffreg.denoising._images.problem import ImageProblem, inside
+from skdiffreg.denoising._images.kernels.sweeps import ascend, gather_pull
+from skdiffreg.denoising._images.layout import inside
+from skdiffreg.denoising._images.problem import ImageProblem
 from skdiffreg.denoising._images.solvers.bands import Bands
 from skdiffreg.denoising._images.solvers.precision import suits_single
+from skdiffreg.denoising._images.solvers.sweeps import spare_line
 from skdiffreg.denoising._images.state import State
 
 _RELAXATION = 1.8
 _BEST_LAG = 20.0  # The lag of a certificate at which its gap falls fastest.
-_IMAGE_AXES = (1, 3)  # Of the two parts' stack.
+_AXES = (-4, -1)  # Of an image, and of the two parts' stack.
 
 
 class SpectralSteps:
@@ -34,7 +37,7 @@ class SpectralSteps:
     def __init__(self, problem: ImageProblem, state: State, bands: Bands) -> None:
         self.problem, self.state, self.bands = problem, state, bands
         self.first_check = 40 if state.pace is None else 20
-        self.n_iter = 0
+        self.n_iter, self.lattice = 0, problem.layout.lattice(problem.data)
         first, second = state.parts.values()
         # A multiplier crosses its ball in one step if the derivative has about this size.
         size = _roughness(problem) / 2
@@ -46,15 +49,16 @@ class SpectralSteps:
     def _prepare(self) -> None:
         """Invert the 2 x 2 system of every frequency."""
         dtype, shape = self.state.dtype, self.data_pull.shape
-        weights = inside(self.problem.weights)
+        layout, weights = self.problem.layout, inside(self.problem.weights)
+        self.penalties = [part.for_kernels(layout, k) for k, part in self.state.parts.items()]
         self.data = inside(self.problem.data).astype(dtype)
         self.data_pull = self.data_pull.astype(dtype)
         sigmas = self.pace * self.sigmas * [part.beta for part in self.state.parts.values()]
         # The data's step also holds a gap back, so there it must not dwarf the penalties'.
         self.data_sigma = 1.0 if self.problem.loose is None else min(1.0, 0.3 * float(sigmas[0]))
         self.data_share = (weights / (weights + self.data_sigma)).astype(dtype)
-        first, second = sigmas[0] * laplace_spectrum(shape), sigmas[1] * hessian_bound(shape)
-        first[0, 0, 0] = 1e30  # The mean belongs to the second part.
+        first, second = sigmas[0] * laplace_spectrum(shape, _AXES), sigmas[1] * hessian_bound(shape)
+        first.flat[0] = 1e30  # The mean belongs to the second part.
         determinant = first * second + self.data_sigma * (first + second)
         self.own = (np.stack([second, first]) / determinant).astype(dtype)
         self.exchange = (self.data_sigma / determinant).astype(dtype)
@@ -68,8 +72,9 @@ class SpectralSteps:
 
     def adapt(self, certificate: Certificate, tol: float) -> None:
         """Lengthen the steps on the side that lags."""
-        factor = min(max((_BEST_LAG / certificate.lag) ** 0.25, 0.7), 2)
-        self.pace = min(max(self.pace * factor, 0.1), 1e4)
+        if not certificate.exhausted:
+            factor = min(max((_BEST_LAG / certificate.lag) ** 0.25, 0.7), 2)
+            self.pace = min(max(self.pace * factor, 0.1), 1e4)
         if not suits_single(self.problem, self.state, certificate, tol, self.n_iter):
             self.state.convert(np.float64)
         self._prepare()
@@ -83,20 +88,20 @@ class SpectralSteps:
         misfit = inside(first.leading) + inside(second.leading) - self.data
         target = self.data_share * (self.data_pull + self.data_sigma * misfit)
         self.data_pull += relaxation * (target - self.data_pull)
-        step = np.zeros(kernels.N_STEPS, self.data.dtype)
-        step[kernels.RELAXATION] = relaxation
-        step[[kernels.SIGMA_1, kernels.SIGMA_2]] = self.pace * self.sigmas
-        self.bands.each(
-            lambda rows: kernels.ascend(first, second, step, 0 * first.image[0, 0], rows)
-        )
+        self.bands.each(partial(self._ascend, relaxation))
+
+    def _ascend(self, relaxation: float, slices: tuple[int, int]) -> None:
+        real, spare = self.data.dtype.type, spare_line(self.state.last.image)
+        for penalty, sigma in zip(self.penalties, self.pace * self.sigmas, strict=True):
+            ascend(penalty, self.lattice, real(sigma), real(relaxation), spare, slices)
 
     def _moves(self) -> Floats:
         """Solve the 2 x 2 systems of `_prepare` for the forces on the two parts."""
-        first, second = self.state.parts.values()
         forces = np.empty((2, *self.data.shape), self.data.dtype)
-        self.bands.each(lambda rows: kernels.gather_pulls(first, second, forces, rows))
+        for penalty, force in zip(self.penalties, forces, strict=True):
+            self.bands.each(partial(gather_pull, penalty, self.lattice, force))
         forces += self.data_pull
-        options = {"axes": _IMAGE_AXES, "overwrite_x": True, "workers": len(self.bands)}
+        options = {"axes": _AXES, "overwrite_x": True, "workers": len(self.bands)}
         spectra = scipy.fft.dctn(forces, **options)
         exchanged = self.exchange * (spectra[0] - spectra[1])
         spectra *= self.own
@@ -113,10 +118,10 @@ def hessian_bound(shape: tuple[int, ...]) -> Floats:
     two entries of a vector weigh at most ``sum spectrum * coefficient^2`` times the larger
     eigenvalue of their 2 x 2 block of the inverse of ``spectrum``.
     """
-    spectrum = laplace_spectrum(shape)
+    spectrum = laplace_spectrum(shape, _AXES)
     inverse = 1 / np.where(spectrum > 0, spectrum, np.inf)
     borders = np.zeros_like(spectrum)
-    for across in (0, 2):
+    for across in _AXES:
         n = shape[across]
         entries = np.arange(n) == np.array([[0], [n - 2]])
         start, end = scipy.fft.dct(entries.astype(np.float64), norm="ortho")
@@ -128,7 +133,7 @@ def hessian_bound(shape: tuple[int, ...]) -> Floats:
 
 
 def _roughness(problem: ImageProblem) -> float:
-    """Return the mean size of the data's differences."""
+    """Return the mean size of the data's differences, in which far values have little say."""
     data = inside(problem.data)
     down, across = np.abs(np.diff(data, axis=0)).sum(), np.abs(np.diff(data)).sum()
-    return float(down + across) / (2 * data.size)
+    return min(float(down + across) / (2 * data.size), 10 * problem.step or 1.0)

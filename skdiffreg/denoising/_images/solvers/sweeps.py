@@ -1,26 +1,52 @@
 """The fast method for one penalty: fused primal-dual sweeps, with step lengths that adapt.
 
-The data term is strongly convex, so the primal step ``tau`` can shrink like ``1 / k`` while the
-dual steps grow, which accelerates the method (Chambolle and Pock). Weights, gaps and alpha change
-the best rate, so it is steered by whichever share of the duality gap is the larger.
+A square is strongly convex, so the primal step ``tau`` can shrink like ``1 / k`` while the dual
+steps grow, which accelerates the method (Chambolle and Pock). Weights, gaps, alpha and the other
+losses change the best rate, so it is steered by whichever share of the duality gap is the larger.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images import kernels
 from skdiffreg.denoising._images.certificate import Certificate
-from skdiffreg.denoising._images.problem import ImageProblem
+from skdiffreg.denoising._images.kernels import sweeps as kernels
+from skdiffreg.denoising._images.kernels.losses import DataFit
+from skdiffreg.denoising._images.layout import CHANNEL
+from skdiffreg.denoising._images.problem import ImageProblem, round_towards
 from skdiffreg.denoising._images.solvers.bands import Bands
 from skdiffreg.denoising._images.solvers.precision import suits_single
 from skdiffreg.denoising._images.state import State
 
 _RELAXATION = 1.9
-# The lag of a certificate at which its gap falls fastest.
-_BEST_LAG, _BEST_GAPPY_LAG = 0.15, 50.0
 _STEPS_PER_TABLE = 2**14
+_VAST = 1e25  # It stands for infinity, which a weight of 0 would turn into NaN.
+
+
+class _Steering(NamedTuple):
+    """How ``tau`` follows the certificates."""
+
+    best_lag: float  # The lag at which the gap falls fastest.
+    least: float  # The range of one change.
+    most: float
+    headroom: float  # How far it may outgrow its first value, where it is not damped.
+
+
+_FIRM = _Steering(0.15, 0.7, 2, 1)
+# Where the loss is not strongly convex, nothing else shortens the steps, so these may do it faster.
+_GAPPY = _Steering(50, 0.5, 2, 1)
+_SOFT = _Steering(30, 0.5, 3, 1000)
+_COUNTED = _Steering(0.5, 0.5, 3, 1000)
+
+
+def _steering(problem: ImageProblem, order: int) -> _Steering:
+    if problem.counts and order == 1 and problem.loose is None:
+        return _COUNTED
+    if problem.counts or problem.loss.delta < math.inf:
+        return _SOFT
+    return _FIRM if problem.loose is None else _GAPPY
 
 
 class Sweeps:
@@ -31,21 +57,21 @@ class Sweeps:
         self.first_check = 20 if state.pace is None else max(8, state.expected_steps)
         self.max_iter = min(max(10**9 // problem.data.size, 50_000), 10**6)
         self.n_iter = 0
+        self.steering = _steering(problem, state.order)
         # Beyond this, the dual step that is left for the gradient fit holds everything up.
         self.longest = 0.5 / math.sqrt(max(state.alpha, 0.0025))
-        if problem.loose is None:
+        if self.steering is _FIRM:
             self.tau, self.damping = min(self.longest, 0.5), 0.7
         else:
-            # Only the penalty moves a gap, so the steps stay long, and the longer if it is weak.
-            self.longest = max(min(self.longest, 0.3), 0.05 / state.last.beta / (1 + state.alpha))
-            self.tau, self.damping = self.longest, 0.0
+            # Only the penalty moves a gap or an outlier, so the steps stay long, and the longer
+            # if it is weak beside the distances to be covered.
+            beta, near = state.last.beta, problem.plain and problem.grain == 1
+            span = 1.0 if near else min(1.0, 100 * max(problem.step, beta))
+            self.tau = max(min(self.longest, 0.3), 0.05 * span / beta / (1 + state.alpha))
+            self.longest, self.damping = self.tau * self.steering.headroom, 0.0
         if state.pace is not None:
-            self.tau = min(self.tau, 1.5 * state.pace)
-        self._load()
-
-    def _load(self) -> None:
-        self.data = self.problem.data.astype(self.state.dtype, copy=False)
-        self.weights = self.problem.weights.astype(self.state.dtype, copy=False)
+            self.tau = min(self.tau if self.damping else self.longest, 1.5 * state.pace)
+        self.fit = _data_fit(problem, state.dtype)
 
     def advance(self, n_steps: int) -> None:
         """Sweep; the last one is not over-relaxed, so that it ends on a projection."""
@@ -59,26 +85,44 @@ class Sweeps:
 
     def adapt(self, certificate: Certificate, tol: float) -> None:
         """Lengthen the steps on the side that lags."""
-        # With gaps, nothing else shortens the steps, so this may do it faster.
-        best_lag, least = (_BEST_LAG, 0.7) if self.problem.loose is None else (_BEST_GAPPY_LAG, 0.5)
-        factor = min(max((certificate.lag / best_lag) ** 0.25, least), 2)
-        self.tau, self.damping = min(self.tau * factor, self.longest), self.damping / factor
+        if not certificate.exhausted:
+            best_lag, least, most, _ = self.steering
+            factor = min(max((certificate.lag / best_lag) ** 0.25, least), most)
+            self.tau, self.damping = min(self.tau * factor, self.longest), self.damping / factor
         if not suits_single(self.problem, self.state, certificate, tol, self.n_iter):
             self.state.convert(np.float64)
-            self._load()
+            self.fit = _data_fit(self.problem, self.state.dtype)
 
     def _table(self, taus: Floats) -> Floats:
         """Return the longest dual steps for which ``tau sum sigma |L|^2 <= 1``."""
-        ((order, part),) = self.state.parts.items()
-        slope_sigmas = np.minimum(1 / (16 * taus), 0.3 * self.state.alpha)
-        sigmas = (1 / taus - 8 * slope_sigmas) / 8**order  # |D_order|^2 is at most 8^order.
-        steps = np.zeros((len(taus), kernels.N_STEPS), self.state.dtype)
+        norm, state = self.problem.layout.norm, self.state
+        slope_sigmas = np.minimum(1 / (2 * norm(1) * taus), 0.3 * state.alpha)
+        sigmas = (1 / taus - norm(1) * slope_sigmas) / norm(state.order)
+        steps = np.empty((len(taus), kernels.N_STEPS), state.dtype)
         steps[:, kernels.RELAXATION] = _RELAXATION
+        steps[:, kernels.TAU] = taus
+        steps[:, kernels.SIGMA] = sigmas / state.last.beta
         steps[:, kernels.SLOPE_SIGMA] = slope_sigmas
-        steps[:, kernels.TAU_1 + order - 1] = taus
-        steps[:, kernels.SIGMA_1 + order - 1] = sigmas / part.beta
         return steps
 
     def _sweep(self, steps: Floats, region: tuple[int, int, int, int]) -> None:
-        spare = np.zeros(self.data.shape[2], self.data.dtype)
-        kernels.sweep(self.data, self.weights, *self.state.terms(), steps, spare, region)
+        layout, state, image = self.problem.layout, self.state, self.state.last.image
+        penalty, slope = state.last.for_kernels(layout, state.order), state.slope_fit(layout)
+        lattice = layout.lattice(image)
+        kernels.sweep(self.fit, penalty, slope, lattice, steps, spare_line(image), region)
+
+
+def spare_line(image: Floats) -> Floats | None:
+    """Return the room in which a kernel gathers the norms of a row of colours."""
+    return np.empty(image.shape[-1], image.dtype) if image.shape[CHANNEL] > 1 else None
+
+
+def _data_fit(problem: ImageProblem, dtype: np.dtype) -> DataFit:
+    data, weights = (a.astype(dtype, copy=False).ravel() for a in (problem.data, problem.weights))
+    if problem.plain:
+        return DataFit(data, weights, None, None)
+    low, high = problem.box
+    # Rounded outwards, the bounds leave a pixel that rests on one exactly there after clipping.
+    box = round_towards(low, dtype, -1), round_towards(high, dtype, 1)
+    delta = None if problem.counts else dtype.type(min(problem.loss.delta, _VAST))
+    return DataFit(data, weights, box, delta)

@@ -1,0 +1,96 @@
+"""The balance at each pixel between the multipliers' pull and the loss with its bounds."""
+
+import math
+
+import numpy as np
+
+from skdiffreg._core.losses import Bounds, Weights
+from skdiffreg._core.typing import Floats
+from skdiffreg.denoising._images.flat import combine, flat_basis, moments, yielding
+from skdiffreg.denoising._images.layout import inside
+from skdiffreg.denoising._images.problem import LOOSE_WEIGHT, UNBOUNDED, ImageProblem
+from skdiffreg.denoising._images.state import State
+
+# In units of beta, a pull this small is the rounding of one that is 0.
+_ROUNDING = 1e-13
+_MOST_ROOM = 1e8
+
+
+def imbalance(problem: ImageProblem, state: State, pull: Floats) -> float:
+    """Return the data term's share of the duality gap.
+
+    The loss resists as much of the pull as it can within the bounds, and those bear the rest.
+    """
+    f, u, w = map(inside, (problem.data, state.last.image, problem.weights))
+    low, high = _enclosure(problem, state)
+    resisted = np.clip(-pull, *_slopes(problem, low, high))
+    total = float(np.sum(problem.loss.gap(f, u, resisted, w)))
+    rest = -pull - resisted
+    for bound, borne in ((low, np.minimum(rest, 0)), (high, np.maximum(rest, 0))):
+        if math.isfinite(bound):
+            total += float(np.sum(borne * (bound - u)))
+        elif np.abs(borne).max() > _ROUNDING * state.last.beta:
+            return math.inf
+    return total
+
+
+def bearable_share(problem: ImageProblem, pull: Floats) -> float:
+    """Return the share of the pull that Huber's loss resists wherever no bound can help."""
+    if problem.loss.delta == math.inf:
+        return 1.0
+    w, (low, high) = inside(problem.weights), problem.box
+    excess = (
+        pull * np.divide(1, np.sqrt(w), out=np.zeros(w.shape), where=w > 0) / problem.loss.delta
+    )
+    return 1 / max(1.0, excess.max() * (low == -math.inf), -excess.min() * (high == math.inf))
+
+
+def bearable_pull(problem: ImageProblem, state: State, pull: Floats, level: bool) -> Floats | None:
+    """Return a pull near the given one that every pixel can bear, and that some ``V`` exerts.
+
+    Where the weight is small, or with ``level`` everywhere, it is the loss's own slope.
+    """
+    f, w, loss = inside(problem.data), inside(problem.weights), problem.loss
+    u = inside(state.solution())
+    if problem.plain and not level and problem.loose is None:
+        return pull.copy()
+    room = w if problem.plain else loss.curvature(f, u, w)
+    kept = np.where(level | (w < LOOSE_WEIGHT), -loss.derivative(f, u, w), pull)
+    if problem.counts:  # No rate is negative.
+        kept = np.minimum(kept, w * f)
+        room = w * f - kept
+    if problem.bounds != UNBOUNDED:
+        at_low, at_high = u <= problem.box[0] + 1e-14, u >= problem.box[1] - 1e-14
+        if level:
+            room = room + _MOST_ROOM * (at_low | at_high)
+        else:  # A bound bears any pull towards it.
+            kept = np.where((at_low & (pull > kept)) | (at_high & (pull < kept)), pull, kept)
+    # No multiplier pulls along a flat image, so the pixels that have room share that pull.
+    basis, room = flat_basis(problem), np.minimum(room, _MOST_ROOM)
+    size = np.abs(kept).sum() + state.last.beta
+    for _ in basis[:2]:  # The equations of a plane can be ill-conditioned, so refine once.
+        kept -= room * combine(basis, yielding(basis, room, kept))
+    return kept if np.abs(moments(basis, kept)).max() <= _ROUNDING * size else None
+
+
+def _slopes(
+    problem: ImageProblem, low: float = -math.inf, high: float = math.inf
+) -> tuple[Weights, Weights]:
+    """Return the least and the greatest slope of the loss between two values."""
+    f, w, loss = inside(problem.data), inside(problem.weights), problem.loss
+    least, most = (
+        loss.derivative(f, np.asarray(end), w) if math.isfinite(end) else np.where(w > 0, limit, 0)
+        for end, limit in zip((low, high), loss.slopes(f, w), strict=True)
+    )
+    return least, most
+
+
+def _enclosure(problem: ImageProblem, state: State) -> Bounds:
+    """Return bounds that hold an optimum. Total variation alone never leaves the data's range."""
+    if state.order > 1 or state.alpha:
+        return problem.box
+    ends = np.array([inside(problem.data).min(), inside(problem.data).max()])
+    if problem.counts:
+        ends = np.log(ends, out=np.full(2, -np.inf), where=ends > 0)
+    low, high = np.clip(ends, *problem.box).tolist()
+    return low, high

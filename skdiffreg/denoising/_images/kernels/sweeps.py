@@ -1,0 +1,175 @@
+"""Relaxed primal-dual sweeps (Chambolle and Pock; Condat), and their stages on their own."""
+
+from typing import Any
+
+import numpy as np
+
+from skdiffreg._core.running.jit import inlined_step, unsigned, workspace_kernel
+from skdiffreg._core.typing import Floats
+from skdiffreg.denoising._images.kernels.losses import DataFit, proximal_step
+from skdiffreg.denoising._images.kernels.stencils import (
+    ONE,
+    Lattice,
+    Penalty,
+    SlopeFit,
+    adjoint,
+    derivatives,
+    edge_weight,
+    line_at,
+)
+
+# The columns of a table of steps, which has a row for each sweep.
+RELAXATION, TAU, SIGMA, SLOPE_SIGMA, N_STEPS = range(5)
+
+# Stages that follow each other through the slices, closely enough to share the cache.
+_STAGES_IN_FLIGHT = 8
+
+
+@workspace_kernel
+def sweep(
+    fit: DataFit,
+    penalty: Penalty,
+    slope: SlopeFit | None,
+    lattice: Lattice,
+    steps: Floats,
+    squares: Floats | None,
+    region: tuple[int, int, int, int],
+) -> None:
+    """Run a sweep for each row of ``steps``.
+
+    A sweep has a primal and a dual stage, and a slice of one stage needs only three slices of
+    the stage before. So several stages move through the array together, one slice apart.
+    ``region`` is ``(top, top_drift, bottom, bottom_drift)``: stage ``s`` covers the slices from
+    ``top + s * top_drift`` up to ``bottom + s * bottom_drift``. In colour, ``squares`` is a
+    spare line.
+    """
+    top, top_drift, bottom, bottom_drift = region
+    for first in range(0, 2 * len(steps), _STAGES_IN_FLIGHT):
+        stop = min(first + _STAGES_IN_FLIGHT, 2 * len(steps))
+        for front in range(top + first * (top_drift + 1), bottom + stop * (bottom_drift + 1)):
+            for stage in range(first, stop):
+                i, k = front - stage, unsigned(stage >> 1)
+                if not top + stage * top_drift <= i < bottom + stage * bottom_drift:
+                    continue
+                relaxation = steps[k, RELAXATION]
+                if stage & 1 == 0:
+                    _descend(fit, penalty, slope, lattice, steps[k, TAU], relaxation, i)
+                    continue
+                _ascend(penalty, lattice, steps[k, SIGMA], relaxation, squares, i)
+                if slope is not None:
+                    sigma = steps[k, SLOPE_SIGMA]
+                    _ascend_slope(fit, penalty.leading, slope, lattice, sigma, relaxation, i)
+
+
+@inlined_step
+def _descend(
+    fit: DataFit, penalty: Penalty, slope: Any, lattice: Lattice, tau: float, rho: float, i: int
+) -> None:
+    """Find ``u+`` by the loss's proximal step against the multipliers' pull.
+
+    Then extrapolate to ``2 u+ - u``, and relax the image towards ``u+`` by the factor ``rho``.
+    """
+    (data, weights, box, delta), (u, leading, v, beta, scales) = fit, penalty
+    real: Any = u.dtype.type
+    for row in range(lattice.n_rows):
+        for channel in range(lattice.n_channels):
+            line = line_at(lattice, i, row, channel)
+            first_weight = line.start * unsigned(len(weights) > lattice.width)
+            for j in range(ONE, unsigned(lattice.width - 1)):
+                at, pull = line.start + j, beta * adjoint(v, scales, line, j, real)
+                if slope is not None:
+                    pull += adjoint(slope.dual, slope.scales, line, j, real)
+                start, w = u[at], weights[first_weight + j]
+                target = proximal_step(start, pull, tau, data[at], w, box, delta, real)
+                leading[at] = target + (target - start)
+                u[at] = target + (rho - real(1)) * (target - start)
+
+
+@inlined_step
+def _ascend(
+    penalty: Penalty, lattice: Lattice, sigma: float, rho: float, squares: Any, i: int
+) -> None:
+    """Step along ``L u``, and project on the unit ball that a pixel's channels share."""
+    _, u, v, _, scales = penalty
+    real: Any = u.dtype.type
+    for row in range(lattice.n_rows):
+        if squares is not None:
+            _gather_squares(penalty, lattice, sigma, squares, i, row)
+        for channel in range(lattice.n_channels):
+            line = line_at(lattice, i, row, channel)
+            for j in range(ONE, unsigned(lattice.width - 1)):
+                at, slopes, square = line.start + j, derivatives(u, scales, line, j, real), real(0)
+                for k in range(len(scales)):
+                    moved = v[k, at] + sigma * slopes[k]
+                    square += moved * moved
+                if squares is not None:
+                    square = squares[j]
+                shrink = real(1) / np.sqrt(max(square, real(1)))
+                for k in range(len(scales)):
+                    start = v[k, at]
+                    v[k, at] = start + rho * (shrink * (start + sigma * slopes[k]) - start)
+
+
+@inlined_step
+def _gather_squares(
+    penalty: Penalty, lattice: Lattice, sigma: float, squares: Floats, i: int, row: int
+) -> None:
+    """Add up ``(V + sigma L u)^2`` over the components and channels of each pixel in a row."""
+    _, u, v, _, scales = penalty
+    real: Any = u.dtype.type
+    for channel in range(lattice.n_channels):
+        line = line_at(lattice, i, row, channel)
+        for j in range(ONE, unsigned(lattice.width - 1)):
+            slopes = derivatives(u, scales, line, j, real)
+            square = squares[j] if channel else real(0)
+            for k in range(len(scales)):
+                moved = v[k, line.start + j] + sigma * slopes[k]
+                square += moved * moved
+            squares[j] = square
+
+
+@inlined_step
+def _ascend_slope(
+    fit: DataFit, u: Floats, slope: SlopeFit, lattice: Lattice, sigma: float, rho: float, i: int
+) -> None:
+    """Move the gradient fit's multiplier towards ``alpha min(w, w') D1 (u - f)``."""
+    (v, alpha, scales), real = slope, u.dtype.type
+    for row in range(lattice.n_rows):
+        for channel in range(lattice.n_channels):
+            line = line_at(lattice, i, row, channel)
+            for j in range(ONE, unsigned(lattice.width - 1)):
+                found = derivatives(u, scales, line, j, real)
+                wanted = derivatives(fit.data, scales, line, j, real)
+                for k in range(len(scales)):
+                    start = v[k, line.start + j]
+                    stiffness = alpha * edge_weight(fit.weights, scales, line, j, k)
+                    moved = start + sigma * (found[k] - wanted[k])
+                    target = moved * stiffness / (stiffness + sigma)
+                    v[k, line.start + j] = start + rho * (target - start)
+
+
+@workspace_kernel
+def ascend(
+    penalty: Penalty,
+    lattice: Lattice,
+    sigma: float,
+    rho: float,
+    squares: Floats | None,
+    slices: tuple[int, int],
+) -> None:
+    """Run only the dual stage of a sweep, in some slices."""
+    for i in range(slices[0], slices[1]):
+        _ascend(penalty, lattice, sigma, rho, squares, i)
+
+
+@workspace_kernel
+def gather_pull(penalty: Penalty, lattice: Lattice, pull: Floats, slices: tuple[int, int]) -> None:
+    """Write ``beta L' V`` into some slices of ``pull``, which has four axes and no padding."""
+    real = pull.dtype.type
+    for i in range(slices[0], slices[1]):
+        for row in range(lattice.n_rows):
+            for channel in range(lattice.n_channels):
+                line = line_at(lattice, i, row, channel)
+                for j in range(ONE, unsigned(lattice.width - 1)):
+                    inflow = adjoint(penalty.dual, penalty.scales, line, j, real)
+                    pull[i, row, channel, j - ONE] = penalty.beta * inflow

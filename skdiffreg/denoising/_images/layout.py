@@ -1,0 +1,116 @@
+"""The solvers' arrangement of an image or volume: (slice, row, channel, column), padded.
+
+An image is a volume with one row in each slice.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from skdiffreg._core.input.arrays import as_floats, check_weights
+from skdiffreg._core.input.images import ImageAxes
+from skdiffreg._core.typing import Floats
+from skdiffreg.denoising._images.kernels.stencils import Lattice
+
+CHANNEL, SPACE = 2, (0, 1, 3)
+
+# Kernels vectorise along the columns, so with fewer than these the array is turned on its side.
+_FEW_COLUMNS = 64
+
+
+def inside(padded: Floats) -> Floats:
+    """Return a view of an array without its two columns of padding."""
+    return padded[..., 1:-1]
+
+
+def pad(array: Floats, dtype: DTypeLike = np.float64) -> Floats:
+    """Copy an array between two columns of zeros."""
+    padded = np.empty((*array.shape[:-1], array.shape[-1] + 2), dtype)
+    padded[..., 0] = padded[..., -1] = 0
+    inside(padded)[...] = array
+    return padded
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The map from the caller's axes to the solvers', and the geometry of the differences.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The caller's shape.
+    places : tuple of four ints
+        Where each axis lies in the caller's array, once that has gained axes of length 1.
+    channel : int or None
+        The caller's axis of colours.
+    axes : tuple of int
+        The solvers' axes that have differences: two, or three in a volume.
+    steps : tuple of float
+        The spacing along these, in units of ``finest``.
+    finest : float
+        The least spacing.
+    free : bool
+        Whether the penalty is a Hessian with a free border.
+    """
+
+    shape: tuple[int, ...]
+    places: tuple[int, ...]
+    channel: int | None
+    axes: tuple[int, ...]
+    steps: tuple[float, ...]
+    finest: float
+    free: bool
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], meaning: ImageAxes, *, free: bool = False) -> "Layout":
+        """Arrange the axes for speed."""
+        shape, spatial = tuple(shape), list(meaning.spatial)
+        sides, gained = shape + (1,) * (4 - len(shape)), list(range(len(shape), 4))
+        # Thin slices stay in the cache, and many of them keep the threads busy.
+        rows = min(spatial, key=sides.__getitem__) if meaning.is_volume else gained.pop()
+        slices, columns = (axis for axis in spatial if axis != rows)
+        if sides[columns] < min(sides[slices], _FEW_COLUMNS):
+            slices, columns = columns, slices
+        places = (
+            slices,
+            rows,
+            gained.pop() if meaning.channel is None else meaning.channel,
+            columns,
+        )
+        axes = SPACE if sides[rows] > 1 else (0, 3)
+        steps = [meaning.spacing[spatial.index(places[axis])] for axis in axes]
+        relative = tuple(step / min(steps) for step in steps)
+        return cls(shape, places, meaning.channel, axes, relative, min(steps), free)
+
+    def arrange(self, image: NDArray[Any]) -> NDArray[Any]:
+        """Return a view of the caller's array with the solvers' four axes."""
+        if image.shape != self.shape:
+            raise ValueError(f"The image has shape {image.shape}, but {self.shape} is expected.")
+        return np.expand_dims(image, tuple(range(image.ndim, 4))).transpose(self.places)
+
+    def scales(self, order: int, real: Any = float) -> tuple[float, ...]:
+        """Return one over the spacing for each component of the gradient or the Hessian."""
+        if order == 1:
+            return tuple(real(1 / step) for step in self.steps)
+        dy, dx = self.steps
+        return tuple(real(1 / area) for area in (dy * dy, dx * dx, dy * dx, dy * dx))
+
+    def norm(self, order: int) -> float:
+        """Bound the squared norm of the gradient or the Hessian."""
+        return sum(4 / step**2 for step in self.steps) ** order
+
+    def lattice(self, padded: Floats) -> Lattice:
+        """Describe a padded array to the kernels."""
+        n_slices, n_rows, n_channels, width = padded.shape
+        return Lattice(n_slices, n_rows, n_channels, width, self.free)
+
+    def check_weights(self, weights: Any) -> Floats | None:
+        """Return a copy of the caller's weights, with one for each value of the image."""
+        if weights is None:
+            return None
+        weights, channel = as_floats(weights, "weights"), self.channel
+        if channel is not None and weights.shape == tuple(np.delete(self.shape, channel)):
+            weights = np.broadcast_to(np.expand_dims(weights, channel), self.shape)
+        return check_weights(weights, np.broadcast_to(0.0, self.shape))
