@@ -29,6 +29,11 @@ from skdiffreg.deconvolution._penalised.model import (
     PenalisedModel,
     make_penalised_model,
 )
+from skdiffreg.deconvolution._penalised.review import (
+    states_boundary,
+    warn_of_outlier,
+    warn_of_wrong_boundary,
+)
 from skdiffreg.deconvolution._penalised.selection import Choice
 
 
@@ -184,8 +189,11 @@ def deconvolve(
     )
     given, noise_std = check_beta(beta), check_noise_std(noise_std)
     problem = model.problem(values)
+    warn_of_outlier(model, values)
     choice = model.choose([problem], noise_std, run) if given is None else Choice(given, noise_std)
     found = model.solve(problem, choice, run)
+    if states_boundary(model):
+        warn_of_wrong_boundary(model, values, problem, found.z, choice.beta)
     fields = model.describe(problem, found, values.dtype)
     result = DeconvolveResult(**fields, beta=choice.beta, noise_std=choice.noise_std)
     if not result.converged:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,21 +10,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdiffreg._core.input.arrays import as_floats, check_values
 from skdiffreg._core.input.parameters import check_noise_std
 from skdiffreg._core.interface.results import Batch
-from skdiffreg._core.interface.transformer import BlockSolver, RowTransformer, along_axis, learning_sample
+from skdiffreg._core.interface.transformer import (
+    BlockSolver,
+    learning_sample,
+)
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
-from skdiffreg.deconvolution._blur.bases import Shape
 from skdiffreg.deconvolution._deconvolve import DeconvolveResult, check_beta, make_model
 from skdiffreg.deconvolution._penalised.model import ADVICE, PenalisedModel
+from skdiffreg.deconvolution._penalised.review import (
+    states_boundary,
+    warn_of_outlier,
+    warn_of_wrong_boundary,
+)
 from skdiffreg.deconvolution._penalised.selection import Choice
+from skdiffreg.deconvolution._transformer import BlurTransformer
 
 _OWN_PARAMETERS = {"beta", "noise_std", "axis", "n_jobs", "verbose"}  # The model takes the others.
 
 
-class L1Deconvolver(RowTransformer):
+class L1Deconvolver(BlurTransformer):
     """Deblur each row ``b``: minimise ``1/2 sum w (A z - b)^2 + beta |D_order z|_1``.
 
     `fit` chooses one ``beta`` for all rows. NaN marks a gap.
@@ -163,9 +169,14 @@ class L1Deconvolver(RowTransformer):
     def _learn(self, rows: Floats, run: Run) -> None:
         model = self._model()
         beta, noise_std = check_beta(self.beta), check_noise_std(self.noise_std)
-        problems = [model.problem(row) for row in learning_sample(rows)]
+        sample = learning_sample(rows)
+        problems = [model.problem(row) for row in sample]
+        warn_of_outlier(model, rows[np.nanmax(np.abs(rows), axis=1).argmax()])
         if beta is None:
             choice = model.choose(problems, noise_std, run)
+            if states_boundary(model):
+                z = model.solve(problems[0], choice, run).z
+                warn_of_wrong_boundary(model, sample[0], problems[0], z, choice.beta)
         else:
             choice = Choice(beta, model.noise(problems, run) if noise_std is None else noise_std)
         assert choice.noise_std is not None
@@ -185,8 +196,8 @@ class L1Deconvolver(RowTransformer):
     def _convergence_advice(self) -> str:
         return ADVICE
 
-    def _row_shapes(self):
-        return self._shapes_["data"], self._shapes_["solution"]
+    def _blur(self) -> Callable[[Floats], Floats]:
+        return self._model().blur
 
 
 def _restore(model: PenalisedModel, beta: float, rows: Floats, run: Run) -> Batch:

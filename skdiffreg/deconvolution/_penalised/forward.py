@@ -134,14 +134,13 @@ class PlainBlur(Forward):
     @property
     def _sparse(self) -> Any:
         """The operator's matrix if that is sparse, or None."""
-        wrapped = getattr(self.operator, "matrix", None)
-        wrapped = wrapped if scipy.sparse.issparse(wrapped) else getattr(wrapped, "A", None)
-        return wrapped if scipy.sparse.issparse(wrapped) else None
+        matrix = getattr(self.operator, "matrix", None)
+        return matrix if scipy.sparse.issparse(matrix) else None
 
 
 def _norm(operator: Operator) -> float:
     """Estimate the largest singular value, without squaring anything that could overflow."""
-    vector = 1 + np.random.default_rng(0).normal(size=operator.shape)
+    vector: Floats = 1 + np.random.default_rng(0).normal(size=operator.shape)
     for _ in range(_POWER_STEPS):
         checkpoint()
         image = operator.apply(vector / np.linalg.norm(vector))

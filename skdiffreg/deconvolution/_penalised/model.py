@@ -154,7 +154,8 @@ def make_penalised_model(
     max_iter: Any,
 ) -> PenalisedModel:
     """Check all settings against a checked operator."""
-    orders, steps = _check_order(order), (1.0,)
+    orders = _check_order(order)
+    steps: tuple[float, ...] = (1.0,)
     if len(operator.shape) > 1:
         axes = check_image_axes(channels.around(operator.shape), channels.axis, spacing)
         axes.check_order(orders[0] if len(orders) == 1 else orders)

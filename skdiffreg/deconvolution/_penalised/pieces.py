@@ -14,7 +14,7 @@ def find_breaks(
     Of a difference and the distance of its multiplier from ``beta``, one goes to 0. The larger
     is taken to stay, after the difference is multiplied by ``caution``.
     """
-    breaks = []
+    breaks: list[Indices] = []
     for penalty, radius, p in zip(
         problem.penalties, problem.radii(beta), multipliers.penalties, strict=True
     ):

@@ -115,7 +115,7 @@ class ImageTrials(Trials):
     Stein's own price.
     """
 
-    price, stride, least_noise = 0.9, 1.4, 3e-4
+    price, stride, least_noise = 0.9, 1.4, 1e-3
 
     def __init__(self, problem: PenalisedProblem, noise_std: float) -> None:
         super().__init__(problem, noise_std)
@@ -241,6 +241,10 @@ def choose_beta(
         return Choice(first.guess(), noise_std)
     beta = search.minimise(lambda fit: first.risk(fit, level) / level**2 + 1)
     fit = search.nearest(beta)
-    if not (trusted or first.problem.poisson) and fit.freedom < 0.5 and fit.noise < _TOO_GOOD * noise_std:
+    if (
+        not (trusted or first.problem.poisson)
+        and fit.freedom < 0.5
+        and fit.noise < _TOO_GOOD * noise_std
+    ):
         return choose_beta(problems, fit.noise, run, trusted=False)
     return Choice(beta, noise_std, first.state)

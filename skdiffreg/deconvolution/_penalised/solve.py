@@ -18,8 +18,8 @@ from skdiffreg.deconvolution._penalised.solvers.interior_point import InteriorPo
 from skdiffreg.deconvolution._penalised.solvers.reference import solve_with_cvxpy
 from skdiffreg.deconvolution._penalised.solvers.splitting import Splitting
 
-SIGNAL_TOL, IMAGE_TOL = 1e-6, 5e-3
-_SIGNAL_AIM = 1e-9  # A step or two more than `SIGNAL_TOL` takes, which settle the knots.
+_SIGNAL_TOL, _IMAGE_TOL = 1e-6, 5e-3
+_SIGNAL_AIM = 1e-9  # A step or two more than `_SIGNAL_TOL` takes, which settle the knots.
 _SIGNAL_STEPS, _IMAGE_STEPS = 300, 20_000
 _PATIENCE = 6  # Steps of the interior-point method that may pass without a better proof.
 _FIRST_CHECK = 40
@@ -43,7 +43,7 @@ def solve(
     start: Splitting | None = None,
 ) -> PenalisedSolution:
     """Solve a problem, from what an earlier solve of it has left, if that is given."""
-    tol = settings.tol or (SIGNAL_TOL if problem.is_signal else IMAGE_TOL)
+    tol = settings.tol or _default_tol(problem)
     if settings.solver == "cvxpy" and not _pinned(problem):
         z, multipliers, n_iter = solve_with_cvxpy(problem, beta, settings.tol, settings.max_iter)
         proof = prove(problem, beta, z, lower_bound(problem, beta, multipliers))
@@ -52,7 +52,16 @@ def solve(
         return flat
     if problem.is_signal:
         return _solve_signal(InteriorPoint(problem, beta), beta, tol, settings, run)
-    return _solve_image(start or Splitting(problem, beta), beta, tol, settings, run)
+    state = start if start and start.problem is problem else Splitting(problem, beta)
+    return _solve_image(state, beta, tol, settings, run)
+
+
+def _default_tol(problem: PenalisedProblem) -> float:
+    if problem.is_signal:
+        return _SIGNAL_TOL
+    # Pixels without counts add nothing to the deviance, but need no more care than others.
+    lit = np.count_nonzero(problem.misfit.data) / problem.n_known if problem.poisson else 1.0
+    return _IMAGE_TOL / max(float(lit), 0.1)
 
 
 def _pinned(problem: PenalisedProblem) -> bool:
@@ -124,6 +133,8 @@ def _solve_image(
             proof = prove(problem, beta, state.z, bound)
             bar.set_postfix(gap=f"{proof.gap / (proof.objective or 1):.1e}")
             aim = settings.tol or tol * _strictness(proof)
+            if proof.meets(tol):
+                most = min(most, 2 * n_iter)  # The stricter aim is worth no more than that.
             if proof.meets(aim) or n_iter == most:
                 return PenalisedSolution(
                     z=state.z, proof=proof, converged=proof.meets(tol), n_iter=n_iter

@@ -62,7 +62,7 @@ def solve_with_cvxpy(
     ]
     pushes = [sign * np.maximum(limit.dual_value, 0) for sign, limit in limits.items()]
     s = np.sum(pushes, axis=0).T.reshape(shape) if limits else None
-    return problem.clip(np.transpose(z.value).reshape(shape)), Multipliers(y, p, s), n_iter
+    return problem.clip(np.asarray(z.value).T.reshape(shape)), Multipliers(y, p, s), n_iter
 
 
 def _columns(array: Any, shape: tuple[int, ...]) -> Floats:

@@ -51,12 +51,15 @@ class Steps:
 class Splitting:
     """The state of the iteration, which can go on with another beta or other data."""
 
+    steps: Steps
+    inverse: Floats  # The spectrum of `_RELAX / M`.
+
     def __init__(self, problem: PenalisedProblem, beta: float) -> None:
         dtype = np.float32 if beta * problem.penalties[0].factor > _SINGLE_BETA else np.float64
         self.problem, self.forward, self.beta = problem, problem.forward, beta
         self.blur = problem.forward if isinstance(problem.forward, FramedBlur) else None
         self.misfit = problem.misfit
-        self.framed = self._start().astype(dtype)
+        self.framed: Floats = self._start().astype(dtype)
         self.y = np.zeros(self.misfit.data.shape, dtype)
         self.p = [np.zeros_like(each.apply(self._unknowns)) for each in problem.penalties]
         constrained = problem.bounded or self.forward.tied
@@ -215,15 +218,17 @@ class Splitting:
         if started:
             # Where there is no data, the data's step only holds `z` back.
             complete = math.prod(problem.shape) <= problem.n_known and not self.forward.tied
-            pull = max(_rms(self.y) / _height(self.misfit.data), 0.01 * misfit)
+            pull = max(_rms(self.y) / _height(self.misfit.data), 0.12 * misfit)
             misfit = (6.0 if complete else 0.8) * pull
         if self.s is None:
             return Steps(misfit, penalties, 0.0)
-        least = (4.0 if self.forward.tied else 0.5) * penalties[0]
+        least = max(
+            (4.0 if self.forward.tied else 0.5) * penalties[0], 0.2 * misfit * problem.poisson
+        )
         return Steps(misfit, penalties, max(least, 2.5 * _rms(self.s) / height))
 
     def _set_steps(self, steps: Steps) -> None:
-        metric = steps.misfit * (np.abs(self.transfer) ** 2 if self.blur else 1) + steps.bounds
+        metric: Any = steps.misfit * (np.abs(self.transfer) ** 2 if self.blur else 1) + steps.bounds
         for penalty, step in zip(self.problem.penalties, steps.penalties, strict=True):
             assert isinstance(penalty, ImageDifferences)
             metric = metric + step * penalty.bound(self.forward.frame)
