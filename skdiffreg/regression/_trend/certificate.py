@@ -16,6 +16,9 @@ from skdiffreg.operators._differences import difference_matrix
 from skdiffreg.regression._trend.problem import TrendFeature, TrendProblem
 from skdiffreg.regression._trend.space import Curve, Space
 
+# Where counts of 0 pull a rate to 0, the only feasible slope is 0, and rounding may pass it.
+_ROUNDING = 1e-11
+
 
 class Multipliers(NamedTuple):
     """A guess at the dual solution."""
@@ -43,6 +46,7 @@ class TrendBound:
 
         slopes = slopes / problem.weights
         low, high = loss.slopes(problem.targets)
+        slopes[(low - _ROUNDING < slopes) & (slopes < 0) & (low == 0)] = 0
         with np.errstate(divide="ignore", invalid="ignore"):
             overshoot = [np.fmax(np.where(slopes < 0, slopes / -np.abs(low), 0), slopes / high)]
         overshoot += [pull / beta for pull in pulls if beta > 0]

@@ -23,6 +23,7 @@ from skdiffreg.regression._trend.space import Space
 
 _MAX_STEPS = 80
 _RIDGE = 1e-14  # Only Newton's matrix gets it, so it slows the steps at worst, and biases nothing.
+_FAINT = -8  # Below this logarithm, a rate may rise freely.
 _SIDES = np.array([[1.0], [-1.0]])  # Row 0 is for the wall at `high`, and row 1 for that at `low`.
 
 
@@ -34,6 +35,8 @@ class Optimum(NamedTuple):
     multipliers: Multipliers
     is_knot: Mask  # For each jump, whether it is more than the dust of an interior point.
     freedom: float
+    objective: float
+    size: float  # The objective without what outliers add, against which a gap is judged.
 
 
 class _Terms:
@@ -105,19 +108,26 @@ class InteriorPoint:
         self._slacks = np.where(self._walls, _SIDES * (ends - self._y), 1.0)
         self._parts = self._walls / self._slacks * min(len(problem.targets), max(beta, 1.0))
 
-    def solve(self, goal: float, tol: float) -> Optimum:
-        """Step until about ``goal`` is left to gain, and the forces balance to ``tol * beta``."""
-        is_poisson = self._problem.loss.name == "poisson"
-        unbalanced = len(self._problem.targets) / max(self._beta, 1e-6)
+    def solve(self, tol: float) -> Optimum:
+        """Step until ``tol`` of the objective is left to gain, and of beta in unbalanced force."""
+        problem, is_poisson = self._problem, self._problem.loss.name == "poisson"
+        size = float(len(problem.targets))  # A first guess at the objective.
+        unbalanced = size / max(self._beta, 1e-6)
         for n_steps in range(_MAX_STEPS):
             # A square's expansion is exact; the second only removes the rounding of the first.
             if "loss" not in self._terms.span and (is_poisson or n_steps in (0, 8)):
                 self._expand_loss(with_hessian=is_poisson or n_steps == 0)
-            decrement, length = self._step(is_poisson)
+            with np.errstate(all="ignore"):
+                decrement, length = self._step(is_poisson)
             unbalanced *= 1 - length
-            left = max(decrement, float(np.vdot(self._parts, self._slacks)))
-            if not (left > goal or (unbalanced > tol and left > 1e-6 * goal)):
-                break
+            # Far past the goal, rounding would spoil more than the forces could still gain.
+            goal = tol * (1.0 if unbalanced <= tol else 1e-4)
+            left = np.maximum(decrement, np.vdot(self._parts, self._slacks))
+            if not left > goal * size:
+                optimum = self._optimum()
+                size = optimum.size
+                if not left > goal * size + 1e-2 * problem.invisible_gap:
+                    return optimum
         return self._optimum()
 
     def _expand_loss(self, *, with_hessian: bool) -> None:
@@ -152,8 +162,11 @@ class InteriorPoint:
             centre = (1 - length) ** 3 * np.vdot(parts, slacks) / self._walls.sum()
             aims = self._walls * (centre + length * change * closing)
             move, closing, change, length, _ = direction(aims)
+        if not np.isfinite(length + move.sum() + change.sum()):
+            return math.nan, 0.0  # Rounding has ended the iteration; the gap tells how early.
         if is_poisson:  # The parabola is no guide to the exponential far above the present fit.
-            length /= max(1.0, length * self._space.apply(self._space.design, move).max() / 2)
+            fit, rise = (self._space.apply(self._space.design, u) for u in (self._unknowns, move))
+            length /= max(1.0, length * (rise / np.maximum(2, _FAINT - fit)).max())
         self._unknowns += length * move
         self._gradient += length * (self._hessian @ move)
         self._y += length * closing[0]
@@ -167,20 +180,24 @@ class InteriorPoint:
         slopes = problem.loss.derivative(problem.targets, fit, problem.weights)
         if (rows := terms.span.get("loss")) is not None:
             slopes, data_hessian = y[rows], space.gram(space.design, self._stiffness[rows])
+        freedom = float(np.nan_to_num(np.trace(dpotrs(self._factor, data_hessian)[0])))
+        penalty = self._beta * float(np.abs(self._unknowns[space.is_jump]).sum())
+        size = problem.inlier_misfit(fit, freedom) + penalty
         pushes = [y[terms.span[side]] for side in ("floor", "ceiling") if side in terms.span]
         shapes = y[terms.span.get("shape", slice(0))]
         # Of a jump and the distance from its multiplier to the wall, one is far nearer to 0.
         is_knot, n_priced = space.is_jump.copy(), len(terms.jumps)
         distance = np.where(self._walls, self._slacks, math.inf)[:, :n_priced].min(axis=0)
         worth = self._beta or 1.0
-        size = worth * np.abs(self._unknowns[terms.jumps]) / (problem.inlier_misfit(fit) or 1.0)
-        is_knot[terms.jumps] = size > distance / worth
+        is_knot[terms.jumps] = worth * np.abs(self._unknowns[terms.jumps]) > size * distance / worth
         return Optimum(
             self._unknowns,
             fit,
             Multipliers(slopes, sum(pushes, np.zeros_like(fit)), shapes),
             is_knot[space.is_jump],
-            freedom=float(np.trace(dpotrs(self._factor, data_hessian)[0])),
+            freedom,
+            problem.misfit(fit) + penalty,
+            size,
         )
 
 

@@ -175,12 +175,15 @@ class TrendProblem:
         """Return the loss above that of a perfect fit."""
         return float(self.weights @ self.loss.excess(self.targets, fit))
 
-    def inlier_misfit(self, fit: Floats) -> float:
+    def inlier_misfit(self, fit: Floats, freedom: float) -> float:
         """Return the `misfit` in which one outlier is as bad as another, and so hides nothing."""
         if not self.is_robust:
             return self.misfit(fit)
         residuals = self.targets - fit
         reach = 3 * self.loss.delta
-        if self.loss.name == "quantile":
-            reach = 6 * float(np.median(np.abs(residuals))) or math.inf
+        if (
+            self.loss.name == "quantile"
+        ):  # The fit passes through `freedom` rows, which show no noise.
+            middle = min(0.5 + 0.5 * max(freedom, 0) / len(fit), 1)
+            reach = 6 * float(np.quantile(np.abs(residuals), middle)) or math.inf
         return self.misfit(self.targets - residuals.clip(-reach, reach))

@@ -13,7 +13,7 @@ from skdiffreg.regression._trend.working_set import Pass, WorkingSet
 
 _FREEDOM_PRICE = 1.2  # At 1, the criterion now and then smooths far too little.
 _ROUGH_TOL, _ROUGH_PASSES = 1e-2, 3  # The fits only have to be ranked.
-_MAX_BETAS, _MAX_RISES = 40, 3
+_MAX_RISES = 3
 _TEMPERATURE = 8.0  # In noise variances: differences of the criterion below this are chance.
 _MAX_NOISE_ROUNDS, _SETTLED = 6, 0.9
 
@@ -21,17 +21,19 @@ _MAX_NOISE_ROUNDS, _SETTLED = 6, 0.9
 def choose_beta(problem: TrendProblem, noise_std: float | None, run: Run) -> tuple[float, Pass]:
     """Walk down from the beta that leaves no knot; return the best, and a fit near it."""
     solver = WorkingSet(problem)
-    stride = 1.8 ** max(feature.order for feature in problem.features) ** 0.5
+    order = max(feature.order for feature in problem.features)
+    # Only data without noise gets to the bottom, and is then fitted to about five digits.
+    stride, depth = 1.8**order**0.5, 10.0 ** (4 + order)
     top = max(solver.beta_max(), 1e-12)
     losses: list[float] = []
     with progress_bar(run, None, "beta") as bar:
-        for step in range(_MAX_BETAS):
+        for step in range(math.ceil(math.log(depth, stride))):
             found = solver.solve(top / stride**step, _ROUGH_TOL, _ROUGH_PASSES)
             losses.append(_criterion(problem, found, noise_std))
             bar.update()
             if step == (best := int(np.argmin(losses))):
                 nearest = found
-            is_exact = found.objective <= problem.invisible_gap
+            is_exact = found.optimum.objective <= problem.invisible_gap
             if step >= best + _MAX_RISES or losses[-1] == math.inf or is_exact:
                 break
     if best == 0:
@@ -64,7 +66,7 @@ def _spread(problem: TrendProblem, fit: Floats | float, freedom: float) -> float
 def _criterion(problem: TrendProblem, found: Pass, noise_std: float | None) -> float:
     """Return the expected deviance of new rows, up to a constant; lower is better."""
     count, freedom = problem.n_draws, _FREEDOM_PRICE * found.optimum.freedom
-    mean = problem.inlier_misfit(found.optimum.fit) / len(problem.targets)
+    mean = problem.inlier_misfit(found.optimum.fit, found.optimum.freedom) / len(problem.targets)
     if noise_std and problem.loss.name in ("squared", "huber"):
         return count * 2 * mean / noise_std**2 + 2 * freedom
     if freedom >= count:

@@ -163,7 +163,7 @@ def _solve(
     unknowns = _with_shortest_polynomials(problem, space, found.optimum.unknowns)
     blocks = zip(space.curves, space.blocks, strict=True)
     curves = [curve.pieces(unknowns[block]) for curve, block in blocks]
-    return float(unknowns[0]), curves, found.objective, found.gap, solver.n_passes
+    return float(unknowns[0]), curves, found.optimum.objective, found.gap, solver.n_passes
 
 
 def _with_shortest_polynomials(problem: TrendProblem, space: Space, unknowns: Floats) -> Floats:

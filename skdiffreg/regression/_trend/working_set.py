@@ -23,10 +23,13 @@ class Pass(NamedTuple):
 
     space: Space
     optimum: Optimum
-    objective: float
-    gap: float
-    size: float  # The objective without what outliers add, against which the gap is judged.
+    lower: float  # A bound on the optimum.
     pulls: list[Floats]
+
+    @property
+    def gap(self) -> float:
+        """The most by which the objective can exceed the optimum."""
+        return max(self.optimum.objective - self.lower, 0.0)
 
 
 def all_sites(feature: TrendFeature) -> Indices:
@@ -61,7 +64,7 @@ class WorkingSet:
         pairs = zip(problem.features, self._fixed, strict=True)
         self.sites = [all_sites(feature)[: None if fixed else 0] for feature, fixed in pairs]
         self._curves = make_space(problem.features, self.sites).curves
-        self._size, self.n_passes = 0.0, 0
+        self.n_passes = 0
 
     def beta_max(self) -> float:
         """Return about the smallest beta that leaves no knot."""
@@ -73,10 +76,10 @@ class WorkingSet:
         lower, before = 0.0, math.inf
         for _ in range(max_passes or _MAX_PASSES):
             found = self._fit(beta, tol)
-            lower = max(lower, found.objective - found.gap)
-            found = found._replace(gap=max(found.objective - lower, 0.0))
+            found = found._replace(lower=(lower := max(lower, found.lower)))
             # Sites leave only while the objective falls, so that no set can come back.
-            falling, before = found.objective < before - tol * found.size, found.objective
+            objective = found.optimum.objective
+            falling, before = objective < before - tol * found.optimum.size, objective
             if self.is_within(found, tol) or not self._exchange(found, beta, drop=falling):
                 break
         return found
@@ -84,14 +87,13 @@ class WorkingSet:
     def prune(self, found: Pass, beta: float, tol: float) -> Pass:
         """Fit again without the sites that have no knot, so that their jumps are exactly 0."""
         self.sites = self._keep(found, [np.zeros(len(pull), bool) for pull in found.pulls])
-        pruned = self._fit(beta, 1e-4 * tol)
-        gap = min(pruned.gap, pruned.objective - (found.objective - found.gap))
-        pruned = pruned._replace(gap=max(gap, 0.0))
+        pruned = self._fit(beta, 1e-3 * tol)
+        pruned = pruned._replace(lower=max(pruned.lower, found.lower))
         return pruned if self.is_within(pruned, tol) or pruned.gap <= 2 * found.gap else found
 
     def is_within(self, found: Pass, tol: float) -> bool:
         """Tell whether a pass is proved good enough."""
-        return found.gap <= tol * found.size + self._problem.invisible_gap
+        return found.gap <= tol * found.optimum.size + self._problem.invisible_gap
 
     def _fit(self, beta: float, tol: float) -> Pass:
         problem = self._problem
@@ -100,13 +102,10 @@ class WorkingSet:
             for curve, sites in zip(self._curves, self.sites, strict=True)
         ]
         space = Space(self._curves)
-        goal = max(1e-2 * tol * self._size, 1e-2 * problem.invisible_gap)
-        optimum = InteriorPoint(problem, space, beta).solve(goal, 1e-2 * tol)
-        penalty = beta * float(np.abs(optimum.unknowns[space.is_jump]).sum())
-        objective = problem.misfit(optimum.fit) + penalty
-        self._size, self.n_passes = problem.inlier_misfit(optimum.fit) + penalty, self.n_passes + 1
+        optimum = InteriorPoint(problem, space, beta).solve(1e-2 * tol)
         lower, pulls = self._bound.rate(optimum.multipliers, optimum.fit, beta)
-        return Pass(space, optimum, objective, objective - max(lower, 0.0), self._size, pulls)
+        self.n_passes += 1
+        return Pass(space, optimum, max(lower, 0.0), pulls)
 
     def _exchange(self, found: Pass, beta: float, *, drop: bool) -> bool:
         """Change the working set for the next pass, and tell whether it gained a site."""
