@@ -182,11 +182,11 @@ def _measure_part(problem: ImageProblem, state: State, order: int, bands: Bands)
     if order > min(state.parts):  # The second part fits what the first has left.
         data = data - state.parts[1].image
     penalty, slope = state.parts[order].for_kernels(layout, order), state.slope_fit(layout)
-    lattice, table = layout.lattice(data), np.zeros((len(data), terms.N_SUMS))
+    sides, table = layout.sides(data), np.zeros((len(data), terms.N_SUMS))
 
     def measure_band(slices: tuple[int, int]) -> None:
-        spare = np.zeros((3, lattice.width))
-        terms.measure(data.ravel(), weights, penalty, slope, lattice, table, spare, slices)
+        spare = np.zeros((3, sides.width))
+        terms.measure(data.ravel(), weights, penalty, slope, sides, table, spare, slices)
         table[slices[0], terms.LARGEST_SQUARE] = spare[2].max()
 
     bands.each(measure_band)

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from skdiffreg._core.input.arrays import as_floats, check_weights
 from skdiffreg._core.input.images import ImageAxes
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images.kernels.stencils import Lattice
+from skdiffreg.denoising._images.kernels.stencils import Sides
 
 CHANNEL, SPACE = 2, (0, 1, 3)
 
@@ -101,10 +101,10 @@ class Layout:
         """Bound the squared norm of the gradient or the Hessian."""
         return sum(4 / step**2 for step in self.steps) ** order
 
-    def lattice(self, padded: Floats) -> Lattice:
+    def sides(self, padded: Floats) -> Sides:
         """Describe a padded array to the kernels."""
         n_slices, n_rows, n_channels, width = padded.shape
-        return Lattice(n_slices, n_rows, n_channels, width, self.free)
+        return Sides(n_slices, n_rows, n_channels, width, self.free)
 
     def check_weights(self, weights: Any) -> Floats | None:
         """Return a copy of the caller's weights, with one for each value of the image."""

@@ -7,6 +7,7 @@ units of the noise's variance: the degrees of freedom. The probe must resemble t
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.ndimage
 
 from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.denoising._images.layout import inside
@@ -39,16 +40,16 @@ def sign_probe(problem: ImageProblem, noise: float, noisy: Mask, rng: np.random.
 def redraw_probe(
     problem: ImageProblem, reach: float, noisy: Mask, rng: np.random.Generator
 ) -> Probe:
-    """Move some pixels to the value of one near by, though by no more than ``reach``.
+    """Give some pixels the noise of one near by, though they move by no more than ``reach``.
 
     Where values come in coarse steps the noise jumps, and the slope at a tie says nothing of that.
     """
     data = inside(problem.data)
-    other = data
+    own = other = data - scipy.ndimage.median_filter(data, (5, 1, 1, 5), mode="mirror")
     for axis in (0, -1):  # An adjacent pixel would fuse with its copy.
         n, distance = data.shape[axis], rng.choice([-2, 2])
         other = other.take(np.pad(np.arange(n), 2, "reflect")[2 + distance :][:n], axis)
-    change = np.clip(other - data, -reach, reach) * (noisy & (rng.random(data.shape) < _SHARE))
+    change = np.clip(other - own, -reach, reach) * (noisy & (rng.random(data.shape) < _SHARE))
     gauge = inside(problem.weights) * change
     return Probe(change, gauge * (np.count_nonzero(noisy) / (np.sum(gauge * change) or 1.0)))
 

@@ -87,7 +87,7 @@ class RiskEstimator:
         image = problem.layout.arrange(problem.image)
         ties = find_ties([as_planes(image, inside(problem.weights) if problem.weighted else None)])
         if ties.quantum:
-            reach = max(ties.quantum / problem.scale, 3 * self.noise)
+            reach = 8 * max(ties.quantum / problem.scale / 2, self.noise)
             return [redraw_probe(problem, reach, self.noisy, rng) for _ in repeats]
         self.noisy &= ~np.isin(image, ties.stuck)
         return [sign_probe(problem, self.noise, self.noisy, rng)]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images.kernels.stencils import Penalty, SlopeFit
+from skdiffreg.denoising._images.kernels.stencils import SlopeFit, Unknowns
 from skdiffreg.denoising._images.layout import Layout
 from skdiffreg.denoising._images.problem import ImageProblem
 
@@ -23,12 +23,12 @@ class Part(NamedTuple):
     dual: Floats
     beta: float
 
-    def for_kernels(self, layout: Layout, order: int) -> Penalty:
+    def for_kernels(self, layout: Layout, order: int) -> Unknowns:
         """Return flat views, with numbers in the image's precision."""
         real: Any = self.image.dtype.type
         dual = self.dual.reshape(len(self.dual), -1)
         image, leading = self.image.reshape(-1), self.leading.reshape(-1)
-        return Penalty(image, leading, dual, real(self.beta), layout.scales(order, real))
+        return Unknowns(image, leading, dual, real(self.beta), layout.scales(order, real))
 
 
 @dataclass(eq=False)

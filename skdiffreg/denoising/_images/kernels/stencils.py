@@ -16,7 +16,7 @@ ONE = unsigned(1)  # An index that might count from the end spoils vector loads.
 Scales = tuple[float, ...]
 
 
-class Lattice(NamedTuple):
+class Sides(NamedTuple):
     """The sides of a padded array, and whether the Hessian's border is free."""
 
     n_slices: int
@@ -26,7 +26,7 @@ class Lattice(NamedTuple):
     free: bool
 
 
-class Penalty(NamedTuple):
+class Unknowns(NamedTuple):
     """An unknown image, its extrapolation, and the multiplier ``V`` in units of beta."""
 
     image: Floats
@@ -60,9 +60,9 @@ class Line(NamedTuple):
 
 
 @inlined_step
-def line_at(lattice: Lattice, i: int, row: int, channel: int) -> Line:
+def line_at(sides: Sides, i: int, row: int, channel: int) -> Line:
     """Locate a line of slice ``i``."""
-    n_slices, n_rows, n_channels, width, free = lattice
+    n_slices, n_rows, n_channels, width, free = sides
     row_size = n_channels * width
     slice_size = n_rows * row_size
     return Line(

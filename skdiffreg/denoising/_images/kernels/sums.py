@@ -8,9 +8,9 @@ from skdiffreg._core.running.jit import inlined_step, unsigned, workspace_kernel
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images.kernels.stencils import (
     ONE,
-    Lattice,
-    Penalty,
+    Sides,
     SlopeFit,
+    Unknowns,
     adjoint,
     derivatives,
     edge_weight,
@@ -29,9 +29,9 @@ _LEAST_WEIGHT = 1e-18
 def measure(
     data: Floats,
     weights: Floats,
-    penalty: Penalty,
+    unknowns: Unknowns,
     slope: SlopeFit | None,
-    lattice: Lattice,
+    sides: Sides,
     sums: Floats,
     spare: Floats,
     slices: tuple[int, int],
@@ -39,16 +39,16 @@ def measure(
     """Add to some rows of the table ``sums``, for the squared loss.
 
     ``spare`` has three lines of zeros, and the last receives each column's largest ``|V|^2``.
-    Unless it is empty, ``penalty.leading`` receives the pull of all multipliers on each pixel.
+    Unless it is empty, ``unknowns.leading`` receives the pull of all multipliers on each pixel.
     """
-    u, pulls, v, beta, scales = penalty
-    end = unsigned(lattice.width - 1)
+    u, pulls, v, beta, scales = unknowns
+    end = unsigned(sides.width - 1)
     for i in range(slices[0], slices[1]):
         fit = imbalance = tension = lengths = alignment = 0.0
-        for row in range(lattice.n_rows):
-            for channel in range(lattice.n_channels):
-                line = line_at(lattice, i, row, channel)
-                first_weight = line.start * unsigned(len(weights) > lattice.width)
+        for row in range(sides.n_rows):
+            for channel in range(sides.n_channels):
+                line = line_at(sides, i, row, channel)
+                first_weight = line.start * unsigned(len(weights) > sides.width)
                 for j in range(ONE, end):
                     at, pull = line.start + j, beta * adjoint(v, scales, line, j, np.float64)
                     if slope is not None:
@@ -76,20 +76,20 @@ def measure(
         sums[i, FIT], sums[i, IMBALANCE], sums[i, TENSION] = fit / 2, imbalance / 2, tension
         sums[i, PENALTY], sums[i, ALIGNMENT] = beta * lengths, beta * alignment
         if slope is not None:
-            _sum_slope_fit(data, weights, u, slope, lattice, sums, i)
+            _sum_slope_fit(data, weights, u, slope, sides, sums, i)
 
 
 @inlined_step
 def _sum_slope_fit(
-    data: Floats, weights: Floats, u: Floats, slope: Any, lattice: Lattice, sums: Floats, i: int
+    data: Floats, weights: Floats, u: Floats, slope: Any, sides: Sides, sums: Floats, i: int
 ) -> None:
     """Add up the gradient fit, and the amount by which its multiplier is off."""
     v, alpha, scales = slope
     fit = imbalance = 0.0
-    for row in range(lattice.n_rows):
-        for channel in range(lattice.n_channels):
-            line = line_at(lattice, i, row, channel)
-            for j in range(ONE, unsigned(lattice.width - 1)):
+    for row in range(sides.n_rows):
+        for channel in range(sides.n_channels):
+            line = line_at(sides, i, row, channel)
+            for j in range(ONE, unsigned(sides.width - 1)):
                 found = derivatives(u, scales, line, j, np.float64)
                 wanted = derivatives(data, scales, line, j, np.float64)
                 for k in range(len(scales)):

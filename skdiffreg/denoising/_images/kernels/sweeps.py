@@ -9,9 +9,9 @@ from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images.kernels.losses import DataFit, proximal_step
 from skdiffreg.denoising._images.kernels.stencils import (
     ONE,
-    Lattice,
-    Penalty,
+    Sides,
     SlopeFit,
+    Unknowns,
     adjoint,
     derivatives,
     edge_weight,
@@ -28,9 +28,9 @@ _STAGES_IN_FLIGHT = 8
 @workspace_kernel
 def sweep(
     fit: DataFit,
-    penalty: Penalty,
+    unknowns: Unknowns,
     slope: SlopeFit | None,
-    lattice: Lattice,
+    sides: Sides,
     steps: Floats,
     squares: Floats | None,
     region: tuple[int, int, int, int],
@@ -53,29 +53,29 @@ def sweep(
                     continue
                 relaxation = steps[k, RELAXATION]
                 if stage & 1 == 0:
-                    _descend(fit, penalty, slope, lattice, steps[k, TAU], relaxation, i)
+                    _descend(fit, unknowns, slope, sides, steps[k, TAU], relaxation, i)
                     continue
-                _ascend(penalty, lattice, steps[k, SIGMA], relaxation, squares, i)
+                _ascend(unknowns, sides, steps[k, SIGMA], relaxation, squares, i)
                 if slope is not None:
                     sigma = steps[k, SLOPE_SIGMA]
-                    _ascend_slope(fit, penalty.leading, slope, lattice, sigma, relaxation, i)
+                    _ascend_slope(fit, unknowns.leading, slope, sides, sigma, relaxation, i)
 
 
 @inlined_step
 def _descend(
-    fit: DataFit, penalty: Penalty, slope: Any, lattice: Lattice, tau: float, rho: float, i: int
+    fit: DataFit, unknowns: Unknowns, slope: Any, sides: Sides, tau: float, rho: float, i: int
 ) -> None:
     """Find ``u+`` by the loss's proximal step against the multipliers' pull.
 
     Then extrapolate to ``2 u+ - u``, and relax the image towards ``u+`` by the factor ``rho``.
     """
-    (data, weights, box, delta), (u, leading, v, beta, scales) = fit, penalty
+    (data, weights, box, delta), (u, leading, v, beta, scales) = fit, unknowns
     real: Any = u.dtype.type
-    for row in range(lattice.n_rows):
-        for channel in range(lattice.n_channels):
-            line = line_at(lattice, i, row, channel)
-            first_weight = line.start * unsigned(len(weights) > lattice.width)
-            for j in range(ONE, unsigned(lattice.width - 1)):
+    for row in range(sides.n_rows):
+        for channel in range(sides.n_channels):
+            line = line_at(sides, i, row, channel)
+            first_weight = line.start * unsigned(len(weights) > sides.width)
+            for j in range(ONE, unsigned(sides.width - 1)):
                 at, pull = line.start + j, beta * adjoint(v, scales, line, j, real)
                 if slope is not None:
                     pull += adjoint(slope.dual, slope.scales, line, j, real)
@@ -87,17 +87,17 @@ def _descend(
 
 @inlined_step
 def _ascend(
-    penalty: Penalty, lattice: Lattice, sigma: float, rho: float, squares: Any, i: int
+    unknowns: Unknowns, sides: Sides, sigma: float, rho: float, squares: Any, i: int
 ) -> None:
     """Step along ``L u``, and project on the unit ball that a pixel's channels share."""
-    _, u, v, _, scales = penalty
+    _, u, v, _, scales = unknowns
     real: Any = u.dtype.type
-    for row in range(lattice.n_rows):
+    for row in range(sides.n_rows):
         if squares is not None:
-            _gather_squares(penalty, lattice, sigma, squares, i, row)
-        for channel in range(lattice.n_channels):
-            line = line_at(lattice, i, row, channel)
-            for j in range(ONE, unsigned(lattice.width - 1)):
+            _gather_squares(unknowns, sides, sigma, squares, i, row)
+        for channel in range(sides.n_channels):
+            line = line_at(sides, i, row, channel)
+            for j in range(ONE, unsigned(sides.width - 1)):
                 at, slopes, square = line.start + j, derivatives(u, scales, line, j, real), real(0)
                 for k in range(len(scales)):
                     moved = v[k, at] + sigma * slopes[k]
@@ -112,14 +112,14 @@ def _ascend(
 
 @inlined_step
 def _gather_squares(
-    penalty: Penalty, lattice: Lattice, sigma: float, squares: Floats, i: int, row: int
+    unknowns: Unknowns, sides: Sides, sigma: float, squares: Floats, i: int, row: int
 ) -> None:
     """Add up ``(V + sigma L u)^2`` over the components and channels of each pixel in a row."""
-    _, u, v, _, scales = penalty
+    _, u, v, _, scales = unknowns
     real: Any = u.dtype.type
-    for channel in range(lattice.n_channels):
-        line = line_at(lattice, i, row, channel)
-        for j in range(ONE, unsigned(lattice.width - 1)):
+    for channel in range(sides.n_channels):
+        line = line_at(sides, i, row, channel)
+        for j in range(ONE, unsigned(sides.width - 1)):
             slopes = derivatives(u, scales, line, j, real)
             square = squares[j] if channel else real(0)
             for k in range(len(scales)):
@@ -130,14 +130,14 @@ def _gather_squares(
 
 @inlined_step
 def _ascend_slope(
-    fit: DataFit, u: Floats, slope: SlopeFit, lattice: Lattice, sigma: float, rho: float, i: int
+    fit: DataFit, u: Floats, slope: SlopeFit, sides: Sides, sigma: float, rho: float, i: int
 ) -> None:
     """Move the gradient fit's multiplier towards ``alpha min(w, w') D1 (u - f)``."""
     (v, alpha, scales), real = slope, u.dtype.type
-    for row in range(lattice.n_rows):
-        for channel in range(lattice.n_channels):
-            line = line_at(lattice, i, row, channel)
-            for j in range(ONE, unsigned(lattice.width - 1)):
+    for row in range(sides.n_rows):
+        for channel in range(sides.n_channels):
+            line = line_at(sides, i, row, channel)
+            for j in range(ONE, unsigned(sides.width - 1)):
                 found = derivatives(u, scales, line, j, real)
                 wanted = derivatives(fit.data, scales, line, j, real)
                 for k in range(len(scales)):
@@ -150,8 +150,8 @@ def _ascend_slope(
 
 @workspace_kernel
 def ascend(
-    penalty: Penalty,
-    lattice: Lattice,
+    unknowns: Unknowns,
+    sides: Sides,
     sigma: float,
     rho: float,
     squares: Floats | None,
@@ -159,17 +159,17 @@ def ascend(
 ) -> None:
     """Run only the dual stage of a sweep, in some slices."""
     for i in range(slices[0], slices[1]):
-        _ascend(penalty, lattice, sigma, rho, squares, i)
+        _ascend(unknowns, sides, sigma, rho, squares, i)
 
 
 @workspace_kernel
-def gather_pull(penalty: Penalty, lattice: Lattice, pull: Floats, slices: tuple[int, int]) -> None:
+def gather_pull(unknowns: Unknowns, sides: Sides, pull: Floats, slices: tuple[int, int]) -> None:
     """Write ``beta L' V`` into some slices of ``pull``, which has four axes and no padding."""
     real = pull.dtype.type
     for i in range(slices[0], slices[1]):
-        for row in range(lattice.n_rows):
-            for channel in range(lattice.n_channels):
-                line = line_at(lattice, i, row, channel)
-                for j in range(ONE, unsigned(lattice.width - 1)):
-                    inflow = adjoint(penalty.dual, penalty.scales, line, j, real)
-                    pull[i, row, channel, j - ONE] = penalty.beta * inflow
+        for row in range(sides.n_rows):
+            for channel in range(sides.n_channels):
+                line = line_at(sides, i, row, channel)
+                for j in range(ONE, unsigned(sides.width - 1)):
+                    inflow = adjoint(unknowns.dual, unknowns.scales, line, j, real)
+                    pull[i, row, channel, j - ONE] = unknowns.beta * inflow

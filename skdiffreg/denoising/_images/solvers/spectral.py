@@ -37,7 +37,7 @@ class SpectralSteps:
     def __init__(self, problem: ImageProblem, state: State, bands: Bands) -> None:
         self.problem, self.state, self.bands = problem, state, bands
         self.first_check = 40 if state.pace is None else 20
-        self.n_iter, self.lattice = 0, problem.layout.lattice(problem.data)
+        self.n_iter, self.sides = 0, problem.layout.sides(problem.data)
         first, second = state.parts.values()
         # A multiplier crosses its ball in one step if the derivative has about this size.
         size = _roughness(problem) / 2
@@ -93,13 +93,13 @@ class SpectralSteps:
     def _ascend(self, relaxation: float, slices: tuple[int, int]) -> None:
         real, spare = self.data.dtype.type, spare_line(self.state.last.image)
         for penalty, sigma in zip(self.penalties, self.pace * self.sigmas, strict=True):
-            ascend(penalty, self.lattice, real(sigma), real(relaxation), spare, slices)
+            ascend(penalty, self.sides, real(sigma), real(relaxation), spare, slices)
 
     def _moves(self) -> Floats:
         """Solve the 2 x 2 systems of `_prepare` for the forces on the two parts."""
         forces = np.empty((2, *self.data.shape), self.data.dtype)
         for penalty, force in zip(self.penalties, forces, strict=True):
-            self.bands.each(partial(gather_pull, penalty, self.lattice, force))
+            self.bands.each(partial(gather_pull, penalty, self.sides, force))
         forces += self.data_pull
         options = {"axes": _AXES, "overwrite_x": True, "workers": len(self.bands)}
         spectra = scipy.fft.dctn(forces, **options)

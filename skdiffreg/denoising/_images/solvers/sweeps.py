@@ -108,8 +108,8 @@ class Sweeps:
     def _sweep(self, steps: Floats, region: tuple[int, int, int, int]) -> None:
         layout, state, image = self.problem.layout, self.state, self.state.last.image
         penalty, slope = state.last.for_kernels(layout, state.order), state.slope_fit(layout)
-        lattice = layout.lattice(image)
-        kernels.sweep(self.fit, penalty, slope, lattice, steps, spare_line(image), region)
+        sides = layout.sides(image)
+        kernels.sweep(self.fit, penalty, slope, sides, steps, spare_line(image), region)
 
 
 def spare_line(image: Floats) -> Floats | None:
