@@ -1,5 +1,6 @@
 """Sparse approximation of many signals, as a scikit-learn transformer."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -17,13 +18,15 @@ from skdiffreg._core.input.parameters import (
 )
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.transformer import BlockSolver, RowTransformer, learning_sample
+from skdiffreg._core.noise.memory import check_noise
 from skdiffreg._core.noise.signals import signal_noise
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.approximation._pursuit.codes import CODE_FORMAT, anchors, decode, encode
+from skdiffreg.approximation._pursuit.noise import cautious_noise, relative_noise
 from skdiffreg.approximation._pursuit.problem import ADVICE, KnotModel, make_model
 from skdiffreg.approximation._pursuit.search import KnotSearch
-from skdiffreg.approximation._pursuit.selection import choose_n_knots, penalty
+from skdiffreg.approximation._pursuit.selection import choose_n_knots, memory_loss, penalty
 from skdiffreg.approximation._pursuit.solve import (
     WeightedSignal,
     approximate,
@@ -43,7 +46,7 @@ class GreenOMP(RowTransformer):
     ----------
     n_knots : int or "auto", default="auto"
         The number of knots of a row. Fewer are used if they fit exactly. ``"auto"`` learns one
-        number for all rows: as many as stand out from the noise.
+        number for all rows: as many as stand out from each row's own noise.
     order : int, default=2
         2 for linear pieces, or 4 for cubic ones. With ``boundary="free"``, also 1 or 3.
     boundary : {"neumann", "periodic", "free"}, default="neumann"
@@ -62,6 +65,9 @@ class GreenOMP(RowTransformer):
         An ``L`` in place of ``order`` and ``boundary``; its pseudo-inverse is stored.
     positions : array-like of shape (n_features,), optional
         Where the samples lie: numbers or dates, in any order, with ties allowed.
+    noise : {"white", "correlated"}, default="white"
+        ``"correlated"`` lets ``"auto"`` and `score` allow for noise with memory, up to a random
+        walk, which would otherwise pass for many knots.
     noise_std : float, optional
         The noise level, for ``"auto"`` and `score`. By default it is estimated.
     solver : {"fast", "dense"}, default="fast"
@@ -130,6 +136,7 @@ class GreenOMP(RowTransformer):
         output: str = "signal",
         difference_matrix: Any = None,
         positions: Any = None,
+        noise: str = "white",
         noise_std: float | None = None,
         solver: str = "fast",
         axis: int = 1,
@@ -145,6 +152,7 @@ class GreenOMP(RowTransformer):
         self.output = output
         self.difference_matrix = difference_matrix
         self.positions = positions
+        self.noise = noise
         self.noise_std = noise_std
         self.solver = solver
         self.axis = axis
@@ -207,6 +215,7 @@ class GreenOMP(RowTransformer):
     def _learn(self, rows: Floats, run: Run) -> None:
         check_choice(self.output, "output", ("signal", "code"))
         shared = check_flag(self.shared_knots, "shared_knots")
+        check_noise(self.noise)
         noise_std = check_noise_std(self.noise_std)
         auto = is_auto(self.n_knots, "n_knots")
         self.n_knots_ = 0 if auto else check_integer(self.n_knots, "n_knots")
@@ -214,17 +223,28 @@ class GreenOMP(RowTransformer):
         self.pseudo_inverse_, self.code_format_ = model.dictionary, CODE_FORMAT
         self.noise_std_ = signal_noise(sample, None, model.grid) if noise_std is None else noise_std
         if auto:
-            signals = _signals(sample)
-            if shared:
-                problems = [shared_problem(model, signals)]
-            else:
-                problems = [signal.problem(model) for signal in signals]
-            self.n_knots_ = choose_n_knots(problems, self.noise_std_)
+            self.n_knots_ = self._count_knots(model, sample)
         self.shared_knots_: Indices | None = None
         if shared:
-            problem = shared_problem(model, _signals(rows))
+            problem = shared_problem(model, _signals(rows), self._row_units(model, rows))
             sites = KnotSearch(problem).run(self.n_knots_).knots
             self.shared_knots_ = model.to_samples(problem.known[sites])
+
+    def _count_knots(self, model: KnotModel, rows: Floats) -> int:
+        level, units, signals = self.noise_std_, self._row_units(model, rows), _signals(rows)
+        if self.noise_std is None:
+            level = cautious_noise(level, rows / units[:, None], None, model.grid)
+        if self.shared_knots:
+            return choose_n_knots([shared_problem(model, signals, units)], level, self.noise)
+        problems = [signal.problem(model) for signal in signals]
+        problems = [replace(p, scale=p.scale / u) for p, u in zip(problems, units, strict=True)]
+        return choose_n_knots(problems, level, self.noise)
+
+    def _row_units(self, model: KnotModel, rows: Floats) -> Floats:
+        """Return the units in which the rows have one noise level, if that is left to `fit`."""
+        if self.noise_std is None and is_auto(self.n_knots, "n_knots"):
+            return relative_noise(rows, self.noise_std_, model.grid)
+        return np.ones(len(rows))
 
     def _model(self) -> KnotModel:
         return make_model(
@@ -254,13 +274,20 @@ class GreenOMP(RowTransformer):
         return encode(self._model(), batch.values, knots, sums, shared)
 
     def _criterion(self, rows: Floats) -> Floats:
-        found, model = self._solve(rows).diagnostics, self._model()
+        batch, model = self._solve(rows), self._model()
+        found = batch.diagnostics
         counts = np.count_nonzero(~np.isnan(rows), axis=1)
         sharers = 1 if self.shared_knots_ is None else len(self.objective_)
         costs = [
             penalty(model, count, len(knots), sharers)
             for count, knots in zip(counts, found["knots"], strict=True)
         ]
+        if self.noise == "correlated":
+            losses = []
+            for errors, cost in zip(_signals(rows - batch.values), costs, strict=True):
+                residual, weights, _ = errors.at_nodes(model)
+                losses.append(memory_loss(residual, weights, self.noise_std_, cost))
+            return np.array(losses) / counts
         misfits, variance = 2 * found["objective"], self.noise_std_ * self.noise_std_
         return (misfits + variance * np.array(costs)) / counts
 

@@ -1,8 +1,10 @@
-"""The operators as literal matrices, and fits on them that share no code with the library."""
+"""The operators as literal matrices, fits that share no code with the library, and test data."""
 
 import itertools
 
 import numpy as np
+
+from skdiffreg import green_omp
 
 PAPER = [("neumann", 2), ("neumann", 4), ("periodic", 2), ("periodic", 4)]
 MODELS = [*PAPER, *(("free", order) for order in (1, 2, 3, 4))]
@@ -46,3 +48,11 @@ def exhaustive_misfit(signal, n_knots, order):
 
 def walk(n, seed=0):
     return np.cumsum(np.random.default_rng(seed).normal(size=n))
+
+
+def noise(std, shape, seed=0):
+    return std * np.random.default_rng(seed).normal(size=shape)
+
+
+def steps(signal, n_knots="auto", **options):
+    return green_omp(signal, n_knots, order=1, boundary="free", **options)

@@ -99,6 +99,7 @@ def test_real_gaps_and_real_ties(data_dir):
         ({"refine": True}, "refine"),
         ({"solver": "cvxpy"}, "solver"),
         ({"noise_std": -1}, "noise_std"),
+        ({"noise": "pink"}, "noise"),
         ({"positions": [0, 1]}, "positions"),
         ({"positions": [0, 1e-14, 1, 2]}, "steps of positions"),
         ({"difference_matrix": np.eye(4)}, "difference_matrix must sum"),

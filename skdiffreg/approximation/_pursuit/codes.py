@@ -1,5 +1,6 @@
 """Signals as their values at a few samples, and back. The manual fixes this format for good."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,8 @@ from sklearn.exceptions import ConvergenceWarning
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.approximation._pursuit.fast import FastSpace
-from skdiffreg.approximation._pursuit.problem import ADVICE, KnotModel, make_problem
+from skdiffreg.approximation._pursuit.problem import ADVICE, KnotModel
+from skdiffreg.approximation._pursuit.scaling import make_problem
 
 CODE_FORMAT = 1
 
@@ -72,20 +74,21 @@ def interpolate(model: KnotModel, nodes: Indices, values: Floats, coef_sum: floa
         return _interpolate_by_columns(model.dictionary, nodes, values, coef_sum)
     filled, weights = np.zeros(model.n_nodes), np.zeros(model.n_nodes)
     filled[nodes], weights[nodes] = values, 1
-    problem = make_problem(model, filled, weights, 0.0)
+    problem = make_problem(model, filled, weights)
     # Between anchors of nearly one value, it is the sum that sets the size of the signal.
     longest = float(np.diff(problem.known, prepend=-1, append=model.n_nodes).max())
     if (swing := abs(coef_sum) * longest**model.order / model.n_nodes) > problem.scale:
-        problem = replace(problem, data=problem.data * (problem.scale / swing), scale=swing)
+        data, norm = problem.data * (problem.scale / swing), math.sqrt(len(nodes))
+        problem = replace(problem, data=data, scale=swing, ordinary_norm=norm)
     scaled_sum = coef_sum / problem.scale / model.sum_unit if model.has_sum else None
     space = FastSpace(problem, scaled_sum)
     knots = np.arange(problem.sites.start, problem.sites.stop)
     solution = space.solution(knots)
     if not solution.accurate:
         warn(ADVICE, ConvergenceWarning)
-    filled = solution.values * problem.scale + problem.offset
-    filled[nodes] = values
-    return filled
+    signal = problem.restore(solution.values)
+    signal[nodes] = values
+    return signal
 
 
 def _interpolate_by_columns(

@@ -92,7 +92,9 @@ class DenseSpace:
         green = self._columns[:, known[knots]] @ g
         rest = data - np.sqrt(self.problem.weights) * green[known]
         values = green + self._polynomials @ scipy.linalg.lstsq(self._fixed, rest)[0]
-        return KnotSolution(values, g, g.sum(), accurate=bool(np.all(shares > _INACCURATE)))
+        lightest = math.sqrt(self.problem.weights.min())  # The shortest row, against the longest.
+        accurate = shares.min(initial=lightest) > _INACCURATE
+        return KnotSolution(values, g, g.sum(), accurate=bool(accurate))
 
     def _insertions(self, fit: Fit, count: int) -> Indices:
         """Return the best sites of up to ``count`` pieces."""

@@ -30,10 +30,11 @@ from skdiffreg.approximation._pursuit.kernels.moves import (
     merge,
 )
 from skdiffreg.approximation._pursuit.problem import KnotProblem, KnotSolution
-from skdiffreg.approximation._pursuit.rules import Fit, Sliding
+from skdiffreg.approximation._pursuit.rules import RESOLVED, Fit, Sliding
 
 _BINDING = 1e150  # The weight that makes an equation a constraint.
-_INACCURATE = 1e-6  # An error of this share of the data's range is reported.
+_INACCURATE = 1e-6  # An error of this share of the ordinary values is reported.
+_SLIGHT = 1e-3  # Beside far values, so is one of this share of the residual.
 _CALL_SIZE = 2**20  # About how many values a kernel visits before Ctrl-C gets its turn.
 _KNOT_SIZE = 64  # A knot costs a step as much as this many values.
 
@@ -93,8 +94,10 @@ class FastSpace:
         factor = self._sign * math.factorial(order - 1)
         # The pieces are solved one by one, so a loss of digits shows in the misfit of the whole.
         errors, weights = values[self.problem.known] - self._samples[DATA], self._samples[WEIGHT]
+        errors[np.abs(errors, out=errors) <= RESOLVED * np.abs(self._samples[DATA])] = 0
         slip = math.sqrt(weights @ np.square(errors, out=errors)) - math.sqrt(misfit)
-        accurate = abs(slip) <= _INACCURATE * math.sqrt(weights.sum())
+        allowed = _INACCURATE * self.problem.ordinary_norm
+        accurate = abs(slip) <= allowed + _SLIGHT * math.sqrt(misfit) * (self.problem.blur > 0)
         return KnotSolution(
             values, factor * jumps, -factor * drift * self._period, pieces, accurate
         )

@@ -19,11 +19,9 @@ MAX_STEP_RATIO = 10**12
 
 ADVICE = (
     "The fit has lost digits to rounding. Use solver='fast', fewer knots or a lower order, round "
-    "positions that nearly coincide, or split the signal at very long gaps."
+    "positions that nearly coincide, split the signal at very long gaps, or set values that dwarf "
+    "the others, such as fill values, to NaN."
 )
-
-_EXACT = 1e-20  # A misfit this small, against the data's spread, is an exact fit.
-_LIGHTEST = 1e-30  # The least weight, against the greatest.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -153,11 +151,17 @@ class KnotProblem:
     Attributes
     ----------
     data : ndarray of shape (n_known, n_signals)
-        ``(signal - offset) / scale``.
+        ``(signal - offset - trend) / scale``.
     weights : ndarray of shape (n_known,)
         The user's weights over ``weight_scale``.
+    trend : Pieces, optional
+        One polynomial, which costs no knot.
     exact : float
         The misfit that rounding alone explains.
+    blur : float
+        The part of ``exact`` that comes from values far beyond the others.
+    ordinary_norm : float
+        The weighted norm of errors as large as the ordinary values, which far ones may dwarf.
     allowed : range, optional
         The sites that can be knots, if not all that the model allows.
     """
@@ -167,10 +171,26 @@ class KnotProblem:
     data: Floats
     weights: Floats
     offset: float = 0.0
+    trend: Pieces | None = None
     scale: float = 1.0
     weight_scale: float = 1.0
     exact: float = 0.0
+    blur: float = 0.0
+    ordinary_norm: float = math.inf
     allowed: range | None = None
+
+    def restore(self, values: Floats) -> Floats:
+        """Turn values at the nodes into the user's units, in place."""
+        values *= self.scale
+        if self.trend is not None:
+            values += self.trend.to_ppoly()(self.model.nodes())
+        values += self.offset
+        return values
+
+    @property
+    def unit(self) -> float:
+        """What an error of 1 is to the user, at a weight of 1."""
+        return self.scale * math.sqrt(self.weight_scale)
 
     @property
     def order(self) -> int:
@@ -196,36 +216,3 @@ class KnotSolution(NamedTuple):
     g_sum: float
     pieces: Pieces | None = None
     accurate: bool = True
-
-
-def make_problem(
-    model: KnotModel, values: Floats, weights: Floats | None, eps: float
-) -> KnotProblem:
-    """Centre and scale one signal, given at the nodes with relative precision ``eps``."""
-    known = np.arange(len(values)) if weights is None else np.flatnonzero(weights)
-    data = values[known].astype(np.float64, copy=False)
-    low, high = float(data.min()), float(data.max())
-    offset, scale = low / 2 + high / 2, (high / 2 - low / 2) or 1.0
-    data -= offset
-    data /= scale
-    if weights is None:
-        weight_scale, shares = 1.0, np.ones(len(data))
-    else:
-        weight_scale = float(weights.max())
-        shares = np.maximum(weights[known] / weight_scale, _LIGHTEST)
-    rounding = eps * max(-low, high) / scale if high > low else 1.0
-    return KnotProblem(
-        model=model,
-        known=known,
-        data=data[:, None],
-        weights=shares,
-        offset=offset,
-        scale=scale,
-        weight_scale=weight_scale,
-        exact=exact_misfit(rounding, shares),
-    )
-
-
-def exact_misfit(rounding: float, weights: Floats) -> float:
-    """Return the misfit that counts as none, for data of unit size stored to ``rounding``."""
-    return (_EXACT + rounding**2 / 4) * float(weights.sum())

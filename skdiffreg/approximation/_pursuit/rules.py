@@ -5,6 +5,7 @@ from typing import NamedTuple
 from skdiffreg._core.typing import Indices
 
 TIE = 1e-9  # Gains closer than this share are equal and the first wins, so rounding picks none.
+RESOLVED = 1e-13  # A fit may be off by this share of the values near by.
 BATCH = 16  # One knot in this many is added or removed at once.
 REACH = 2  # Knots this close in rank may stand in for each other, so are not removed together.
 LATTICE = (128, 48)  # The evenly spaced sites tried when one knot moves, and when two do.

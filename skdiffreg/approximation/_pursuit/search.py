@@ -5,10 +5,17 @@ import numpy as np
 from skdiffreg._core.typing import Indices
 from skdiffreg.approximation._pursuit.dense import DenseSpace
 from skdiffreg.approximation._pursuit.fast import FastSpace
-from skdiffreg.approximation._pursuit.problem import KnotProblem
+from skdiffreg.approximation._pursuit.problem import KnotProblem, KnotSolution
 from skdiffreg.approximation._pursuit.rules import POLISH, SETTLE, TIE, Fit, Sliding
+from skdiffreg.approximation._pursuit.scaling import tempered
 
 _STARTS = 8
+
+
+def make_space(problem: KnotProblem) -> DenseSpace | FastSpace:
+    """Return the solver that the model asks for."""
+    stored = problem.model.solver == "dense" or problem.model.dictionary is not None
+    return DenseSpace(problem) if stored else FastSpace(problem)
 
 
 class KnotSearch:
@@ -16,8 +23,7 @@ class KnotSearch:
 
     def __init__(self, problem: KnotProblem) -> None:
         self.problem, model = problem, problem.model
-        stored = model.solver == "dense" or model.dictionary is not None
-        self.space = DenseSpace(problem) if stored else FastSpace(problem)
+        self.space = make_space(tempered(problem))
         self.capacity = len(problem.sites) - model.has_sum
         # Under sum(g) = 0, knots act only against one that stays where it is.
         self._n_staying = int(model.has_zero_sum)
@@ -40,6 +46,11 @@ class KnotSearch:
         if n_knots and not len(knots):
             knots = self.space.pursue(1)
         return self._slide(self.space.resize(knots, n_knots), SETTLE)
+
+    def solution(self, knots: Indices) -> KnotSolution:
+        """Return the best fit on ``knots``, at the problem's own weights."""
+        is_own = self.space.problem is self.problem
+        return (self.space if is_own else make_space(self.problem)).solution(knots)
 
     def _exchange(self, fit: Fit) -> Fit:
         """Move knots far, by adding some and removing others, and near, by sliding them."""

@@ -1,5 +1,6 @@
 """From checked signals to results: the steps that the function and the estimator share."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,12 +9,8 @@ import scipy.linalg
 from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.approximation._pursuit.fast import FastSpace
-from skdiffreg.approximation._pursuit.problem import (
-    KnotModel,
-    KnotProblem,
-    exact_misfit,
-    make_problem,
-)
+from skdiffreg.approximation._pursuit.problem import KnotModel, KnotProblem
+from skdiffreg.approximation._pursuit.scaling import make_problem
 from skdiffreg.approximation._pursuit.search import KnotSearch
 from skdiffreg.approximation._results import GreenOMPResult
 
@@ -21,6 +18,7 @@ _SHARED_COMPONENTS = 64
 # The weight, against the least, of a guess that only keeps a fit unique. A larger one would bias
 # the fit, and a smaller one leave the guess to rounding.
 _FAINT = 1e-10
+_HIDDEN = 1e-5  # If rounding may be this share of the ordinary values, it can hide their knots.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +37,7 @@ class WeightedSignal:
     def problem(self, model: KnotModel) -> KnotProblem:
         """Return the signal as a solver takes it."""
         values, weights, _ = self.at_nodes(model)
-        return make_problem(model, values, weights, float(np.finfo(self.values.dtype).eps))
+        return make_problem(model, values, weights, self.values.dtype)
 
 
 def approximate(model: KnotModel, signal: WeightedSignal, n_knots: int) -> GreenOMPResult:
@@ -54,29 +52,31 @@ def project(model: KnotModel, signal: WeightedSignal, nodes: Indices) -> GreenOM
     if weights is not None and not weights.all():
         values = _bridged(model, values, weights)
         weights = np.where(weights > 0, weights, _FAINT * weights[weights > 0].min())
-    search = KnotSearch(make_problem(model, values, weights, 0.0))
+    search = KnotSearch(make_problem(model, values, weights))
     return _result(search, signal, nodes.astype(np.intp), len(nodes))
 
 
-def shared_problem(model: KnotModel, signals: list[WeightedSignal]) -> KnotProblem:
-    """Pose the search for knots that serve all ``signals``, on their leading components.
+def shared_problem(model: KnotModel, signals: list[WeightedSignal], units: Floats) -> KnotProblem:
+    """Pose the search for knots that serve all ``signals``, each counted in its own unit.
 
     A node counts as much as it is known, and a signal's gaps are bridged by straight lines.
     """
-    rows, weights = np.empty((len(signals), model.n_nodes)), np.zeros(model.n_nodes)
-    for row, signal in zip(rows, signals, strict=True):
+    bridged, weights = [], np.zeros(model.n_nodes)
+    for signal in signals:
         values, own, _ = signal.at_nodes(model)
-        row[:] = values if own is None else _bridged(model, values, own)
+        bridged.append(values if own is None else _bridged(model, values, own))
         weights += 1 if own is None else own
-    known, weights = np.flatnonzero(weights), weights / len(signals)
-    rows, shares = rows[:, known], weights[known] / weights.max()
-    rounding = np.finfo(signals[0].values.dtype).eps * np.abs(rows).max()
-    rows -= rows[:, :1].copy()
-    scale = float(np.abs(rows).max()) or 1.0
-    rows /= scale
-    exact = exact_misfit(min(rounding / scale, 1), shares) * len(rows)
+    weights /= len(signals)
+    known, dtype = np.flatnonzero(weights), signals[0].values.dtype
+    rows, (scales, exacts) = np.empty((len(signals), len(known))), np.empty((2, len(signals)))
+    for i, values in enumerate(bridged):
+        single = make_problem(model, values, None if (weights == 1).all() else weights, dtype)
+        rows[i], scales[i], exacts[i] = single.data[:, 0], single.scale / units[i], single.exact
+    scales[~rows.any(axis=1)] = 0  # A constant has no size of its own.
+    shares, scale = single.weights, float(scales.max()) or 1.0
+    rows *= scales[:, None] / scale
     if len(rows) > _SHARED_COMPONENTS:
-        # An orthogonal mix of rows has the same total misfit on any knots.
+        # An orthogonal mix of rows has the same total misfit on any knots, so the leading do.
         rows -= np.average(rows, axis=1, weights=shares)[:, None]
         _, sizes, components = scipy.linalg.svd(rows, full_matrices=False, overwrite_a=True)
         rows = (sizes[:, None] * components)[:_SHARED_COMPONENTS]
@@ -87,7 +87,7 @@ def shared_problem(model: KnotModel, signals: list[WeightedSignal]) -> KnotProbl
         weights=shares,
         scale=scale,
         weight_scale=float(weights.max()),
-        exact=exact,
+        exact=float(exacts @ (scales / scale) ** 2),
     )
 
 
@@ -104,13 +104,12 @@ def _result(
     search: KnotSearch, signal: WeightedSignal, sites: Indices, n_knots: int
 ) -> GreenOMPResult:
     problem, model, dtype = search.problem, search.problem.model, signal.values.dtype
-    values, g, g_sum, pieces, accurate = search.space.solution(sites)
+    values, g, g_sum, pieces, accurate = search.solution(sites)
     if pieces is None and model.dictionary is None:
         fitted = replace(problem, data=values[problem.known, None])
         pieces = FastSpace(fitted).pieces(sites)
-    values *= problem.scale
-    values += problem.offset
-    values = model.spread(values)
+    accurate = accurate and not _is_hidden(search, sites)
+    values = model.spread(problem.restore(values))
     errors = values - signal.values
     if signal.weights is not None:
         errors = np.where(signal.weights > 0, errors, 0) * np.sqrt(signal.weights)
@@ -133,8 +132,21 @@ def _result(
     )
 
 
+def _is_hidden(search: KnotSearch, sites: Indices) -> bool:
+    """Say if the fit is down to the rounding of far values, and that is large for the others."""
+    problem = search.problem
+    if problem.blur <= (_HIDDEN * problem.ordinary_norm) ** 2:
+        return False
+    return search.space.fit(sites).misfit <= 4 * problem.blur
+
+
 def _in_user_units(pieces: Pieces, problem: KnotProblem) -> Pieces:
     unit, powers = problem.model.unit, np.arange(len(pieces.coefficients))[::-1, None]
-    coefficients = pieces.coefficients * problem.scale * unit**-powers
+    coefficients = pieces.coefficients * problem.scale
+    if problem.trend is not None:
+        trend = problem.trend.to_ppoly()
+        for k in range(len(coefficients)):
+            coefficients[-1 - k] += trend(pieces.breaks[:-1], k) / math.factorial(k)
+    coefficients *= unit**-powers
     coefficients[-1] += problem.offset
     return Pieces(coefficients, pieces.breaks * unit, pieces.periodic)

@@ -12,8 +12,9 @@ from scipy.interpolate import BSpline
 
 from skdiffreg._core.input.positions import Grid
 from skdiffreg._core.typing import Floats, Indices
-from skdiffreg.approximation._pursuit.problem import KnotModel, make_problem
+from skdiffreg.approximation._pursuit.problem import KnotModel
 from skdiffreg.approximation._pursuit.rules import Fit
+from skdiffreg.approximation._pursuit.scaling import make_problem
 from skdiffreg.approximation._pursuit.search import KnotSearch
 from skdiffreg.regression._free_knots.problem import Feature
 
@@ -75,7 +76,7 @@ class Proposer:
     def __init__(self, lattice: Lattice, spline: BSpline, weighted_errors: Floats) -> None:
         errors = lattice.pooled(lattice.feature.total(weighted_errors))
         values = np.interp(lattice.nodes, lattice.pools, spline(lattice.pools) + errors)
-        problem = make_problem(lattice.model, values, lattice.weights, 0.0)
+        problem = make_problem(lattice.model, values, lattice.weights)
         self._lattice, self._search = lattice, KnotSearch(replace(problem, allowed=lattice.sites))
         self._misfit = float(lattice.pool_weights @ errors**2)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skdiffreg._core.noise.copies import count_draws
 from skdiffreg._core.typing import Floats, Indices
 
 _TIED = 1e-12  # Values of a feature that differ by this share of its span are one.
@@ -98,21 +99,9 @@ def pose(X: Floats, y: Floats, weights: Floats, order: int) -> FreeKnotProblem:
         roots=np.sqrt(shares),
         offset=offset,
         scale=scale,
-        n_samples=_count_samples(X, weights),
+        n_samples=count_draws(X, weights),
         exact=(_EXACT**2 + rounding**2 / 4) * float(np.median(shares)) * len(y),
     )
-
-
-def _count_samples(X: Floats, weights: Floats) -> float:
-    """Count the draws of the noise, in rows that are distinct.
-
-    Where one ``X`` has several ``y``, as counts and labels do, a repeat is a draw like any other.
-    Elsewhere it is a copy, which pulls the fit but is no further evidence for a knot.
-    """
-    if weights.max() <= 1:
-        return len(weights)
-    _, group, sizes = np.unique(X, axis=0, return_inverse=True, return_counts=True)
-    return float(np.where(sizes[group.ravel()] > 1, np.maximum(weights, 1), 1).sum())
 
 
 def _feature(x: Floats, column: int, weights: Floats, order: int, outer_rows: int) -> Feature:

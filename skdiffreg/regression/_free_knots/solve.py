@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 
 from skdiffreg._core.input.parameters import check_choice
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.splines import Pieces
+from skdiffreg._core.splines import Pieces, evaluate_each
 from skdiffreg._core.typing import Floats
 from skdiffreg.approximation._pursuit.selection import MAX_AUTO_KNOTS
 from skdiffreg.regression._free_knots.fit import AdditiveFit, least_squares
@@ -61,7 +61,7 @@ def fit_free_knots(
     problem = pose(X, y, weights, order)
     pieces = [_flat(float(x), order) for x in X[0]]
     intervals = np.zeros((0, 2)) if X.shape[1] == 1 else None
-    errors, n_iter, converged = y - problem.offset, 0, True
+    n_iter, converged = 0, True
     if problem.features:
         search = AdditiveSearch(problem, solver)
         fit, _, converged = search.automatic() if n_knots is None else search.with_count(n_knots)
@@ -73,11 +73,11 @@ def fit_free_knots(
             )
         parts = zip(problem.features, fit.splines, fit.knots, _shifts(problem, fit), strict=True)
         for feature, *curve in parts:
-            pieces[feature.column] = own = _pieces(problem, feature, *curve)
-            errors -= own.to_ppoly()(X[:, feature.column])
+            pieces[feature.column] = _pieces(problem, feature, *curve)
         if intervals is not None:
             (feature,) = problem.features
             intervals = feature.origin + feature.span * knot_intervals(problem, fit)
+    errors = y - problem.offset - evaluate_each(pieces, X).sum(axis=0)
     mean = float(np.average(errors, weights=problem.roots**2))
     norm = float(scipy.linalg.norm(np.sqrt(weights) * (errors - mean), check_finite=False))
     return FreeKnotSolution(

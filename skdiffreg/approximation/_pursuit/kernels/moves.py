@@ -4,11 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdiffreg._core.running.jit import kernel_step, kernel_with_steps
+from skdiffreg._core.running.jit import kernel_step, workspace_kernel
 from skdiffreg._core.typing import Floats, Indices
-from skdiffreg.approximation._pursuit import rules
-from skdiffreg.approximation._pursuit.kernels import atoms
-from skdiffreg.approximation._pursuit.kernels import chain as chain_steps
 from skdiffreg.approximation._pursuit.kernels.atoms import (
     best_atoms,
     correlate,
@@ -31,8 +28,6 @@ from skdiffreg.approximation._pursuit.kernels.chain import (
 from skdiffreg.approximation._pursuit.rules import BATCH, REACH, TIE
 
 PURSUE, RESIZE, SLIDE = range(3)
-
-_kernel = kernel_with_steps(atoms, chain_steps, rules)
 
 
 class Plan(NamedTuple):
@@ -63,7 +58,7 @@ class Work(NamedTuple):
     picks: Indices  # The sites changed in a step; for PURSUE, in all steps so far.
 
 
-@_kernel
+@workspace_kernel
 def advance(
     samples: Floats, form: Form, edges: Indices, chain: Floats, work: Work, count: int, plan: Plan
 ) -> tuple[int, float, int, bool]:
@@ -105,7 +100,7 @@ def advance(
         done = found == 0
 
 
-@_kernel
+@workspace_kernel
 def merge(samples: Floats, form: Form, edges: Indices, chain: Floats, n: int, out: Floats) -> None:
     """Set ``out[p]`` to the joint of the ``n`` pieces from ``p`` on, merged into one."""
     for p in range(len(out)):
