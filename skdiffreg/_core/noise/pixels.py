@@ -1,6 +1,6 @@
 """What a pixel's eight neighbours tell of its noise: ties, and gross outliers.
 
-Everything here takes planes: an array of shape (plane, row, column), with NaN in the gaps.
+Planes are an array of shape (plane, row, column), with NaN in the gaps.
 """
 
 import math
@@ -106,6 +106,15 @@ def repair_outliers(planes: Floats, noise_std: float | Floats) -> Floats:
         far = np.abs(planes[places] - middle) > np.maximum(limits[places], 6 * spread)
         repaired[places] = np.where(far, middle, planes[places])
     return repaired
+
+
+def without_outliers(image: Floats, weights: NDArray[Any], noise_std: float) -> Floats:
+    """Apply `repair_outliers` to the known values of an array, in its own arrangement."""
+    weights, repaired = np.broadcast_to(weights, image.shape), np.empty(image.shape)
+    levels = noise_std / np.sqrt(np.maximum(as_planes(weights), 1e-300))
+    view = plane_view(repaired)
+    view[...] = repair_outliers(as_planes(image, weights), levels).reshape(view.shape)
+    return np.where(weights > 0, repaired, image)
 
 
 def farthest_outlier(planes: Floats) -> int | None:

@@ -46,14 +46,15 @@ class _ImageModel:
         faster = "" if self.settings.solver == "fast" else ", or use solver='fast'"
         return (
             f"Raise max_iter or tol{faster}. Rounding limits the gap too, so pass float32 "
-            "data as float64, and subtract any large offset."
+            "data as float64, subtract any large offset, and replace fill values with NaN."
         )
 
     def noise(self, images: Sequence[Floats]) -> float:
         """Estimate the noise that some images share."""
         model, samples = self._on_mosaics(images)
         arranged = [model.layout.arrange(sample) for sample in samples]
-        return image_noise(arranged, model._arranged_weights, robust=self.loss.name == "huber")
+        with np.errstate(over="ignore"):  # Values that large are refused later, by name.
+            return image_noise(arranged, model._arranged_weights, robust=self.loss.name == "huber")
 
     @property
     def _arranged_weights(self) -> Floats | None:
@@ -98,7 +99,9 @@ class _ImageModel:
         for image in images if self.loss.name == "squared" else ():
             marks = np.zeros(image.shape, bool)
             planes = as_planes(self.layout.arrange(image), self._arranged_weights)
-            if (found := farthest_outlier(planes)) is not None:
+            with np.errstate(over="ignore"):
+                found = farthest_outlier(planes)
+            if found is not None:
                 view = plane_view(self.layout.arrange(marks))
                 view[np.unravel_index(found, view.shape)] = True
                 place = tuple(np.argwhere(marks)[0].tolist())

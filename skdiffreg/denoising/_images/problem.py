@@ -11,6 +11,7 @@ from scipy.special import xlogy
 from skdiffreg._core.calculus import difference
 from skdiffreg._core.input.arrays import check_weights
 from skdiffreg._core.losses import SQUARED, Bounds, Loss
+from skdiffreg._core.noise.pixels import without_outliers
 from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.denoising._images.kernels.losses import LEAST_LOG_RATE
 from skdiffreg.denoising._images.layout import CHANNEL, SPACE, Layout, inside, pad
@@ -21,7 +22,7 @@ LOOSE_WEIGHT = 1e-2
 
 _WEIGHT_RANGE = 1e100
 # Where typical differences are less than this share of the range, a few values lie far out.
-_FAR = 1e-6
+_FAR, _FINEST_GRAIN = 1e-6, 1e-90
 _SAMPLED_VALUES = 2**11
 
 
@@ -96,6 +97,8 @@ class ImageProblem:
             step = typical_step(inside(data))
             # Far values would drag the mean away, and the rest would be lost in its rounding.
             far = step < _FAR * float((high / 2 - low / 2).max())
+            if far:
+                _tend_far_values(image, data, relative, step)
             offset = np.clip(0.0 if far else _mean(data, relative), low, high)
             if bounds != UNBOUNDED:  # The channels then share their reduced bounds too.
                 offset[...] = offset.flat[np.abs(offset).argmin()]
@@ -125,7 +128,7 @@ class ImageProblem:
     @property
     def grain(self) -> float:
         """The scale of what is worth resolving: 1, unless far values set the units."""
-        return min(1.0, max(self.step / _FAR, 1e-90)) if self.step else 1.0
+        return min(1.0, max(self.step / _FAR, _FINEST_GRAIN)) if self.step else 1.0
 
     @cached_property
     def loose(self) -> Mask | None:
@@ -273,6 +276,21 @@ def _relative_weights(weights: Floats) -> tuple[Floats, float]:
         )
     unit = float(np.quantile(positive, 0.5, method="lower"))
     return pad(weights / unit), unit
+
+
+def _tend_far_values(image: Floats, data: Floats, weights: Floats, step: float) -> None:
+    """Refuse values whose squares hide the rest, and keep a lone far value out of the gaps."""
+    largest = max(data.max(), -data.min())
+    if largest > 1e60 and 0 < step < _FINEST_GRAIN * largest:
+        place = tuple(np.argwhere(np.abs(image) == largest)[0].tolist())
+        raise ValueError(
+            f"The value {image[place]:.3g} at {place} is too far from the rest for float64 to "
+            "denoise both. If it marks missing data, replace it with NaN."
+        )
+    if (gaps := inside(weights) == 0).any():
+        calm = without_outliers(inside(data), inside(weights) > 0, 1e3 * step)
+        _fill_gaps(calm, gaps)
+        inside(data)[gaps] = calm[gaps]
 
 
 def _fill_gaps(data: Floats, gaps: Mask) -> None:

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skdiffreg._core.noise.pixels import as_planes, find_ties, plane_view, repair_outliers
+from skdiffreg._core.noise.pixels import as_planes, find_ties, without_outliers
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images.layout import inside, pad
@@ -49,7 +49,7 @@ class RiskEstimator:
         known = np.broadcast_to(inside(problem.weights) > 0, inside(problem.data).shape)
         self.target = inside(problem.data)
         if problem.loss.delta < np.inf:
-            self.target = _without_outliers(problem, self.noise)
+            self.target = without_outliers(self.target, inside(problem.weights), self.noise)
         self.n_known, self.noisy = (
             np.count_nonzero(known),
             known & (self.target == inside(problem.data)),
@@ -87,7 +87,10 @@ class RiskEstimator:
         image = problem.layout.arrange(problem.image)
         ties = find_ties([as_planes(image, inside(problem.weights) if problem.weighted else None)])
         if ties.quantum:
-            reach = 8 * max(ties.quantum / problem.scale / 2, self.noise)
+            # Counts, which crowd at their lowest value, have long tails. Rounded readings have
+            # none, and there a long jump is texture.
+            tails = 4 if np.mean(self.target == self.target.min()) > 0.2 else 1
+            reach = tails * max(ties.quantum / problem.scale, 2 * self.noise)
             return [redraw_probe(problem, reach, self.noisy, rng) for _ in repeats]
         self.noisy &= ~np.isin(image, ties.stuck)
         return [sign_probe(problem, self.noise, self.noisy, rng)]
@@ -98,13 +101,3 @@ class RiskEstimator:
         self.states[k], self.n_iter = found.state, self.n_iter + found.n_iter
         response = inside(found.state.solution()) - solution
         return float(np.einsum("ijkl,ijkl", self.gauges[k], response))
-
-
-def _without_outliers(problem: ImageProblem, noise: float) -> Floats:
-    data = inside(problem.data)
-    weights = np.broadcast_to(inside(problem.weights), data.shape)
-    levels = noise / np.sqrt(np.maximum(as_planes(weights), 1e-300))
-    repaired = np.empty(data.shape)
-    view = plane_view(repaired)
-    view[...] = repair_outliers(as_planes(data, weights), levels).reshape(view.shape)
-    return np.where(weights > 0, repaired, data)

@@ -118,7 +118,6 @@ def minimise(
             inside(state.last.image)[...] = np.log(np.maximum(inside(problem.data), _TINY))
         return Progress(state, Certificate(0.0), 0)
     if (floor := _negligible_beta(problem)) > largest:
-        _refuse_hidden(problem, largest)
         reduced = {order: beta / largest * floor for order, beta in reduced.items()}
     if settings.solver == "cvxpy":
         state, n_iter = solve_with_cvxpy(problem, alpha, reduced, settings.tol, settings.max_iter)
@@ -137,7 +136,7 @@ def minimise(
     start.convert(dtype)
     start.set_betas(reduced)
     if problem.loss.delta < math.inf and largest <= 1:
-        place_outliers(problem, start, run)
+        place_outliers(problem, start, tol, run)
     return iterate(stepper, problem, start, tol, settings.max_iter, run)
 
 
@@ -159,17 +158,6 @@ def _without_idle_part(betas: Betas, shape: tuple[int, ...]) -> Betas:
 def _negligible_beta(problem: ImageProblem) -> float:
     lightest = float(problem.weights.min(where=problem.weights > 0, initial=1.0))
     return _NEGLIGIBLE_BETA * min(problem.grain, problem.loss.delta) * lightest
-
-
-def _refuse_hidden(problem: ImageProblem, beta: float) -> None:
-    """Refuse a beta that matters to most pixels, but underflows beside the farthest."""
-    if 0 < _NEGLIGIBLE_BETA * problem.step < beta and problem.step < 1e-90:
-        image = problem.image
-        place = np.unravel_index(np.nanargmax(np.abs(image)), image.shape)
-        raise ValueError(
-            f"The value {image[place]:.3g} at {tuple(map(int, place))} is too far from the rest "
-            "for float64 to denoise both. If it marks missing data, replace it with NaN."
-        )
 
 
 def _round(

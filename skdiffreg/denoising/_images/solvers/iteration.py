@@ -69,12 +69,14 @@ def iterate(
 ) -> Progress:
     """Improve ``state`` until its gap meets ``tol``, rounding hides the rest, or steps run out."""
     with split_slices(problem.data.shape, run.n_threads) as bands:
-        rival, step = _FlatRival(problem, state, bands, tol), _typical_step(problem, state.order)
+        step = _typical_step(problem, state.order)
+        ceiling = _ceiling(problem, state, step)
+        rival = _FlatRival(problem, state, bands, tol, ceiling)
         if flat := rival.at_start(step):
             return flat
         stepper = make_stepper(problem, state, bands)
         limit = stepper.max_iter if max_iter is None else max_iter
-        n_iter, n_steps, ceiling = 0, stepper.first_check, _ceiling(problem, state, step)
+        n_iter, n_steps = 0, stepper.first_check
         with progress_bar(run, None, "step") as bar:
             while True:
                 n_steps = min(n_steps, limit - n_iter)
@@ -134,6 +136,7 @@ class _FlatRival:
     state: State
     bands: Bands
     tol: float
+    ceiling: float
 
     @cached_property
     def best(self) -> tuple[Floats, float]:
@@ -144,6 +147,8 @@ class _FlatRival:
         beta = min(part.beta for part in self.state.parts.values())
         if beta <= (min(1, 1e3 * step) if self.problem.layout.free else 1):
             return None
+        if beta <= 1 and self.best[1] > self.ceiling:
+            return None
         flat = self._prove(0)
         return flat if _is_final(flat.certificate, self.tol) or beta > 1e30 else None
 
@@ -152,7 +157,7 @@ class _FlatRival:
         late = n_iter >= _MANY_STEPS
         if not (late or certificate.penalty < 0.1 * certificate.objective):
             return None
-        if self.best[1] > certificate.objective:
+        if self.best[1] > min(certificate.objective, self.ceiling):
             return None
         borrowed = certificate.for_objective(self.best[1], certificate.rounding)
         if borrowed.meets(self.tol) and self.problem.plain and not self.problem.layout.free:
