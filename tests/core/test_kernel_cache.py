@@ -7,14 +7,17 @@ import io
 import itertools
 import os
 import sys
+from types import SimpleNamespace
+from typing import NamedTuple
 
 import numba
 import numpy as np
 import pytest
-from numba.core import caching, cpu, options
+from numba.core import caching, compiler, cpu, options
 from sklearn.base import clone
 
 from skdiffreg._core.running import compiling, jit, kernel_cache
+from skdiffreg._core.running.bare import bare, local_square
 from tests.core.test_process import run_python
 from tests.estimators import ALL, X
 
@@ -102,7 +105,9 @@ def test_a_full_disk_neither_fails_nor_revives_older_code(
 def test_a_numba_without_its_private_parts_gives_the_same_results(fresh_kernel, monkeypatch):
     fresh_kernel()(3.0)
     monkeypatch.delattr(caching, "FunctionCache")
-    for name in ("_nrt", "no_cfunc_wrapper", "forceinline"):
+    others = {name: value for name, value in vars(compiler).items() if name != "Compiler"}
+    monkeypatch.setitem(sys.modules, compiler.__name__, SimpleNamespace(**others))
+    for name in ("_nrt", "no_cfunc_wrapper", "forceinline", "no_rewrites"):
         for owner in (options.DefaultOptions, *cpu.CPUTargetOptions.__mro__):
             if name in vars(owner):
                 monkeypatch.delattr(owner, name)
@@ -160,3 +165,32 @@ def test_garbage_is_collected_again_after_a_failed_compile():
     with pytest.raises(numba.TypingError):
         jit.kernel(lambda x: x.missing)(1)
     assert gc.isenabled()
+
+
+class Workspace(NamedTuple):
+    levels: tuple
+    counts: np.ndarray
+    blocks: np.ndarray
+    flags: np.ndarray
+
+
+def turn_blocks(space):
+    space, square = bare(space, space.levels), local_square(space.levels)
+    for s in range(len(space.counts)):
+        for q in range(len(space.levels)):
+            square[q, 2 - q] += space.blocks[s, q, 1] * space.counts[s]
+            space.blocks[s, 2, q] = square[q, 2 - q] + square[0, 0]
+        space.counts[s] = space.flags[s]
+
+
+@pytest.mark.parametrize("decorator", [jit.kernel, jit.workspace_kernel])
+def test_bare_arrays_act_as_numpy_arrays_do(decorator, monkeypatch):
+    monkeypatch.setattr(jit, "attach_cache", lambda dispatcher: None)
+    compiled, plain = (
+        Workspace((0, 1, 2), np.arange(4), np.arange(36.0).reshape(4, 3, 3), np.arange(4) > 1)
+        for _ in range(2)
+    )
+    decorator(turn_blocks)(compiled)
+    turn_blocks(plain)
+    np.testing.assert_equal(tuple(compiled), tuple(plain))
+    assert sys.getrefcount(compiled.flags) == sys.getrefcount(plain.flags)

@@ -5,18 +5,19 @@ that each kernel compiles once. With ``NUMBA_DISABLE_JIT=1`` they run as plain P
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import lower_builtin, register_jitable, type_callable
+from numba.extending import register_jitable
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from skdiffreg._core.running.bare import local_matrix as local_matrix
+from skdiffreg._core.running.bare import local_vector as local_vector
 from skdiffreg._core.running.compiling import watch
 from skdiffreg._core.running.kernel_cache import attach_cache, record_source
-from skdiffreg._core.typing import Floats
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -37,13 +38,36 @@ def _if_known(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if hasattr(DefaultOptions, name)}
 
 
+def _step_pipeline() -> dict[str, Any]:
+    """Return the option that spares a step two stages of compiling, if this numba has them."""
+    try:
+        from numba.core.compiler import Compiler
+    except ImportError:
+        return {}
+
+    class StepCompiler(Compiler):
+        def define_pipelines(self) -> Any:
+            pipelines = super().define_pipelines()
+            with suppress(AttributeError, TypeError, ValueError):
+                # The kernel optimises all its steps again, once they are linked to it.
+                library = self.state.targetctx.codegen().create_library("step")
+                library._optimize_final_module = lambda: None
+                self.state.library = library
+                (only,) = pipelines
+                only.passes = [p for p in only.passes if p[0].__name__ != "InlineClosureLikes"]
+            return pipelines
+
+    return {"pipeline_class": StepCompiler}
+
+
 _COMMON: dict[str, Any] = {"error_model": "numpy"} | _if_known(no_cfunc_wrapper=True)
 _WORKSPACE = {"fastmath": _VECTOR_FLAGS} | _if_known(_nrt=False)
+_STEP = _WORKSPACE | _if_known(no_rewrites=True) | _step_pipeline()
 _INLINED = _if_known(forceinline=True, no_cpython_wrapper=True)
 
 
 def _enrol(function: _Function) -> _Function:
-    record_source(function, also=__name__)
+    record_source(function, also=(__name__, local_vector.__module__))
     watch(function)
     return function
 
@@ -86,8 +110,11 @@ def workspace_kernel(function: _Function) -> _Function:
 
 
 def kernel_step(function: _Function) -> _Function:
-    """Let a `workspace_kernel` call a function. With no entry from Python, it compiles sooner."""
-    return cast(_Function, register_jitable(**_COMMON, **_WORKSPACE)(_enrol(function)))
+    """Let a `workspace_kernel` call a function. With no entry from Python, it compiles sooner.
+
+    So that it does, it may not raise, test for None, define functions or index a mixed tuple.
+    """
+    return cast(_Function, register_jitable(**_COMMON, **_STEP)(_enrol(function)))
 
 
 def inlined_step(function: _Function) -> _Function:
@@ -98,37 +125,6 @@ def inlined_step(function: _Function) -> _Function:
 def kernel_with_steps(*modules: Any) -> Callable[[_Function], _Function]:
     """Compile like `workspace_kernel`, which finds the files of its steps by itself."""
     return workspace_kernel
-
-
-def local_vector(like: tuple[int, ...]) -> Floats:
-    """Return a zero for each entry of a tuple; in a kernel, as a bare pointer into its stack.
-
-    The size is known when compiling, so loops over it unroll and it lives in registers. It
-    takes only indices from 0 up, has no length, and must not be returned.
-    """
-    return np.zeros(len(like))
-
-
-def local_matrix(like: tuple[int, ...]) -> Floats:
-    """Return a square of zeros like `local_vector`, with one row after another."""
-    return np.zeros(len(like) ** 2)
-
-
-def _put_on_stack(function: Callable[..., Floats]) -> None:
-    """Teach numba to take the zeros of ``function`` from the stack of its caller."""
-    type_callable(function)(lambda context: lambda like: numba.types.CPointer(numba.float64))
-
-    @lower_builtin(function, numba.types.UniTuple)
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        doubles = ir.ArrayType(ir.DoubleType(), len(function(signature.args[0])))
-        with builder.goto_entry_block():  # Space that a loop took would pile up.
-            space = builder.alloca(doubles)
-        builder.store(doubles(None), space)
-        return builder.bitcast(space, ir.DoubleType().as_pointer())
-
-
-_put_on_stack(local_vector)
-_put_on_stack(local_matrix)
 
 
 def kernel_input(array: ArrayLike, dtype: DTypeLike = np.float64) -> NDArray[Any]:

@@ -16,9 +16,9 @@ from typing import Any
 _sources: dict[int, tuple[Callable[..., Any], list[int | None]]] = {}  # By the function's id.
 
 
-def record_source(function: Callable[..., Any], also: str) -> None:
-    """Note how a function's module and the module ``also`` read now, at their import."""
-    _sources[id(function)] = function, [_checksum(function.__module__), _checksum(also)]
+def record_source(function: Callable[..., Any], also: tuple[str, ...]) -> None:
+    """Note how a function's module and the modules ``also`` read now, at their import."""
+    _sources[id(function)] = function, [_checksum(name) for name in (function.__module__, *also)]
 
 
 def attach_cache(dispatcher: Any) -> None:

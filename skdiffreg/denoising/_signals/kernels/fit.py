@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdiffreg._core.running.jit import kernel_step, local_matrix, local_vector, unsigned
+from skdiffreg._core.running.bare import local_square, local_vector
+from skdiffreg._core.running.jit import kernel_step
 from skdiffreg._core.typing import Floats, Indices
 
 EPS = float(np.finfo(np.float64).eps)
-ONE = unsigned(1)
+_MARGIN = 2.0**10  # Rounding reaches a coefficient from numbers up to this many times as large,
+_FINEST = 2.0**-20  # and from the largest of all with this share.
 STALE = -1.0  # As the first entry of a segment's Gram matrix, it asks for new sums.
 
 
@@ -37,10 +39,12 @@ class ActiveSpline(NamedTuple):
     moments: Floats  # <newton_q, f> in the same.
     basis: Floats  # [q, j]: state[q] of B-spline s + j.
     areas: Floats  # [r]: the sum of B-spline s of the (r + 1)-th differences.
-    band: Floats  # [d]: the normal equations' entry (s, s + d).
+    band: Floats  # [s * max(m, 2) + d]: the normal equations' entry (s, s + d).
     mass: Floats  # Their diagonal.
     coef: Floats  # Of B-spline s.
+    scale: Floats  # The size of the numbers whose rounding that has.
     state: Floats  # [q]: the coefficient of newton_q.
+    jump: Floats  # Of state[m - 1].
     crossing: Floats  # The share of the step at which the jump passes through 0.
     step: Floats  # The share that is taken; negative if the knot is dropped.
     violator: Indices  # Where a new segment should start.
@@ -51,7 +55,7 @@ def allocate_spline(capacity: int, order: int) -> ActiveSpline:
     size = capacity + order + 2
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("gram", "basis"), (size, order, order))
     shapes |= dict.fromkeys(("moments", "areas", "state"), (size, order))
-    shapes["band"] = (size, max(order, 2))
+    shapes["band"] = (size * max(order, 2),)
     return ActiveSpline._make(
         np.full(shapes.get(name, size), 0, np.int64 if name in ("start", "violator") else float)
         for name in ActiveSpline._fields
@@ -62,35 +66,30 @@ def allocate_spline(capacity: int, order: int) -> ActiveSpline:
 def measure_segments(mesh: Mesh, f: Floats, spline: ActiveSpline, count: int) -> None:
     """Sum the Gram matrix and the moments of every segment whose ends have changed."""
     m, x = len(mesh.levels), mesh.nodes
-    gram, moments = local_matrix(mesh.levels), local_vector(mesh.levels)
     newton, rise = local_vector(mesh.levels), local_vector(mesh.levels)
     roots = local_vector(mesh.levels)
     for s in range(count):
         if spline.gram[s, 0, 0] != STALE:
             continue
+        gram, moments, a = local_square(mesh.levels), local_vector(mesh.levels), spline.start[s]
         for q in range(m):
-            moments[q] = 0.0
-            for r in range(m):
-                gram[q * m + r] = 0.0
-        a = unsigned(spline.start[s])
-        for q in range(m):
-            roots[q] = x[a + unsigned(q)]
-        for i in range(a, unsigned(spline.start[s + 1])):
+            roots[q] = x[a + q]
+        for i in range(a, spline.start[s + 1]):
             newton[0], rise[0] = 1.0, 0.0
             for q in range(1, m):
                 newton[q] = newton[q - 1] * (x[i] - roots[q - 1])
-                rise[q] = rise[q - 1] * (x[i + ONE] - roots[q - 1])
-                rise[q] += newton[q - 1] * (x[i + ONE] - x[i])
+                rise[q] = rise[q - 1] * (x[i + 1] - roots[q - 1])
+                rise[q] += newton[q - 1] * (x[i + 1] - x[i])
             for q in range(m):
                 at_sample, at_edge = mesh.weights[i] * newton[q], mesh.edge_weights[i] * rise[q]
-                moments[q] += at_sample * f[i] + at_edge * (f[i + ONE] - f[i])
+                moments[q] += at_sample * f[i] + at_edge * (f[i + 1] - f[i])
                 for r in range(m):
                     if r <= q:
-                        gram[q * m + r] += at_sample * newton[r] + at_edge * rise[r]
+                        gram[q, r] += at_sample * newton[r] + at_edge * rise[r]
         for q in range(m):
             spline.moments[s, q] = moments[q]
             for r in range(m):
-                spline.gram[s, q, r] = gram[q * m + r if r <= q else r * m + q]
+                spline.gram[s, q, r] = gram[q, r] if r <= q else gram[r, q]
 
 
 @kernel_step
@@ -101,7 +100,6 @@ def build_basis(mesh: Mesh, spline: ActiveSpline, count: int) -> None:
     B-splines are I[k - 1] - I[k].
     """
     m, x, basis, areas = len(mesh.levels), mesh.nodes, spline.basis, spline.areas
-    shift = local_vector(mesh.levels)
     for s in range(count):
         basis[s, m - 1, 0] = 1.0
     for level in range(m - 2, -1, -1):
@@ -109,12 +107,12 @@ def build_basis(mesh: Mesh, spline: ActiveSpline, count: int) -> None:
         for k in range(count + active - 1):
             areas[k, level] = 0.0
         for s in range(count):
-            a, b = max(spline.start[s], 0), max(spline.start[s + 1], 0)
+            a, b = spline.start[s], spline.start[s + 1]
             for j in range(active):
                 basis[s, level, j] = areas[s + j, level]
             # shift[r] is the r-th divided difference of newton_q at the next segment's start.
-            for r in range(m):
-                shift[r] = 1.0 if r == 0 else 0.0
+            shift = local_vector(mesh.levels)
+            shift[0] = 1.0
             for q in range(1, m):
                 for r in range(m - 2, -1, -1):
                     shift[r] = shift[r] * (x[b + r] - x[a + q - 1]) + (shift[r - 1] if r else 0.0)
@@ -133,11 +131,11 @@ def build_basis(mesh: Mesh, spline: ActiveSpline, count: int) -> None:
 def assemble(mesh: Mesh, f: Floats, beta: float, spline: ActiveSpline, count: int) -> None:
     """Form the normal equations B'AB coef = B'(A f - beta D' sign)."""
     m, basis, band, rhs = len(mesh.levels), spline.basis, spline.band, spline.coef
-    column = local_vector(mesh.levels)
+    column, width = local_vector(mesh.levels), m if m > 1 else 2
     for k in range(count + m + 1):
         rhs[k] = 0.0
-        for d in range(max(m, 2)):
-            band[k, d] = 0.0
+        for d in range(width):
+            band[k * width + d] = 0.0
     for s in range(count):
         pull = beta * (spline.sign[s + 1] - spline.sign[s])
         for j in range(m):
@@ -153,51 +151,48 @@ def assemble(mesh: Mesh, f: Floats, beta: float, spline: ActiveSpline, count: in
                     total = 0.0
                     for q in range(m):
                         total += column[q] * basis[s, q, k]
-                    band[s + j, k - j] += total
+                    band[(s + j) * width + k - j] += total
         if m == 1 and s > 0:  # A piecewise constant has its gradient at the knots.
             i = spline.start[s] - 1
             weight = mesh.edge_weights[i]
-            band[s - 1, 0] += weight
-            band[s - 1, 1] -= weight
-            band[s, 0] += weight
+            band[(s - 1) * width] += weight
+            band[(s - 1) * width + 1] -= weight
+            band[s * width] += weight
             rhs[s - 1] -= weight * (f[i + 1] - f[i])
             rhs[s] += weight * (f[i + 1] - f[i])
 
 
 @kernel_step
-def solve_band(mesh: Mesh, spline: ActiveSpline, count: int) -> None:
+def solve_band(mesh: Mesh, beta: float, spline: ActiveSpline, count: int) -> None:
     """Solve the normal equations by LDL', and turn the coefficients into states."""
     m, band, coef = len(mesh.levels), spline.band, spline.coef
-    width = max(m, 2)
+    width = m if m > 1 else 2
     for k in range(count + m - 1):
-        spline.mass[k] = band[k, 0]
+        spline.mass[k] = band[k * width]
     # Factorise, and substitute forwards on the way.
     for k in range(count + m - 1):
         # Knots in a gap can make the system singular. A tiny pivot then sends the spline far
         # along the null direction, until the ratio test drops one of them.
-        inverse = 1.0 / max(band[k, 0], 1e-14 * spline.mass[k] + 1e-60)
+        inverse = 1.0 / max(band[k * width], 1e-14 * spline.mass[k] + 1e-60)
         for d in range(1, width):
-            factor = band[k, d] * inverse
+            factor = band[k * width + d] * inverse
             coef[k + d] -= factor * coef[k]
             for e in range(1, width):
                 if e >= d:
-                    band[k + d, e - d] -= factor * band[k, e]
-            band[k, d] = factor
+                    band[(k + d) * width + e - d] -= factor * band[k * width + e]
+            band[k * width + d] = factor
         coef[k] *= inverse
-    # Substitute backwards.
+    # Substitute backwards. Where the spline is small so is the data, but for a few betas.
+    floor = _FINEST + _MARGIN * beta * (1 << m)
     for k in range(count + m - 2, -1, -1):
         for d in range(1, width):
-            coef[k] -= band[k, d] * coef[k + d]
+            coef[k] -= band[k * width + d] * coef[k + d]
+        nearby = floor + _MARGIN * abs(coef[k])
+        spline.scale[k] = abs(coef[k]) + (nearby if nearby < 1 else 1.0)
     for s in range(count):
         for q in range(m):
             total = 0.0
             for j in range(m):
                 total += spline.basis[s, q, j] * coef[s + j]
             spline.state[s, q] = total
-
-
-@kernel_step
-def jump_at(mesh: Mesh, spline: ActiveSpline, s: int) -> float:
-    """Return the jump at the knot before segment s."""
-    top = len(mesh.levels) - 1
-    return spline.state[s, top] - spline.state[s - 1, top]
+        spline.jump[s] = spline.state[s, m - 1] - spline.state[s - 1, m - 1] if s else 0.0

@@ -1,7 +1,10 @@
 """Adding and dropping knots until the optimality conditions hold."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from skdiffreg._core.running.bare import bare
 from skdiffreg._core.running.jit import kernel_step, workspace_kernel
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._signals.kernels.dual import NO_VIOLATOR, scan
@@ -12,7 +15,6 @@ from skdiffreg.denoising._signals.kernels.fit import (
     Mesh,
     assemble,
     build_basis,
-    jump_at,
     measure_segments,
     solve_band,
 )
@@ -44,19 +46,24 @@ def run_passes(
 
     After ``stint`` passes, or when ``spline`` is full, a row is left for a later call.
     """
+    mesh, spline = bare(mesh), bare(spline, mesh.levels)
     capacity = len(spline.start) - len(mesh.levels) - 2
     for row in range(len(rows.data)):
-        f, beta, dual, report = rows.data[row], rows.betas[row], rows.duals[row], rows.reports[row]
-        count = _load_knots(mesh, rows.jumps[row], spline)
+        f, u, dual = bare(rows.data[row]), bare(rows.values[row]), bare(rows.duals[row])
+        jumps, report = bare(rows.jumps[row]), bare(rows.reports[row])
+        beta = rows.betas[row]
+        if report[FINISHED]:
+            continue
+        count = _load_knots(mesh, jumps, spline)
         for taken in range(1, stint + 1):
-            fitted = 0
+            fitted, reach = 0, np.intp(max(1.0, report[REACH]))
             while fitted != count:  # Fit, and drop knots, until every jump has the right sign.
                 measure_segments(mesh, f, spline, count)
                 build_basis(mesh, spline, count)
                 assemble(mesh, f, beta, spline, count)
-                solve_band(mesh, spline, count)
-                fitted, count = count, _drop_knots(mesh, spline, count, max(1, int(report[REACH])))
-            objective, gap, violators = scan(mesh, f, beta, spline, count, rows.values[row], dual)
+                solve_band(mesh, beta, spline, count)
+                fitted, count = count, _drop_knots(mesh, spline, count, reach)
+            objective, gap, violators = scan(mesh, f, beta, spline, count, u, dual)
             _steer(report, objective, count)
             optimal = violators == 0 or gap <= tol * objective
             report[GAP] = gap
@@ -65,11 +72,11 @@ def run_passes(
                 break
             _add_knots(mesh, spline, count, violators, dual)
             count += violators
-        _store_knots(mesh, spline, count, rows.jumps[row])
+        _store_knots(mesh, spline, count, jumps)
         for s in range(0 if report[FINISHED] else count):
             if spline.violator[s] != NO_VIOLATOR:  # The next call loads it as a knot of size 0.
                 before = spline.violator[s] - 1
-                rows.jumps[row, before] = _UNFITTED_JUMP if dual[before] > 0 else -_UNFITTED_JUMP
+                jumps[before] = _UNFITTED_JUMP if dual[before] > 0 else -_UNFITTED_JUMP
 
 
 @kernel_step
@@ -97,17 +104,17 @@ def _move_segment(mesh: Mesh, spline: ActiveSpline, source: int, target: int) ->
 
 
 @kernel_step
-def _crosses_first(crossing: Floats, s: int, count: int, reach: int) -> bool:
+def _crosses_first(crossing: Floats, s: int, count: int, reach: Any) -> bool:
     """Tell whether no jump within ``reach`` knots passes through 0 before jump s does."""
-    for distance in range(1, min(reach, count) + 1 if crossing[s] > 0 else 0):
-        left, right = max(s - distance, 1), min(s + distance, count - 1)
-        if min(crossing[left], crossing[right]) < crossing[s]:
+    for distance in range(1, reach + 1 if crossing[s] > 0 else 0):
+        left, right = s - distance if distance < s else s, s + distance
+        if crossing[left] < crossing[s] or crossing[right if right < count else s] < crossing[s]:
             return False
     return True
 
 
 @kernel_step
-def _drop_knots(mesh: Mesh, spline: ActiveSpline, count: int, reach: int) -> int:
+def _drop_knots(mesh: Mesh, spline: ActiveSpline, count: int, reach: Any) -> int:
     """Step from ``size`` towards the new jumps, and drop those that reach 0 first.
 
     Knots further than ``reach`` apart hardly interact, so each neighbourhood takes its own
@@ -117,7 +124,7 @@ def _drop_knots(mesh: Mesh, spline: ActiveSpline, count: int, reach: int) -> int
     # Find where each jump of the wrong sign passes through 0.
     wrong = 0
     for s in range(1, count):
-        target = spline.sign[s] * jump_at(mesh, spline, s)
+        target = spline.sign[s] * spline.jump[s]
         crossing[s] = size[s] / (size[s] - target) if target < 0 else _NO_CROSSING
         wrong += target < 0
         step[s] = 1.0
@@ -125,16 +132,18 @@ def _drop_knots(mesh: Mesh, spline: ActiveSpline, count: int, reach: int) -> int
     covered = 1
     for s in range(1, count if wrong else 0):
         if crossing[s] <= 1 and _crosses_first(crossing, s, count, reach):
-            for near in range(max(covered, s - reach), min(count, s + reach + 1)):
+            first = s - reach if s - reach > covered else covered
+            covered = s + reach + 1 if s + reach < count else count
+            for near in range(first, covered):
                 step[near] = crossing[s]
-            step[s], covered = -1.0, min(count, s + reach + 1)
+            step[s] = -1.0
     # Take the steps, and merge the segments on either side of each dropped knot.
     kept = 1
     for s in range(1, count):
         if step[s] < 0:
             spline.gram[kept - 1, 0, 0] = STALE
             continue
-        target = spline.sign[s] * jump_at(mesh, spline, s)
+        target = spline.sign[s] * spline.jump[s]
         size[s] = max(0.0, size[s] + step[s] * (target - size[s]))
         if kept < s:
             _move_segment(mesh, spline, s, kept)
@@ -181,10 +190,10 @@ def _store_knots(mesh: Mesh, spline: ActiveSpline, count: int, jumps: Floats) ->
     for s in range(1, count):
         rounding = 0.0
         for j in range(m):
-            for side in (s - 1, s):
-                rounding += abs(spline.basis[side, m - 1, j]) * (1 + abs(spline.coef[side + j]))
-        if abs(jump_at(mesh, spline, s)) > 8 * EPS * rounding:
-            jumps[spline.start[s] - 1] = jump_at(mesh, spline, s)
+            rounding += abs(spline.basis[s - 1, m - 1, j]) * spline.scale[s - 1 + j]
+            rounding += abs(spline.basis[s, m - 1, j]) * spline.scale[s + j]
+        if abs(spline.jump[s]) > 8 * EPS * rounding:
+            jumps[spline.start[s] - 1] = spline.jump[s]
 
 
 @workspace_kernel
