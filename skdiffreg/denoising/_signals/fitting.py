@@ -18,6 +18,7 @@ from skdiffreg.denoising._results import DenoiseResult
 from skdiffreg.denoising._signals.general.limits import Limits
 from skdiffreg.denoising._signals.general.solver import GeneralSettings, GeneralSolver
 from skdiffreg.denoising._signals.general.units import Samples, list_samples
+from skdiffreg.denoising._signals.large_numbers import name_culprit
 from skdiffreg.denoising._signals.problem import SignalProblem, SignalSolution, make_problem
 from skdiffreg.denoising._signals.scaling import DEFAULT_TOL, scale_problem
 from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
@@ -49,6 +50,8 @@ class SignalFitter:
             return "The cvxpy reference ended inaccurate: use solver='fast', or raise tol."
         if self.max_iter is not None:
             return "Raise max_iter or tol."
+        if culprit := name_culprit(None, self.weights):
+            return culprit
         return "Rounding prevents a proof to this accuracy: raise tol, or lower the order."
 
     @property

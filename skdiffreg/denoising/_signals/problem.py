@@ -10,6 +10,10 @@ from skdiffreg._core.running.jit import kernel_input
 from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.operators._differences import difference_matrix
 
+# A value may have the rounding of the largest in its row, as where a ramp passes through 0, but at
+# most that of one this many times the size of its neighbours.
+LOCALITY = 2.0**20
+
 
 class SignalSolution(NamedTuple):
     """What a solver found for the rows of a `SignalProblem`, in the data's units."""
@@ -92,8 +96,10 @@ class SignalProblem:
         """Tell which differences of the data itself stand out from its rounding."""
         positions = None if self.grid is None and self.kept is None else self.nodes
         D = difference_matrix(self.data.shape[1], order, positions=positions)
-        rounding = 4 * np.finfo(np.float64).eps * np.abs(self.data).max(axis=1, keepdims=True)
-        return np.asarray(rounding * abs(D).sum(axis=1) < np.abs(D @ self.data.T).T)
+        rounding = 4 * np.finfo(np.float64).eps * np.abs(self.data)
+        overall = rounding.max(axis=1, keepdims=True) * abs(D).sum(axis=1)
+        nearby = LOCALITY * (abs(D) @ rounding.T).T
+        return np.asarray(np.minimum(overall, nearby) < np.abs(D @ self.data.T).T)
 
     def _all_nodes(self) -> Floats:
         return np.arange(self.n_nodes, dtype=np.float64) if self.grid is None else self.grid.nodes

@@ -98,3 +98,10 @@ def test_a_line_that_fits_almost_exactly_is_proved(n, noise):
     assert result.converged
     assert len(result.knots) == 0
     assert_allclose(result.values, np.polyval(np.polyfit(x, f, 1, w=weights**0.5), x), rtol=1e-13)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sparse_counts_are_smoothed(seed):
+    rate = np.repeat([0.1, 0.6], 150)
+    result = inf_convolution(np.random.default_rng(seed).poisson(rate))
+    assert np.sqrt(np.mean((result.values - rate) ** 2)) < 0.2

@@ -137,3 +137,14 @@ def test_a_warm_start_saves_passes_and_changes_nothing(order):
     warm, cold = (active_set.ActiveSet(problem, start=start).solve(15) for start in (first, None))
     assert_allclose(warm.values, cold.values, atol=1e-9)
     assert warm.n_iter[0] < cold.n_iter[0] / 2
+
+
+@pytest.mark.parametrize(("order", "beta"), [(2, 1), (3, 1), (4, 10), (6, 100)])
+def test_the_first_guess_saves_passes_and_changes_nothing(order, beta, monkeypatch):
+    f = make_doppler(4000, random_state=1)[0]
+    guessed = denoise(f, beta=beta, order=order)
+    monkeypatch.setattr(active_set, "guess_jumps", lambda *arguments: None)
+    plain = denoise(f, beta=beta, order=order)
+    assert_array_equal(guessed.knots, plain.knots)
+    assert_allclose(guessed, plain, atol=1e-8)
+    assert guessed.n_iter < 0.75 * plain.n_iter

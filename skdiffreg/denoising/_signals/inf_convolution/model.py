@@ -1,17 +1,20 @@
 """The inf-convolution (35) for signals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skdiffreg._core.input.arrays import check_weights
 from skdiffreg._core.input.parameters import check_choice
+from skdiffreg._core.losses import SQUARED
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.running.reference import check_reference_size
 from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.denoising._results import InfConvolutionResult
+from skdiffreg.denoising._signals.criteria import FOLD_SHARE
 from skdiffreg.denoising._signals.inf_convolution.alternating import ALTERNATING_TOL, alternate
 from skdiffreg.denoising._signals.model import SignalModel, make_signal_model
 from skdiffreg.denoising._signals.problem import SignalProblem, make_problem
@@ -118,8 +121,8 @@ class SignalInfModel:
 
     def solve(self, signal: Floats, beta1: float, beta2: float, run: Run) -> InfConvolutionResult:
         """Split one signal."""
-        splitter = self._splitter(signal, self.settings, solve_gaps=min(beta1, beta2) > 0)
-        problem, (result, _) = splitter.problem, splitter.split(beta1, beta2)
+        problem = _problem(signal, self.settings, solve_gaps=min(beta1, beta2) > 0)
+        result, _ = _Splitter(problem, self.settings).split(beta1, beta2)
         levels = replace(problem, order=1).restore(result.parts[0][None])[0]
         smooth = problem.restore(result.parts[1][None])[0]
         is_knot = np.isin(np.arange(1, len(result.values)), np.asarray(result.knots))
@@ -134,8 +137,8 @@ class SignalInfModel:
 
     def risk(self, signal: Floats, beta1: float, beta2: float, noise_std: float, run: Run) -> float:
         """Estimate the mean squared error."""
-        splitter = self._splitter(signal, self.settings)
-        return splitter.risk(beta1, beta2, noise_std, 1.0) / splitter.problem.n_known
+        risk, size = self._rater(signal, self.settings, noise_std, 1.0)
+        return risk(beta1, beta2) / size
 
     def choose_betas(
         self,
@@ -149,19 +152,45 @@ class SignalInfModel:
         if noise_std == 0:
             return beta1 or 0.0, beta2 or 0.0, False
         fast = replace(self.settings, solver="fast", tol=None, max_iter=None)
-        splitters = [self._splitter(signal, fast) for signal in signals]
+        raters = [self._rater(signal, fast, noise_std, noise_std)[0] for signal in signals]
 
         def risk(first: float, second: float) -> float:
-            return sum(splitter.risk(first, second, noise_std, noise_std) for splitter in splitters)
+            return sum(rate(first, second) for rate in raters)
 
-        units = (noise_beta(splitters[0].problem, noise_std, order) for order in (1, 2))
+        problem = _problem(signals[0], fast)
+        units = (noise_beta(problem, noise_std, order) for order in (1, 2))
         return search_pair(risk, (beta1, beta2), *units)
 
     @staticmethod
-    def _splitter(signal: Floats, settings: SignalModel, *, solve_gaps: bool = True) -> _Splitter:
-        weights = check_weights(settings.weights, signal)
-        problem = make_problem(signal[None], weights, settings.grid, 2, solve_gaps=solve_gaps)
-        return _Splitter(problem, settings)
+    def _rater(
+        signal: Floats, settings: SignalModel, noise_std: float, unit: float
+    ) -> tuple[Callable[[float, float], float], int]:
+        """Return the estimated error at two betas, and the number of values that it sums.
+
+        SURE fails where equal neighbours fuse at no gain, so held-out samples judge tied data.
+        """
+        folds = settings.folds(signal, noise_std)
+        if not folds:
+            whole = _Splitter(_problem(signal, settings), settings)
+            return partial(whole.risk, noise_std=noise_std, unit=unit), whole.problem.n_known
+        parts = [_problem(signal, replace(settings, weights=fold.weights)) for fold in folds]
+        splitters = [_Splitter(part, settings) for part in parts]
+        size = sum(len(fold.held) for fold in folds)
+
+        def risk(beta1: float, beta2: float) -> float:
+            total = -size * float(np.square(noise_std / unit))
+            for fold, splitter in zip(folds, splitters, strict=True):
+                values = splitter.split(FOLD_SHARE * beta1, FOLD_SHARE * beta2)[0].values
+                fit = splitter.problem.restore(values[None])[0]
+                total += fold.deviance(SQUARED, signal, fit, unit)
+            return total
+
+        return risk, size
+
+
+def _problem(signal: Floats, settings: SignalModel, *, solve_gaps: bool = True) -> SignalProblem:
+    weights = check_weights(settings.weights, signal)
+    return make_problem(signal[None], weights, settings.grid, 2, solve_gaps=solve_gaps)
 
 
 def make_signal_inf_model(

@@ -1,6 +1,7 @@
 """The exact solver for every order: the driver of the compiled active-set passes."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,8 +18,10 @@ from skdiffreg.denoising._signals.kernels.passes import (
     run_passes,
     skip_knots,
 )
+from skdiffreg.denoising._signals.large_numbers import divided_differences
 from skdiffreg.denoising._signals.problem import SignalProblem, SignalSolution
 from skdiffreg.denoising._signals.scaling import DEFAULT_TOL, Scaled, scale_problem
+from skdiffreg.denoising._signals.solvers.first_guess import guess_jumps
 from skdiffreg.denoising._signals.solvers.interior_point import interior_point
 from skdiffreg.denoising._signals.solvers.sparse_form import trend_form
 
@@ -44,6 +47,7 @@ class ActiveSet:
         *,
         start: "ActiveSet | None" = None,
     ) -> None:
+        self._problem = problem
         self._scaled: Scaled = scale_problem(problem)
         self._jumps: Floats = np.zeros(problem.data.shape)
         scaled, self._duals = self._scaled, np.empty(problem.data.shape)
@@ -62,6 +66,8 @@ class ActiveSet:
         betas = scaled.betas(beta, self._order) * self._factorial
         values, reports = np.empty((n_rows, n)), np.zeros((n_rows, N_COLUMNS))
         rows = Rows(scaled.data, betas, self._jumps, values, self._duals, reports)
+        guess_jumps(scaled, betas / self._factorial, self._jumps)
+        settled = {row for row in scaled.far_steps if self._solve_nearer(rows, row, beta)}
         if n <= _CACHED_KNOTS:
             checkpoint()
             run_passes(self._mesh, rows, self._cached, self._tol, self._limit, self._limit)
@@ -70,10 +76,10 @@ class ActiveSet:
                 self._solve_long(Rows._make(array[row : row + 1] for array in rows))
         objective, gap = reports[:, OBJECTIVE], reports[:, GAP]
         proved = scaled.reached(objective, gap, max(self._tol, _EXACT))
-        for row in [] if proved.all() else np.flatnonzero(~proved).tolist():
+        for row in [] if proved.all() else set(np.flatnonzero(~proved).tolist()) - settled:
             self._rescue(rows, row)
         n_iter, tol = reports[:, PASSES].astype(np.intp), self._tol or DEFAULT_TOL
-        return scaled.solution(values, self._jumps != 0, objective, gap, n_iter, tol)
+        return scaled.solution(values, self._jumps != 0, objective, gap, n_iter, tol, settled)
 
     def dual(self) -> Floats:
         """Return V of eq. (19) at the first row's last solution."""
@@ -84,6 +90,33 @@ class ActiveSet:
         """Return ``D_order u`` there, free of the rounding in u."""
         power = self._scaled.data_powers[0] - (self._order - 1) * self._scaled.step_power
         return np.ldexp(self._jumps[0, : -self._order] * self._factorial, power)
+
+    def _solve_nearer(self, rows: Rows, row: int, beta: float) -> bool:
+        """Solve a row with its far steps shortened, and tell whether that settles it.
+
+        Lengthening steps that the solution already takes adds to its jumps without changing
+        their signs. The optimality conditions then hold as before, with the same residual and V.
+        """
+        scaled, m, factorial = self._scaled, self._order, self._factorial
+        data, known = scaled.data[row, :-1], scaled.weights > 0
+        pull = rows.betas[row] / factorial / scaled.weights[known].min()
+        levels, shorter = scaled.far_steps[row].levels(data, pull, m)
+        if shorter is None:
+            return False
+        nearer = replace(self._problem, data=(known * (data - levels) + shorter)[None])
+        solver = ActiveSet(nearer, self._tol, self._max_iter)
+        beta = float(np.ldexp(beta, -scaled.data_powers[row]))
+        solution, jumps = solver.solve(beta), solver.differences()
+        added = divided_differences(levels - shorter, self._problem.nodes, m)
+        if not solution.converged[0] or (np.sign(jumps) != np.sign(added))[added != 0].any():
+            return False
+        rows.values[row] = (solution.values[0] - shorter) + levels
+        rows.jumps[row, :-m] = np.ldexp(jumps + added, (m - 1) * scaled.step_power) / factorial
+        rows.duals[row, :-m] = np.ldexp(solver._duals[0, :-m], solver._scaled.data_powers[0])
+        found = solution.objective[0] + beta * np.abs(added).sum(), solution.dual_gap[0]
+        rows.reports[row, [OBJECTIVE, GAP]] = np.ldexp(found, -scaled.weight_power)
+        rows.reports[row, [PASSES, FINISHED]] = solution.n_iter[0], True
+        return True
 
     def _solve_long(self, row: Rows) -> None:
         """Solve one long row, in short calls and with a workspace that grows with its knots."""
@@ -126,7 +159,8 @@ class ActiveSet:
         mesh = Mesh(levels, padded_nodes, weights[low:high], edge_weights[low:high])
         jumps, report = row.jumps[:, low:high].copy(), np.zeros((1, N_COLUMNS))
         values, duals = row.values[:, low:high], row.duals[:, low:high]
-        window = Rows(row.data[:, low : high + 1], row.betas, jumps, values, duals, report)
+        data = row.data[:, low : high + 1]
+        window = Rows(data, row.betas, jumps, values, duals, report)
         limit, stint = min(self._limit, _WINDOW_PASSES), self._stint(high - low, _WINDOW_KNOTS)
         checkpoint()
         run_passes(mesh, window, self._cached, self._tol, limit, stint)

@@ -4,33 +4,24 @@ The running sum of u is the shortest string through a tube of radius beta around
 sum of f. Kernels take an empty ``weights`` to mean that all are 1.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from skdiffreg._core.running.jit import inlined_step, kernel, unsigned
 from skdiffreg._core.typing import Floats, Mask
-from skdiffreg.denoising._signals.problem import SignalProblem, SignalSolution
+from skdiffreg.denoising._signals.large_numbers import HEAVY
+from skdiffreg.denoising._signals.problem import LOCALITY, SignalProblem, SignalSolution
+from skdiffreg.denoising._signals.scaling import DEFAULT_TOL
+from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
 
 _EPS = float(np.finfo(np.float64).eps)
 _ONE = unsigned(1)
 _SHORT = unsigned(8)  # Over so few samples, blind work costs less than a branch.
 _REVISITS = 10  # Reading a sample this often costs about as much as putting it in a hull.
 _MAX_SHED = 16  # A hull's sums are taken anew before subtraction has cost them many digits.
-_MEAN, _WIDTH, _LAST = range(3)  # The columns of the pools.
-
-
-class _Hull(NamedTuple):
-    """The convex hull of a wall, as pools of samples whose means rise: rows first to stop."""
-
-    first: Any
-    stop: Any
-    end: Any  # The first sample beyond it.
-    side: float  # The sign in which its means and its total are counted, from `level`.
-    level: float
-    total: float
-    width: float
-    shed: float  # The width of the pools that were dropped.
+_RISE, _MASS, _LAST = range(3)  # The columns of the pools.
 
 
 def taut_string(
@@ -43,9 +34,18 @@ def taut_string(
     objective, gap, converged = np.zeros(n_rows), np.zeros(n_rows), np.ones(n_rows, bool)
     _solve_rows(data, weights, beta, values)
     is_knot = np.not_equal(values[:, 1:], values[:, :-1], order="C")
-    if diagnostics:
+    if diagnostics or (len(weights) and weights.max() > HEAVY * weights.min()):
         _certify(data, weights, beta, values, tol, is_knot, objective, gap, converged)
-    return SignalSolution(values, is_knot, objective, gap, np.ones(n_rows, np.intp), converged)
+    solution = SignalSolution(values, is_knot, objective, gap, np.ones(n_rows, np.intp), converged)
+    if not converged.all():  # A large offset or weight has cost digits that the active set keeps.
+        short = ~converged
+        again = ActiveSet(
+            replace(problem, data=data[short]), tol if tol != DEFAULT_TOL else None
+        ).solve(beta)
+        again = again._replace(is_knot=again.is_knot[:, :-1])
+        for whole, part in zip(solution, again, strict=True):
+            whole[short] = part
+    return solution
 
 
 def straight_string_radius(problem: SignalProblem) -> float:
@@ -73,7 +73,7 @@ def _pull_string(f: Floats, weights: Floats, beta: float, pools: Floats, u: Floa
     """
     n, start, height = unsigned(len(f)), unsigned(0), 0.0
     reached = reread = start
-    credit, hull = 0, _Hull(start, start, start, 0.0, 0.0, 0.0, 0.0, 0.0)
+    credit: Any = 0
     while start < n:
         level = f[start]  # Sums are taken from here, so that an offset costs no digits.
         i, total, width = start, height, 0.0
@@ -82,15 +82,13 @@ def _pull_string(f: Floats, weights: Floats, beta: float, pools: Floats, u: Floa
             # Find the nearest corner of the wall among the samples that the funnel has passed.
             side = 1.0 if height < 0 else -1.0
             # While the string follows one wall, each fresh sample pays for some rereading.
-            fresh, reread = int(np.intp(reached - max(reread, start))), reached
+            fresh, reread = np.intp(reached - (reread if reread > start else start)), reached
             credit = _REVISITS * fresh + (credit if fresh < np.intp(reached - start) else 0)
-            if start < hull.end or credit < 0:
-                hull = _extend_hull(f, weights, start, reached, side, pools, hull)
-                level, total, width = hull.level, side * hull.total, hull.width
-                low_at, slope = unsigned(pools[hull.first, _LAST]), side * pools[hull.first, _MEAN]
-            else:
-                low_at, slope, total, width = _nearest_corner(f, weights, start, reached, side)
-                credit -= int(np.intp(reached - start))
+            if credit < 0:
+                start = reached = _follow_wall(f, weights, beta, start, reached, side, pools, u)
+                continue
+            low_at, slope, total, width = _nearest_corner(f, weights, start, reached, side)
+            credit -= np.intp(reached - start)
             low, high = (-np.inf, slope) if height < 0 else (slope, np.inf)
             i, total, high_at = reached, total + height, low_at
         while True:  # Narrow the funnel.
@@ -114,32 +112,51 @@ def _pull_string(f: Floats, weights: Floats, beta: float, pools: Floats, u: Floa
 
 
 @inlined_step
-def _extend_hull(
-    f: Floats, weights: Floats, start: Any, end: Any, side: float, pools: Floats, hull: _Hull
-) -> _Hull:
-    """Drop the pools before ``start``, and add the samples up to ``end``."""
-    first, stop, begin, _, level, total, width, shed = hull
-    while start < begin and pools[first, _LAST] < start:
-        mass = pools[first, _WIDTH]
-        total, width = total - pools[first, _MEAN] * mass, width - mass
-        first, shed = first + _ONE, shed + mass
-    fits = start < begin and side == hull.side and pools[first - _ONE, _LAST] + 1 == start
-    if not fits or shed > _MAX_SHED * width:
-        first, stop, begin, level, total, width, shed = _ONE, _ONE, start, f[start], 0.0, 0.0, 0.0
-        pools[0, _LAST] = start - 1.0
-    for i in range(begin, end):
-        mass = weights[i] if len(weights) else 1.0
-        rise = side * mass * (f[i] - level)
+def _follow_wall(
+    f: Floats,
+    weights: Floats,
+    beta: float,
+    start: Any,
+    reached: Any,
+    side: float,
+    pools: Floats,
+    u: Floats,
+) -> Any:
+    """Lay the string along one wall for as long as it surely stays there; return the last contact.
+
+    The wall's convex hull is a queue of pools of samples whose means rise, in the sign ``side``.
+    The string runs along the first pool once the other wall cuts that pool's line.
+    """
+    n, level, first, stop = unsigned(len(f)), f[start], _ONE, _ONE
+    total = width = shed = 0.0
+    unit = 1 / weights[start] if len(weights) else 1.0  # So that products of sums stay in range.
+    for i in range(start, n):
+        mass = weights[i] * unit if len(weights) else 1.0
+        rise, clearance = side * mass * (f[i] - level), 2 * beta * unit
+        if i == n - _ONE:  # The string ends on the tube's centre, with every pool that is left.
+            rise, clearance = rise - beta * unit, -np.inf
         total, width = total + rise, width + mass
-        while stop > first and rise <= pools[stop - _ONE, _MEAN] * mass:
+        while stop > first and rise * pools[stop - _ONE, _MASS] <= pools[stop - _ONE, _RISE] * mass:
             stop -= _ONE
-            rise, mass = rise + pools[stop, _MEAN] * pools[stop, _WIDTH], mass + pools[stop, _WIDTH]
-        pools[stop, _MEAN], pools[stop, _WIDTH], pools[stop, _LAST] = rise / mass, mass, i
+            rise, mass = rise + pools[stop, _RISE], mass + pools[stop, _MASS]
+        if stop == first and i >= reached:  # The other wall may come first.
+            break
+        pools[stop, _RISE], pools[stop, _MASS], pools[stop, _LAST] = rise, mass, i
         stop += _ONE
-    return _Hull(first, stop, end, side, level, total, width, shed)
+        while (
+            first < stop and (total - clearance) * pools[first, _MASS] > pools[first, _RISE] * width
+        ):
+            rise, mass = pools[first, _RISE], pools[first, _MASS]
+            end = unsigned(np.intp(pools[first, _LAST])) + _ONE
+            _fill(u, start, end, level + side * rise / mass)
+            total, width, shed = total - rise, width - mass, shed + mass
+            start, first = end, first + _ONE
+        if shed > _MAX_SHED * width:
+            break
+    return start
 
 
-@kernel
+@inlined_step
 def _nearest_corner(f: Floats, weights: Floats, start: Any, stop: Any, side: float) -> tuple:
     """From a contact, find the flattest way along its wall: where, how steep, and the sums."""
     level, total, width = f[start], 0.0, 0.0
@@ -152,7 +169,7 @@ def _nearest_corner(f: Floats, weights: Floats, start: Any, stop: Any, side: flo
     return where, side * flattest, total, width
 
 
-@kernel
+@inlined_step
 def _fill(u: Floats, start: Any, stop: Any, value: float) -> None:
     """Fill a run; writing ahead by a fixed count spares short runs a mispredicted branch."""
     if start + _SHORT <= unsigned(len(u)):
@@ -178,29 +195,34 @@ def _certify(
     """Find each row's objective and duality gap, and unmark the knots that are only rounding.
 
     V is the running sum of u - f, clipped to the tube and put on its wall at each jump. Then
-    primal minus dual objective (19) is half the weighted square of what these moves change.
+    primal minus dual objective (19) is half the weighted square of what these moves change, plus
+    what V leaves unpaid of the jumps that are not knots.
     """
     n = data.shape[1]
     for row in range(len(data)):
         f, u = data[row], values[row]
-        unit = 1e-300  # Squares are taken in this unit, so that they cannot overflow.
+        unit, spread = 1e-300, 0.0  # Squares are taken in this unit, so that they cannot overflow.
         for i in range(n):
-            unit = max(unit, abs(f[i]))
-        misfit = penalty = gap = dual = mass = 0.0
+            unit, spread = max(unit, abs(f[i])), max(spread, abs(f[i] / 2 - f[0] / 2))
+        lightest = np.inf
+        misfit = penalty = gap = dual = 0.0
         for i in range(n):
             weight = weights[i] if len(weights) else 1.0
             jump = u[i + 1] - u[i] if i < n - 1 else 0.0
-            knot = abs(jump) > 8 * _EPS * unit
+            nearby = abs(f[i]) + abs(u[i]) + abs(f[i + 1] if i < n - 1 else 0.0)
+            knot = abs(jump) / _EPS > 2 * abs(u[i]) + 16 * min(spread, LOCALITY * nearby)
             if i < n - 1:
                 is_knot[row, i] = knot
             free = dual + weight * (u[i] - f[i])
             dual = beta * np.sign(jump) if knot else min(max(free, -beta), beta)
             dual = dual if i < n - 1 else 0.0
             misfit += weight * ((u[i] - f[i]) / unit) ** 2
-            penalty += abs(jump) / unit if knot else 0.0
+            penalty += abs(jump) / unit
+            gap += abs(jump) / unit * (beta - dual * np.sign(jump)) / unit
             gap += ((dual - free) / unit) ** 2 / weight / 2
-            mass += weight
+            lightest = min(lightest, weight)
         objective = misfit / 2 + penalty * beta / unit
         gap = min(gap, objective) + 16 * _EPS * objective
-        converged[row] = gap <= tol * objective + mass * n * (8 * _EPS) ** 2
+        invisible = lightest * (16 * _EPS * n * (spread / unit)) ** 2
+        converged[row] = gap <= tol * objective + invisible
         objectives[row], gaps[row] = objective * unit * unit, gap * unit * unit
