@@ -18,6 +18,7 @@ from skdiffreg.deconvolution._blur.operators import Kronecker, Matrix, Operator,
 Window = tuple[slice, ...]
 
 _ROUNDING = 1e-12
+_NEGLIGIBLE = 1e-16  # Smaller entries, as in the tails of a bell, would only widen a band.
 _POWER_STEPS = 30
 _POWER_SAFETY = 1.05  # The power method approaches a norm from below.
 
@@ -68,14 +69,23 @@ class Forward(ABC):
     def adjoint(self, y: Floats) -> Floats:
         """Return ``A' y``."""
 
+    @cached_property
+    def rows(self) -> Any:
+        """The matrix of one channel, as compressed rows with sorted columns."""
+        matrix = scipy.sparse.csr_array(self._entries())
+        matrix.sum_duplicates()
+        matrix.data[np.abs(matrix.data) < _NEGLIGIBLE] = 0
+        matrix.eliminate_zeros()
+        return matrix
+
     @abstractmethod
-    def entries(self) -> Any:
-        """Return the matrix of one channel, sparse or dense."""
+    def _entries(self) -> Any:
+        """Return a new matrix, sparse or dense."""
 
     @property
     @abstractmethod
     def n_entries(self) -> int:
-        """How many values `entries` would store."""
+        """How many values `rows` may store."""
 
     @abstractmethod
     def has_negative_entry(self) -> bool:
@@ -111,7 +121,7 @@ class PlainBlur(Forward):
     def adjoint(self, y: Floats) -> Floats:
         return np.array([self.operator.adjoint(channel) for channel in y], np.float64) / self.gain
 
-    def entries(self) -> Any:
+    def _entries(self) -> Any:
         if isinstance(self.operator, Kronecker):
             return scipy.sparse.kron(*self.operator.factors, format="csr") / self.gain
         assert isinstance(self.operator, Matrix)
@@ -209,20 +219,19 @@ class FramedBlur(Forward):
         """How often `extend` puts each unknown into the frame."""
         return self.fold(np.ones((1, *self.frame), np.float32))
 
-    def entries(self) -> Any:
+    def _entries(self) -> Any:
         psf, sides = self.operator.psf, self.operator.shape
         size, taps = math.prod(self.shape), np.flip(psf).ravel() / self.gain
         # Each place that the psf reaches holds the index of an unknown, or -size for a zero.
         strides = [math.prod(self.shape[axis + 1 :]) for axis in range(psf.ndim)]
         lines = [np.where(s < 0, -size, s * k) for s, k in zip(self._sources, strides, strict=True)]
-        places = np.lib.stride_tricks.sliding_window_view(reduce(np.add.outer, lines), psf.shape)
+        places = np.lib.stride_tricks.sliding_window_view(
+            reduce(np.add.outer, lines).astype(np.int32), psf.shape
+        )
         columns = places.reshape(math.prod(sides), psf.size)
-        kept = (columns >= 0) & (taps != 0)
-        starts = np.append(0, np.cumsum(kept.sum(axis=1)))
-        values = np.broadcast_to(taps, kept.shape)[kept]
-        matrix = scipy.sparse.csr_array((values, columns[kept], starts), (len(columns), size))
-        matrix.sum_duplicates()
-        return matrix
+        values, starts = np.where(columns < 0, 0, taps), psf.size * np.arange(len(columns) + 1)
+        parts = values.ravel(), np.maximum(columns, 0).ravel(), starts.astype(np.int32)
+        return scipy.sparse.csr_array(parts, (len(columns), size))
 
     @property
     def n_entries(self) -> int:

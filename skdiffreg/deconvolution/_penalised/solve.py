@@ -19,7 +19,7 @@ from skdiffreg.deconvolution._penalised.solvers.reference import solve_with_cvxp
 from skdiffreg.deconvolution._penalised.solvers.splitting import Splitting
 
 _SIGNAL_TOL, _IMAGE_TOL = 1e-6, 5e-3
-_SIGNAL_AIM = 1e-9  # A step or two more than `_SIGNAL_TOL` takes, which settle the knots.
+_EXACT = 1e-9  # A gap at which a simpler solution is taken in place of a closer one.
 _SIGNAL_STEPS, _IMAGE_STEPS = 300, 20_000
 _PATIENCE = 6  # Steps of the interior-point method that may pass without a better proof.
 _FIRST_CHECK = 40
@@ -48,7 +48,7 @@ def solve(
         z, multipliers, n_iter = solve_with_cvxpy(problem, beta, settings.tol, settings.max_iter)
         proof = prove(problem, beta, z, lower_bound(problem, beta, multipliers))
         return _finish(problem, beta, z, multipliers, proof, tol, n_iter)
-    if (flat := _try_flat(problem, beta, min(tol, _SIGNAL_AIM))) is not None:
+    if (flat := _try_flat(problem, beta, min(tol, _EXACT))) is not None:
         return flat
     if problem.is_signal:
         return _solve_signal(InteriorPoint(problem, beta), beta, tol, settings, run)
@@ -90,11 +90,9 @@ def _try_flat(problem: PenalisedProblem, beta: float, tol: float) -> PenalisedSo
 def _solve_signal(
     state: InteriorPoint, beta: float, tol: float, settings: PenalisedSettings, run: Run
 ) -> PenalisedSolution:
-    problem, aim, most = (
-        state.problem,
-        settings.tol or _SIGNAL_AIM,
-        settings.max_iter or _SIGNAL_STEPS,
-    )
+    problem, most = state.problem, settings.max_iter or _SIGNAL_STEPS
+    # A step or two beyond the default settle the knots. Rounding allows more to short signals.
+    aim = settings.tol or min(max(1e-16 * len(state.z) ** 2, 1e-12), 1e-8)
     best, best_step = None, 0
     with progress_bar(run, None, "step") as bar:
         for n_iter in range(1, most + 1):
@@ -166,7 +164,7 @@ def _finish(
         breaks = find_breaks(problem, beta, z, multipliers, caution)
         snapped = problem.clip(snap(z, problem.penalties[-1].order, breaks[-1]))
         other = prove(problem, beta, snapped, proof.bound)
-        if other.gap <= 2 * proof.gap or other.meets(min(tol, _SIGNAL_AIM)):
+        if other.gap <= 2 * proof.gap or other.meets(min(tol, _EXACT)):
             z, proof = snapped, other
             break
     return PenalisedSolution(

@@ -148,7 +148,7 @@ def test_without_blur_a_signal_is_denoised(order, beta):
         deconvolve(data, psf=[1], beta=beta, order=order),
         denoise(data, beta=beta, order=order),
     )
-    np.testing.assert_allclose(result.values, expected.values, atol=1e-5)
+    np.testing.assert_allclose(result.values, expected.values, atol=1e-6)
     np.testing.assert_array_equal(result.knots, expected.knots)
 
 

@@ -16,7 +16,7 @@ import scipy.sparse
 
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._penalised.problem import Multipliers, PenalisedProblem
-from skdiffreg.deconvolution._penalised.solvers.normal_equations import equations_of
+from skdiffreg.deconvolution._penalised.solvers.normal_equations import NormalEquations
 
 _TO_BORDER = 0.995  # The share of the way to the nearest inequality that a step may go.
 _MAX_STIFFNESS = 1e13  # Beyond it, the misfit's curvature would be lost in rounding.
@@ -34,7 +34,7 @@ class InteriorPoint:
     """The state of the iteration. ``room`` and ``price`` hold the rises, falls and bounds."""
 
     def __init__(self, problem: PenalisedProblem, beta: float) -> None:
-        self.problem, self.equations = problem, equations_of(problem.forward)
+        self.problem, self.equations = problem, NormalEquations(problem.forward)
         n = self.equations.n
         self.orders = [each.order for each in problem.penalties] if beta > 0 else []
         counts = [max(n - order, 0) for order in self.orders]

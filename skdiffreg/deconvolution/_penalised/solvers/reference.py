@@ -32,7 +32,7 @@ def solve_with_cvxpy(
     b, w = _columns(misfit.data, misfit.data.shape), _columns(misfit.weights, misfit.data.shape)
     # The blurred values and the differences get variables, for the multipliers that define them.
     z, u = cp.Variable((math.prod(shape[1:]), shape[0])), cp.Variable(b.shape)
-    definitions: list[Any] = [problem.forward.entries() @ z == u]
+    definitions: list[Any] = [problem.forward.rows @ z == u]
     if problem.poisson:
         objective = cp.sum(cp.multiply(w, u))
         if (counted := np.nonzero(b))[0].size:

@@ -1,0 +1,1 @@
+"""The compiled loops of the two fast solvers."""
