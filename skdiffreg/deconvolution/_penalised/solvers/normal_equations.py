@@ -1,8 +1,8 @@
 """Newton's equations for a signal: ``(A' W A + sum D' T D) x = f``, with diagonal ``W`` and ``T``.
 
-The matrix is banded if the rows of ``A`` are short, and is then factorised. Rows that are too long
-for that, or that cannot be seen, are lumped into the diagonal, and conjugate gradients make up the
-difference: the band still holds ``T``, which is what makes the equations stiff.
+The matrix is banded if the rows of ``A`` are short, and is then factorised. Of longer rows the band
+holds only the peak, and of an operator whose entries cannot be seen only the sums. Conjugate
+gradients then make up the difference: the band still holds ``T``, which makes the equations stiff.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs
 
 from skdiffreg._core.running.jit import kernel_input
 from skdiffreg._core.running.parallel import checkpoint
-from skdiffreg._core.typing import Floats
+from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.deconvolution._penalised.forward import Forward
 from skdiffreg.deconvolution._penalised.solvers.kernels import bands
 
@@ -33,40 +33,39 @@ Solver = Callable[[Floats], Floats]
 
 
 class NormalEquations:
-    """The equations of one blur, whose rows are either in the band or ``lumped``."""
+    """The equations of one blur, of which the band holds all if it is ``exact``."""
 
     def __init__(self, forward: Forward) -> None:
         self.forward, (self.n,) = forward, forward.shape
-        self.lumped = np.ones(np.prod(forward.operator.data_shape), bool)
-        self.width, self.matrix = len(_STENCILS), None
+        self.width, self.matrix, self.exact = len(_STENCILS), None, False
         if forward.n_entries <= _MAX_VALUES:
-            self.matrix = forward.rows
-            spans = _spans(self.matrix)
+            self.matrix, spans = forward.rows, _spans(forward.rows)
             # A few long rows, as where a periodic blur wraps around, are not worth a wide band.
             worthwhile = max(4 * np.median(spans), (_CHEAP_WORK / self.n) ** 0.5)
-            self.lumped = spans > min(worthwhile, (_MAX_WORK / self.n) ** 0.5, _MAX_VALUES / self.n)
-            self.width = int(spans.max(where=~self.lumped, initial=self.width))
+            widest = min(worthwhile, (_MAX_WORK / self.n) ** 0.5, _MAX_VALUES / self.n)
+            self.exact = bool(spans.max() <= widest)
+            if not self.exact:
+                kept = min(widest, _NARROW)
+                self.matrix = _cut_to_peaks(self.matrix, spans > kept, max(int(kept) // 2 - 1, 0))
+            self.width = max(self.width, int(_spans(self.matrix).max()))
         self.factor = np.zeros((self.n + bands.PAD, self.width + bands.PAD))
 
     def gram(self, curvature: Any) -> Floats:
         """Return ``A' W A`` as a band."""
         shape, n, matrix = (1, *self.forward.operator.data_shape), self.n, self.matrix
-        weights, band = np.broadcast_to(curvature, shape).ravel(), np.zeros((n, self.width))
+        weights, band = np.broadcast_to(curvature, shape).flatten(), np.zeros((n, self.width))
         if matrix is not None and self.width > _NARROW and 8 * matrix.nnz > len(weights) * n:
-            scaled = np.sqrt(weights * ~self.lumped)[:, None] * matrix.toarray()
+            scaled = np.sqrt(weights)[:, None] * matrix.toarray()
             square = np.pad(scaled.T @ scaled, [(0, 0), (0, self.width)])
             band += as_strided(square, band.shape, (sum(square.strides), square.strides[1]))
         elif matrix is not None:
             starts, columns = (
                 kernel_input(each, np.int32) for each in (matrix.indptr, matrix.indices)
             )
-            bands.add_gram(band, starts, columns, matrix.data, weights * ~self.lumped)
-        if self.lumped.any():
-            sums = self.forward.apply(np.ones((1, n)))
-            lumps = self.forward.adjoint((weights * self.lumped).reshape(shape) * sums)[0]
-            band[:, 0] += np.abs(lumps)
-            if self.lumped.mean() > 0.5:  # The sums of a row that changes sign say little.
-                band[:, 0] += 1e-3 * np.median(weights[weights > 0]) if weights.any() else 1.0
+            bands.add_gram(band, starts, columns, matrix.data, weights)
+        else:  # Each row's sum stands in for it, though that says little if it changes sign.
+            sums = self.forward.adjoint(curvature * self.forward.apply(np.ones((1, n))))[0]
+            band[:, 0] += np.abs(sums) + 1e-3 * weights.mean()
         band[:, 0] += _RIDGE * (band[:, 0].max() or 1.0)
         return band
 
@@ -90,7 +89,7 @@ class NormalEquations:
                 product += np.convolve(diagonal * np.diff(x, order), _STENCILS[order])
             return product + ridge * x
 
-        return partial(_conjugate_gradients, multiply, divide) if self.lumped.any() else divide
+        return divide if self.exact else partial(_conjugate_gradients, multiply, divide)
 
     def _factorise(self, gram: Floats, core: Floats) -> Solver | None:
         """Return what divides by the sum of two bands, or None if that is not definite."""
@@ -114,6 +113,18 @@ def _spans(matrix: Any) -> np.ndarray:
     rows = np.flatnonzero(np.diff(starts))
     spans[rows] = matrix.indices[starts[rows + 1] - 1] - matrix.indices[starts[rows]] + 1
     return spans
+
+
+def _cut_to_peaks(matrix: Any, long: Mask, reach: int) -> Any:
+    """Move the weight of each ``long`` row to within ``reach`` of its largest entry."""
+    cut = matrix.copy()
+    for row in np.flatnonzero(long):
+        part = slice(cut.indptr[row], cut.indptr[row + 1])
+        entries, columns, sizes = cut.data[part], cut.indices[part], np.abs(cut.data[part])
+        near = np.abs(columns - columns[sizes.argmax()]) <= reach
+        entries *= near * (sizes.sum() / (sizes @ near))
+    cut.eliminate_zeros()
+    return cut
 
 
 def _conjugate_gradients(multiply: Solver, divide: Solver, force: Floats) -> Floats:

@@ -14,7 +14,7 @@ PAD = 3  # `factorise` takes four columns at once, and so reads this far beyond 
 def add_gram(
     band: Floats, starts: Indices, columns: Indices, entries: Floats, weights: Floats
 ) -> None:
-    """Add ``A' W A``, for compressed rows with sorted columns that fit the band or weigh 0."""
+    """Add ``A' W A``, for compressed rows with sorted columns that fit the band."""
     for row in range(len(weights)):
         if weights[row] == 0:
             continue
@@ -30,7 +30,7 @@ def factorise(band: Floats, core: Floats, factor: Floats) -> bool:
     """Write the sum of two bands as ``L D^-1 L'``, with ``D = diag(L)``; tell if it is definite.
 
     ``core`` is the narrower, and is given by its diagonals. ``factor`` has `PAD` more rows, which
-    come first, and `PAD` more columns, all zeros. It receives ``L``, with ``1 / D`` on the diagonal.
+    come first, and `PAD` more columns, all zeros. It gets ``L``, but ``1 / D`` as diagonal.
     """
     width, one, two, three = unsigned(band.shape[1]), unsigned(1), unsigned(2), unsigned(3)
     for at in range(unsigned(len(band))):
