@@ -64,6 +64,13 @@ def test_a_spike_on_a_steep_trend():
     assert np.flatnonzero(result.outliers).tolist() == [50]
 
 
+def test_a_curved_season_is_no_change_but_a_zigzag_is():
+    phase = np.arange(480) * np.pi / 20
+    noise, step = normal(0.05, 480), np.repeat([0, 4], 240)
+    assert segment(np.sin(phase) + step + noise).knots.tolist() == [240]
+    assert matches(segment(np.arccos(np.cos(phase)) + noise).knots, range(20, 480, 20), 2)
+
+
 def test_memory_is_not_taken_for_changes_unless_the_noise_is_called_white():
     assert count_changes(lambda seed: autoregressive(0.9, 600, seed)).mean() < 0.5
     assert count_changes(lambda seed: autoregressive(0.9, 600, seed), noise="white").min() > 5

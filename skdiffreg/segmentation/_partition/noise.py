@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 from skdiffreg._core.input.positions import Grid
 from skdiffreg._core.noise.signals import robust_std, signal_noise
 from skdiffreg._core.typing import Floats
-from skdiffreg.segmentation._partition.series import Series
+from skdiffreg.segmentation._partition.series import WIDEST, Series
 
 _EPS = float(np.finfo(np.float64).eps)
 _MOST_STEPS = 1024  # Enough to measure the correlation of channels.
@@ -52,6 +52,7 @@ def _channel_noise(series: Series, channel: int) -> tuple[float, ...]:
     steps = robust_std(unit_steps(values, weights)) or bends
     quantum = rises[rises > 0].min() if bends and not rises.all() else 0.0
     rounding = unit * _rounding(values + series.offsets[channel] / series.scales[channel])
+    rounding = max(rounding, unit * np.abs(values).max() / WIDEST)
     if bends < 8 * rounding:  # Without noise to stir them, the errors of a long sum pile up.
         rounding = max(rounding, unit * _typical(values) * _EPS * len(values) ** 1.5 / 8)
     # A few rare ticks in a row are likelier than normal noise of their variance would make them.

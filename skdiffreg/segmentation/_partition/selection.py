@@ -9,40 +9,67 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from skdiffreg._core.noise.memory import innovation_loss, lag_one
-from skdiffreg._core.typing import Floats
+from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.segmentation._partition.model import ChangeModel
 from skdiffreg.segmentation._partition.noise import RoughNoise, channel_spectrum
 from skdiffreg.segmentation._partition.penalised import QUICK
 from skdiffreg.segmentation._partition.problem import ChangeSolution
-from skdiffreg.segmentation._partition.series import Series
+from skdiffreg.segmentation._partition.series import PieceFits, Series
 
 PLACE = 2  # Against 1 for a coefficient: the best of many places fits noise better.
 _SETTLED = 1.02  # A price that is this close to the one wanted stays.
 _HEAD_START = 0.5, 0.7  # Dense steps inflate the first estimate of the noise.
 _NEARLY = 4.0  # How far below the price that it wants a fit may still be returned to.
-_SLIVER, _FEW_SLIVERS = 3, 0.05  # Many pieces this short are a sign of fitted noise.
+_FEWEST_CYCLES = 5
+_SLIVER, _FEW_SLIVERS = 3, 0.05
+_TELLING = 0.5  # Even on a random walk, a change counts if it explains this much of what is left.
+
+
+class Verdict(NamedTuple):
+    """What the residual of a fit says about the noise of one channel.
+
+    ``variance`` is that against which a change is priced, and ``loss`` is minus twice the
+    log-likelihood. ``memory`` is the correlation of neighbours, and ``excess`` the mean square
+    over what the steps of the data foretold. A residual ``drifts`` if it keeps to no level.
+    """
+
+    variance: float
+    loss: float
+    memory: float
+    excess: float
+    drifts: float
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """The optimum when a change costs each channel its entry of ``prices``.
-
-    ``wanted`` are the prices that its residual calls for, ``loss`` is minus twice its
-    log-likelihood, and ``white`` tells if the residual is plain noise of the expected size.
-    """
+    """The optimum at each channel's price of a change, and the prices that it calls for in turn."""
 
     order: int
     prices: Floats
     solution: ChangeSolution
     wanted: Floats
-    loss: float
-    memory: float
-    white: bool
-    stationary: bool
+    verdict: Verdict  # The mean over the channels.
+
+    @property
+    def has_slivers(self) -> bool:
+        """Whether so many pieces are tiny that they must be fitting noise."""
+        return bool(np.mean(np.diff(self.solution.edges) <= _SLIVER) > _FEW_SLIVERS)
+
+    @property
+    def is_white(self) -> bool:
+        """Whether it leaves white noise of the size foretold."""
+        return self.verdict.memory <= 0 and self.verdict.excess <= 1 and not self.has_slivers
+
+    @property
+    def is_credible(self) -> bool:
+        """Whether it leaves white noise, or steady noise whose price it nearly meets."""
+        nearly = self.verdict.drifts < 1 and bool((self.wanted <= _NEARLY * self.prices).all())
+        return self.is_white or (nearly and not self.has_slivers)
 
 
 def log_size(size: float) -> float:
@@ -63,11 +90,11 @@ class PriceSearch:
         """Return the trial that the rule prefers."""
         climbs = {order: self._climb(order) for order in self.model.orders}
         settled = min((climb[-1] for climb in climbs.values()), key=self._order_criterion)
-        if 1 not in climbs or settled.memory < 2 / math.sqrt(self.size):
+        if 1 not in climbs or not self._has_memory(settled.verdict):
             return settled
         passed = [self._try(1, part * climbs[1][0].prices) for part in _HEAD_START] + climbs[1]
-        credible = filter(self._is_credible, passed)
-        finer = [each for each in credible if each.solution.n_changes > settled.solution.n_changes]
+        count = settled.solution.n_changes
+        finer = [each for each in passed if each.solution.n_changes > count and each.is_credible]
         return min([settled, *finer], key=self._full_criterion)
 
     def _climb(self, order: int) -> list[Trial]:
@@ -89,30 +116,31 @@ class PriceSearch:
         fits = series.fit(edges, order)
         residuals = (series.values - fits.values()) * np.sqrt(series.weights)
         counts = np.add.reduceat(series.weights > 0, edges[:-1], axis=1, dtype=np.intp)
-        found = [
-            self._judge(order, residuals[c][series.weights[c] > 0], fits.misfits[c], counts[c], c)
-            for c in range(len(prices))
+        verdicts = [
+            self._judge(order, residuals[c, known], fits.misfits[c], counts[c], c)
+            for c, known in enumerate(series.weights > 0)
         ]
-        variances, loss, memory, excess, drift = np.array(found).T
-        white = memory.mean() <= 0 and excess.mean() <= 1
+        wanted = self._schwarz(order) * np.array([verdict.variance for verdict in verdicts])
+        verdict = Verdict(*np.mean(verdicts, axis=0))
+        # A fit through every node shows no noise, and lines that trace a curved season no change.
+        saturated = series.n_nodes <= order * (len(edges) - 1)
+        if saturated or (
+            self.model.correlated and self._has_memory(verdict) and _is_periodic(fits)
+        ):
+            wanted = np.maximum(wanted, 2 * prices)
         self.n_trials += 1
-        wanted = self._schwarz(order) * variances
-        if series.n_nodes <= order * len(counts[0]):  # A fit through every node shows no noise.
-            wanted = 2 * prices
-        return Trial(
-            order, prices, solution, wanted, loss.sum(), memory.mean(), white, drift.mean() < 1
-        )
+        return Trial(order, prices, solution, wanted, verdict)
 
     def _judge(
-        self, order: int, residual: Floats, misfits: Floats, counts: Floats, channel: int
-    ) -> tuple[float, ...]:
-        """Return a channel's variance for pricing, its loss, and three signs of a poor model."""
+        self, order: int, residual: Floats, misfits: Floats, counts: Indices, channel: int
+    ) -> Verdict:
+        """Judge a channel by its residual, and the misfit and sample count of each piece."""
         n, misfit, floor = len(residual), misfits.sum(), self.noise.rounding[channel]
         n_parameters = (order + 1) * len(counts) - 1
-        freedom, single = max(n - n_parameters, 1), (order + PLACE) * log_size(n)
+        freedom, price = max(n - n_parameters, 2), (order + PLACE) * log_size(n)
         uneven = _unevenness(misfits, np.maximum(counts - order, 0))
-        # With the variance unknown, a change must shrink the misfit by this factor.
-        variance = uneven * misfit * math.expm1(single / max(freedom, 2)) / single
+        # The variance is not known, so a change must shrink the misfit by exp(price / freedom).
+        variance = uneven * misfit * math.expm1(price / freedom) / price
         if self.model.correlated:
             memory = lag_one(residual, None, uneven * n_parameters)
             span = (1 + memory) / (1 - memory)  # So many samples are worth one.
@@ -120,10 +148,17 @@ class PriceSearch:
             loss = innovation_loss(residual, None, floor)
         else:
             long_run, loss = variance, n * math.log(max(misfit / n, floor**2))
-        # Even on a random walk, a change that explains as much as all that is left counts.
-        most = max(variance, n * misfit / freedom / single)
-        excess = misfit / freedom / self.noise.steps[channel] ** 2
-        return min(long_run, most), loss, lag_one(residual), excess, long_run > most
+        everything = n * misfit / freedom / price
+        return Verdict(
+            variance=min(long_run, max(variance, _TELLING * everything)),
+            loss=loss,
+            memory=lag_one(residual) if misfit / n > floor**2 else 0.0,
+            excess=misfit / freedom / self.noise.steps[channel] ** 2,
+            drifts=long_run > everything,
+        )
+
+    def _has_memory(self, verdict: Verdict) -> bool:
+        return verdict.memory > 2 / math.sqrt(self.size)
 
     def _schwarz(self, order: int) -> float:
         return self._shared((order + PLACE) * log_size(self.size), order)
@@ -138,10 +173,9 @@ class PriceSearch:
         return float(price * largest + order * others.sum() + spread)
 
     def _criterion(self, trial: Trial, price: float) -> float:
-        first_piece = trial.order * len(trial.prices) * log_size(self.size)
-        return (
-            trial.loss + first_piece + trial.solution.n_changes * self._shared(price, trial.order)
-        )
+        unchanged = trial.verdict.loss + trial.order * log_size(self.size)
+        changes = trial.solution.n_changes * self._shared(price, trial.order)
+        return len(trial.prices) * unchanged + changes
 
     def _order_criterion(self, trial: Trial) -> float:
         """These changes have earned their places already, so a place counts as one parameter."""
@@ -149,23 +183,24 @@ class PriceSearch:
 
     def _full_criterion(self, trial: Trial) -> float:
         """In white noise, a change is one choice among the samples of a piece, not of all."""
-        plain = trial.white and not _has_slivers(trial)
-        unit = self._log_length(trial) if plain else log_size(self.size)
+        unit = self._log_length(trial) if trial.is_white else log_size(self.size)
         return self._criterion(trial, (trial.order + PLACE) * unit)
 
     def _log_length(self, trial: Trial) -> float:
         return math.log(max(self.size / max(trial.solution.n_changes, 1), 3))
 
-    def _is_credible(self, trial: Trial) -> bool:
-        nearly = trial.stationary and (trial.wanted <= _NEARLY * trial.prices).all()
-        return not _has_slivers(trial) and (trial.white or bool(nearly))
+
+def _is_periodic(fits: PieceFits) -> bool:
+    """Tell whether the lines go up and down many times, at a steady pace and slope."""
+    if len(fits.edges) < 2 * _FEWEST_CYCLES + 2:
+        return False
+    cycles, slopes = fits.edges[2:] - fits.edges[:-2], fits.slopes
+    steady = np.median(np.abs(cycles - np.median(cycles))) < np.median(cycles) / 5
+    turns, repeats = np.abs(np.diff(slopes)), np.abs(slopes[:, 2:] - slopes[:, :-2])
+    return bool(steady and (np.median(repeats, axis=1) < np.median(turns, axis=1) / 4).any())
 
 
-def _has_slivers(trial: Trial) -> bool:
-    return bool(np.mean(np.diff(trial.solution.edges) <= _SLIVER) > _FEW_SLIVERS)
-
-
-def _unevenness(misfits: Floats, freedoms: Floats) -> float:
+def _unevenness(misfits: Floats, freedoms: Indices) -> float:
     """Return the variance where the noise is, over its mean: 1 if all pieces are equally noisy."""
     if not (total := misfits.sum()):
         return 1.0

@@ -14,7 +14,7 @@ from skdiffreg.segmentation._partition.kernels.growth import CENTRE, MEAN, MISFI
 from skdiffreg.segmentation._partition.problem import ChangeProblem, piece_moments
 
 _SAFE = 2.0**64  # Data within this factor of 1 needs no scaling.
-_WIDEST = 1e100
+WIDEST = 1e100  # The widest range of sizes whose squares all stay within that of floats.
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,9 +166,9 @@ def make_series(channels: Floats, weights: Floats | None, grid: Grid | None) -> 
 def _check_range(channels: Any, name: str) -> None:
     """Refuse a value so far out that, beside its square, the others' squares would vanish."""
     for sizes in np.abs(channels):
-        if sizes.any() and sizes.max() / _WIDEST > np.median(sizes[sizes > 0]):
+        if sizes.any() and sizes.max() / WIDEST > np.median(sizes[sizes > 0]):
             raise ValueError(
-                f"{name} holds a value of size {sizes.max():.3g}, over {_WIDEST:.0e} times its "
+                f"{name} holds a value of size {sizes.max():.3g}, over {WIDEST:.0e} times its "
                 "typical one. If that marks a missing sample, replace it with NaN."
             )
 

@@ -12,7 +12,7 @@ from skdiffreg.segmentation._partition.series import PieceFits, Series
 
 _RARE = 0.02  # The expected number of runs of spikes that may pass for pulses.
 _LONGEST_RUN = 3
-_NEIGHBOURHOOD = 41
+_NEIGHBOURHOOD, _NOISIER = 101, 1.7  # Chance seldom makes so many samples so much noisier.
 
 
 def find_spikes(series: Series, noise: RoughNoise) -> tuple[Mask, Floats]:
@@ -45,9 +45,9 @@ def _local_noise(values: Floats, weights: Floats) -> Floats:
     """Return the noise of the whole channel, or more where its neighbourhood is clearly noisier."""
     if len(steps := unit_steps(values, weights)) < _NEIGHBOURHOOD:
         return np.full(len(values), robust_std(steps))
-    # The median of normal sizes is 0.67 deviations, so this errs on the low side.
-    nearby = 1.25 * median_filter(np.abs(steps), _NEIGHBOURHOOD, mode="mirror")
-    return np.maximum(np.append(nearby, nearby[-1]), robust_std(steps))
+    overall = robust_std(steps)
+    nearby = 1.5 * median_filter(np.abs(steps), _NEIGHBOURHOOD, mode="mirror")  # As a deviation.
+    return np.pad(np.where(nearby > _NOISIER * overall, nearby, overall), (0, 1), "edge")
 
 
 def _channel_spikes(x: Floats, values: Floats, limits: Floats) -> Mask:
@@ -76,5 +76,5 @@ def _stand_out(x: Floats, values: Floats, limits: Floats, run: int) -> Mask:
         near, far = i + side, i + 2 * side
         span, climb = x[near] - x[far], values[near] - values[far]
         miss = (values[i] - values[near]) * span - climb * (x[i] - x[near])
-        found[i] = (4 * np.abs(miss) >= heights[i] * np.abs(span)) | beyond[near] | beyond[far]
+        found[i] = (32 * np.abs(miss) >= heights[i] * np.abs(span)) | beyond[near] | beyond[far]
     return found
