@@ -25,7 +25,7 @@ _MAX_STALLS = 3
 _HALVINGS = 30
 _FIRST_DAMPING, _LEAST_DAMPING = 0.05, 1e-4
 _FARTHEST = 100  # In deltas: samples further out are damped like one at this distance.
-_LEAST_RATE = 1e-14  # Of the mean: a lower rate is given the curvature of this one.
+_LEAST_RATE = 1e-12  # In counts: a lower rate is given the curvature of this one.
 
 
 class ProximalNewton:
@@ -70,7 +70,7 @@ class ProximalNewton:
         """Return, for each sample, a value near enough to the solution to expand the loss at."""
         data = self._problem.data
         if self._problem.loss.name == "poisson":
-            return np.log(data + min(data[data > 0].min() / 2, 1.0))
+            return np.log(data + min(self._problem.one_count / 2, 1.0))
         return np.asarray(median_filter(data, 7, mode="mirror"))
 
     def _curvature(self, fit: Floats, damping: float) -> Floats:
@@ -79,7 +79,8 @@ class ProximalNewton:
         data, weights, loss = problem.data, problem.weights, problem.loss
         curvature = loss.curvature(data, fit, weights)
         if loss.name == "poisson":
-            return np.maximum(curvature, weights * np.maximum(_LEAST_DAMPING * data, _LEAST_RATE))
+            least = np.maximum(_LEAST_DAMPING * data, _LEAST_RATE * problem.one_count)
+            return np.maximum(curvature, weights * least)
         deltas = np.clip(np.sqrt(weights) * np.abs(data - fit) / loss.delta, 1, _FARTHEST)
         return np.maximum(curvature, damping * weights / deltas)
 

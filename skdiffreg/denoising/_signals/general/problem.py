@@ -12,8 +12,8 @@ from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.denoising._signals.general.limits import Limits
 
 EXACT = 1e-11  # The relative gap at which solvers stop with tol=None.
-_NEARLY = 1e-8  # By this much a sample's pull may be infeasible, on average.
-_RESOLUTION = 1e-14  # Of a fit, in these units.
+_NEARLY = 1e-8  # By this much a dual point may be infeasible at each node.
+_RESOLUTION = 1e-13  # Of a fit, in these units.
 
 
 class GeneralSolution(NamedTuple):
@@ -45,8 +45,15 @@ class GeneralProblem:
     @cached_property
     def invisible_gap(self) -> float:
         """The gap that the rounding of a perfect fit would leave."""
-        exact = np.zeros(1) if self.loss.name != "poisson" else np.ones(1)
-        return float(self.weights.sum() * self.loss.excess(exact, np.full(1, _RESOLUTION))[0]) * 100
+        share = _RESOLUTION if self.loss.name == "quantile" else _RESOLUTION**2
+        if self.loss.name == "poisson" and not self.data.all():
+            share += EXACT * self.one_count  # A rate of 0 is approached, but never reached.
+        return float(self.weights.sum() * share)
+
+    @cached_property
+    def one_count(self) -> float:
+        """The smallest of the data above 0."""
+        return float(self.data[self.data > 0].min()) if (self.data > 0).any() else 1.0
 
     def at_nodes(self, amounts: Floats) -> Floats:
         """Sum what the samples of each node have."""
@@ -65,23 +72,24 @@ class GeneralProblem:
         return self.misfit(values) + beta * float(np.abs(jumps).sum())
 
     def loss_gap(self, values: Floats, pull: Floats) -> float:
-        """Return the loss's share of the duality gap.
-
-        A pull beyond the loss's slopes proves nothing. If it is so by hardly more than rounding,
-        that counts at first order, times a generous distance to the solution.
-        """
+        """Return the loss's share of the duality gap."""
         low, high = self.loss.slopes(self.data, self.weights)
         within = np.minimum(np.maximum(pull, low), high)
         with np.errstate(over="ignore", invalid="ignore"):
-            gaps = self.loss.gap(self.data, values[self.node], within, self.weights)
-        beyond = np.abs(pull - within).sum()
-        total = gaps.sum() + beyond * generous_distance(values)
-        return float(total) if total >= -math.inf and beyond <= _NEARLY * len(pull) else math.inf
+            total = self.loss.gap(self.data, values[self.node], within, self.weights).sum()
+        total += infeasibility_price(float(np.abs(pull - within).sum()), values)
+        return math.inf if np.isnan(total) else float(total)
 
 
-def generous_distance(values: Floats) -> float:
-    """Return more than any of ``values`` is expected to differ from the solution's."""
-    return 4 * (1 + float(np.abs(values).max(initial=0)))
+def infeasibility_price(amount: float, values: Floats) -> float:
+    """Return what a dual point adds to its gap if it is infeasible by ``amount`` in all.
+
+    Such a point proves nothing. But what rounding leaves counts at first order, times a generous
+    distance from ``values`` to the solution.
+    """
+    if not amount <= _NEARLY * len(values):
+        return math.inf
+    return amount * 4 * (1 + float(np.abs(values).max()))
 
 
 def differences(values: Floats, nodes: Floats, order: int) -> Floats:

@@ -9,7 +9,7 @@ from skdiffreg._core.running.reference import solve_reference
 from skdiffreg.denoising._signals.general.problem import (
     GeneralProblem,
     GeneralSolution,
-    generous_distance,
+    infeasibility_price,
 )
 from skdiffreg.operators._differences import difference_matrix
 
@@ -52,7 +52,7 @@ def general_reference(
         flux = problem.edge_weights * np.diff(values - problem.at_nodes(problem.data))
         force -= np.diff(flux, prepend=0, append=0)
     pull = _balance(problem, values, force)
-    unbalanced = np.abs(problem.at_nodes(pull) + force).sum() * generous_distance(values)
+    unbalanced = infeasibility_price(np.abs(problem.at_nodes(pull) + force).sum(), values)
     gap += problem.loss_gap(values, pull) + unbalanced
     return GeneralSolution(values, jumps, pull, gap, n_iter)
 
@@ -64,7 +64,9 @@ def _misfit(problem: GeneralProblem, fit: Any) -> Any:
     if loss.name == "poisson":
         return weights @ cp.exp(fit) - (weights * data) @ fit
     if loss.name == "quantile":
-        return weights @ (cp.abs(data - fit) / 2 + (loss.quantile - 0.5) * (data - fit))
+        return weights @ cp.maximum(
+            loss.quantile * (data - fit), (loss.quantile - 1) * (data - fit)
+        )
     residual = cp.multiply(np.sqrt(weights), data - fit)
     if loss.delta < math.inf:
         return cp.sum(cp.huber(residual, loss.delta)) / 2  # type: ignore[arg-type]

@@ -1,7 +1,7 @@
 """The terms of an interior-point method, each a pull between two walls.
 
 A term is the largest ``pull * x - give * pull ** 2 / 2`` for a pull from ``low`` to ``high``, where
-``x = z[at] - centre``. Squares, Huber's and the quantile loss, absolute values and inequalities
+``x = z[at] - centre``. Huber's and the quantile loss, absolute values and inequalities
 all have this form. With the slacks ``high - pull`` and ``pull - low``, it is optimal where
 
     x - give * pull = rise - fall,    rise * (high - pull) = fall * (pull - low) = 0.
@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 from skdiffreg._core.running.jit import unsigned, workspace_kernel
 from skdiffreg._core.typing import Floats, Indices
+
+FAR = 1e100  # A wall that is never reached.
 
 
 class Terms(NamedTuple):
@@ -32,6 +34,7 @@ class Walls(NamedTuple):
     jumps: Floats  # Rise and fall.
     slacks: Floats
     aims: Floats  # Over their slacks.
+    losses: Floats  # The largest share of a jump (row 0) or slack (row 1) that a whole step takes.
     stiffness: Floats
     lag: Floats
     change: Floats  # Of the pull, in a whole step.
@@ -60,22 +63,16 @@ def push(terms: Terms, walls: Walls, z: Floats, force: Floats) -> None:
 
 
 @workspace_kernel
-def follow(terms: Terms, walls: Walls, step: Floats) -> tuple[float, float]:
-    """Find how the pulls change; return the longest steps that keep jumps and slacks positive."""
+def follow(terms: Terms, walls: Walls, step: Floats) -> None:
+    """Find how the pulls change, and what share of its jumps and slacks each term would lose."""
+    jumps, slacks, aims = walls.jumps, walls.slacks, walls.aims
     for j in range(len(terms.at)):
         walls.change[j] = walls.stiffness[j] * (step[unsigned(terms.at[j])] + walls.lag[j])
-    primal = dual = 1.0
-    for wall in range(2):
-        for j in range(len(terms.at)):
-            closing, jump = walls.change[j] * (1 - 2 * wall), walls.jumps[wall, j]
-            slack = walls.slacks[wall, j]
-            # Both tests are free of divisions, and seldom true.
-            if dual * closing > slack:
-                dual = slack / closing
-            shrinking = jump * (slack - closing) - walls.aims[wall, j] * slack
-            if primal * shrinking > jump * slack:
-                primal = jump * slack / shrinking
-    return primal, dual
+    for j in range(len(terms.at)):
+        high, low = walls.change[j] / slacks[0, j], -walls.change[j] / slacks[1, j]
+        rise, fall = high + aims[0, j] / jumps[0, j], low + aims[1, j] / jumps[1, j]
+        walls.losses[0, j] = 1 - (rise if rise < fall else fall)
+        walls.losses[1, j] = high if high > low else low
 
 
 @workspace_kernel
@@ -102,3 +99,23 @@ def advance(walls: Walls, primal: float, dual: float) -> float:
     for j in range(len(walls.pull)):
         walls.pull[j] += dual * walls.change[j]
     return total
+
+
+@workspace_kernel
+def fenchel_gap(terms: Terms, walls: Walls, z: Floats, correction: Floats) -> tuple[float, float]:
+    """Return the terms' duality gap at the corrected pulls, and how far those pass the walls.
+
+    The distance to a wall comes from its slack, which keeps the digits that the pull has lost.
+    """
+    gap = beyond = 0.0
+    for j in range(len(terms.at)):
+        x, give = z[unsigned(terms.at[j])] - terms.centre[j], terms.give[j]
+        if terms.low[j] == -FAR or terms.high[j] == FAR:  # Rounding may have crossed a limit.
+            x = abs(x) if terms.low[j] == -FAR else -abs(x)
+        above, below = walls.slacks[0, j] - correction[j], walls.slacks[1, j] + correction[j]
+        stretch = x - give * (walls.pull[j] + correction[j])
+        room = abs(above if stretch > 0 else below)
+        shortfall = abs(stretch) / give if give * room > abs(stretch) else room
+        gap += shortfall * (abs(stretch) - give * shortfall / 2)
+        beyond -= (above if above < 0 else 0.0) + (below if below < 0 else 0.0)
+    return gap, beyond
