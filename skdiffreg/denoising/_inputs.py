@@ -129,17 +129,20 @@ def settle_noise(
         level = level or model.faint_noise(examples)
         if misgiving := model.misgiving(examples, level):
             _advise(_MISGIVINGS[misgiving])
+    if choosing and isinstance(model, ImageModel):
+        _advise(model.outlier_warning(examples))
     if not choosing and model.loss.name == "huber" and _is_noiseless(examples, level):
         _advise(
             "The noise level is 0, so loss='huber' has no scale for outliers, and fits squares. "
-            "Pass noise_std, or use loss='quantile'."
+            "Pass a noise_std above 0."
         )
     return at_noise(model, level), level
 
 
 def choose_beta(model: Model, examples: Sequence[Floats], noise_std: float, run: Run) -> float:
     """Settle ``beta="auto"``."""
-    _warn_if_noiseless(examples, noise_std)
+    if isinstance(model, SignalModel) or model.loss.name != "poisson":
+        _warn_if_noiseless(examples, noise_std)
     beta, at_end = model.choose_beta(examples, noise_std, run)
     if at_end:
         warn_of_range_end(f"beta='auto' chose {beta:.3g}")
@@ -158,6 +161,8 @@ def choose_betas(
     if beta1 is not None and beta2 is not None:
         return beta1, beta2
     _warn_if_noiseless(examples, noise_std)
+    if isinstance(model, ImageInfModel):
+        _advise(model.outlier_warning(examples))
     first, second, at_end = model.choose_betas(examples, beta1, beta2, noise_std, run)
     if at_end:
         warn_of_range_end(f"'auto' chose beta1={first:.3g} and beta2={second:.3g}")
@@ -176,12 +181,12 @@ def _is_noiseless(examples: Sequence[Floats], noise_std: float) -> bool:
     return noise_std == 0 and any(np.nanmax(data) > np.nanmin(data) for data in examples)
 
 
-def _advise(message: str) -> None:
+def _advise(message: str | None) -> None:
     """Warn about the data, except in the trial fits of a search, whose last fit will warn once."""
     frame = inspect.currentframe()
     while frame and frame.f_code.co_name != "_fit_and_score":
         frame = frame.f_back
-    if frame is None:
+    if message and frame is None:
         warn(message)
 
 

@@ -16,7 +16,12 @@ KINDS = [L1GradientFitDenoiser, InfConvolutionDenoiser]
 
 
 @parametrize_with_checks(
-    [L1GradientFitDenoiser(), L1GradientFitDenoiser(1.2, 0.5, 1), InfConvolutionDenoiser()]
+    [
+        L1GradientFitDenoiser(),
+        L1GradientFitDenoiser(1.2, 0.5, 1),
+        L1GradientFitDenoiser(beta=0.5, loss="huber", noise="correlated"),
+        InfConvolutionDenoiser(),
+    ]
 )
 def test_common_checks(estimator, check):
     check(estimator)

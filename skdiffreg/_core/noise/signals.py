@@ -92,13 +92,14 @@ def _sift(bends: Floats, sizes: Floats) -> tuple[Floats, Floats]:
 
 
 def _is_noise(bends: Floats, calm: Mask, noisy: Mask, lengths: Indices) -> bool:
-    """Tell noise from spikes on a clean signal: it is common, or lasts, or comes in one size."""
+    """Tell noise from spikes on a clean signal: it is common, or lasts, or repeats its sizes."""
     if not noisy.any():
         return False
     if calm.mean() < 0.5 or np.median(lengths[noisy]) > _STRETCH:
         return True
-    smallest, small = np.quantile(np.abs(bends[noisy]), [0.1, 0.4])
-    return bool(np.sum(1 / lengths[noisy]) > _FEWEST_BLIPS - 0.5 and small <= 1.01 * smallest)
+    sizes = np.sort(np.abs(bends[noisy]))
+    n_sizes = 1 + np.count_nonzero(np.diff(sizes) > 1e-6 * sizes[1:])
+    return bool(np.sum(1 / lengths[noisy]) > _FEWEST_BLIPS - 0.5 and 3 * n_sizes <= len(sizes))
 
 
 def _tied_deviations(signal: Floats, weights: Floats | None, grid: Grid) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from skdiffreg._core.input.positions import Grid
-from skdiffreg._core.noise.signals import known_samples, signal_noise
+from skdiffreg._core.noise.signals import known_samples, robust_std, signal_noise
 from skdiffreg._core.typing import Floats, Indices
 
 _FEWEST = 20  # Shorter signals are too short to tell.
@@ -19,7 +19,8 @@ _TIED = 0.2  # The share of equal neighbours from which Stein's estimate fails.
 _WINDOW = 7  # A running median over it withstands three outliers.
 OUTLYING, _GROSS = 4.0, 6.0  # In standard deviations of the noise.
 _LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24])
-_CORRELATIONS = np.linspace(0, 0.98, 50)
+_CORRELATIONS = np.linspace(0, 0.99, 100)
+_PRICE_OF_CURVATURE = 20.0  # In the fit's misfit, times the samples: about what chance gains.
 _DOUBT_OF_WHITE = 3.5  # How firmly a white part beside the memory is held at 0, in chance errors.
 
 
@@ -55,26 +56,31 @@ def estimate_memory(
     The variance seen at lag k is fitted by ``1 - 4/3 r^k + 1/3 r^2k`` for autoregressive noise,
     a constant for white noise and, if that helps, ``k^4`` for the signal's own curvature.
     """
-    sizes = [len(known_samples(signal, weights, grid)[0]) for signal in signals]
+    sizes = [len(in_order(signal, weights, grid)) for signal in signals]
+    white = signal_noise(signals, weights, grid)
+    signals = [_without_jumps(signal, weights, grid) for signal in signals]
     lags = _LAGS[max(max(sizes) // 12, 2) >= _LAGS]
     levels = np.array([signal_noise(signals, weights, grid, lag) for lag in lags.tolist()])
     if not levels.all():
-        return float(levels[0]), Memory()
-    decay = _CORRELATIONS[:, None] ** lags
+        return white, Memory()
+    # What lasts for more than a fiftieth of a signal belongs to the signal.
+    correlations = _CORRELATIONS[max(1 - 50 / max(sizes), 0.7) >= _CORRELATIONS]
+    decay = correlations[:, None] ** lags
     parts = np.stack(np.broadcast_arrays(1 - 4 / 3 * decay + decay**2 / 3, 1, (lags / 8) ** 4), -1)
     trust = lags**-0.5
     rows = parts * (trust * (levels[0] / levels) ** 2)[:, None]
     prior = np.broadcast_to([0, _DOUBT_OF_WHITE / math.sqrt(sum(sizes)), 0], (len(rows), 1, 3))
     rows, target = np.concatenate([rows, prior], axis=1), np.append(trust, 0)
-    best = math.inf, float(levels[0]), Memory()
+    best = math.inf, white, Memory()
     for count in (2, 3) if len(lags) > 4 else (2,):
         amounts = np.linalg.pinv(rows[..., :count]) @ target
         misfits = ((np.einsum("rkp,rp->rk", rows[..., :count], amounts) - target) ** 2).sum(axis=1)
         variances = amounts[:, 0] + amounts[:, 1]
+        misfits += _PRICE_OF_CURVATURE / sum(sizes) * (count == 3)
         misfits[(amounts[:, ::2] < 0).any(axis=1) | (variances <= 0)] = math.inf
         if misfits[at := misfits.argmin()] < best[0]:
-            memory = Memory(float(_CORRELATIONS[at]), float(amounts[at, 0] / variances[at]))
-            best = misfits[at], float(levels[0]) * math.sqrt(variances[at]), memory
+            memory = Memory(float(correlations[at]), float(amounts[at, 0] / variances[at]))
+            best = misfits[at], white * math.sqrt(max(variances[at], 1)), memory
     return best[1:]
 
 
@@ -86,10 +92,7 @@ def find_outliers(
     An outlier lies beyond ``distance`` from that median, and far beyond the median's own steps.
     So the tip of a sharp peak is none.
     """
-    order = (
-        np.arange(len(signal)) if grid is None else np.argsort(grid.node_of_sample, kind="stable")
-    )
-    order = order[~np.isnan(signal[order]) & (True if weights is None else weights[order] > 0)]
+    order = _known_in_order(signal, weights, grid)
     values, mended = signal[order].astype(np.float64), signal.copy()
     if len(values) <= _WINDOW:
         return order[:0], mended
@@ -125,42 +128,60 @@ def diagnose(
     series = [values for values in series if len(values) >= _FEWEST and not is_tied(values)]
     if not series or noise_std == 0:
         return None
+    # The noise of the lightest sample is the unit, so that none of them passes for an outlier.
+    unit = noise_std if weights is None else noise_std / math.sqrt(weights[weights > 0].min())
     with np.errstate(over="ignore", invalid="ignore"):
-        values = series[0] if len(series) == 1 else np.concatenate(series)
-        steps = np.diff(values) / noise_std
-        if weights is not None:
-            steps *= math.sqrt(np.median(weights[weights > 0]))
-        n = len(values)
-        if (steps[1:] * steps[:-1]).min() < -(_GROSS**2) and _has_outliers(
-            signals, weights, grid, noise_std, n
-        ):
+        steps = np.concatenate([values[1:] - values[:-1] for values in series]) / unit
+        if _has_outliers(steps):
             return "outliers"
-        # Chance moves log2 of the ratio of the two variances by about 3.6 / sqrt(n).
-        growth = 2 ** max(0.2, 12 / math.sqrt(n))
-        bends = np.abs(steps[1:] - steps[:-1])
-        wide = steps[1:] + steps[:-1]
-        if np.abs(wide[2:] - wide[:-2]).sum() < growth**0.3 * bends.sum():
+        # Chance moves log2 of the ratio of two lags' variances by about 3.6 / sqrt(n).
+        growth = 2 ** max(0.3, 13 / math.sqrt(len(steps)))
+        bends, wide = np.abs(steps[1:] - steps[:-1]), steps[1:] + steps[:-1]
+        if not np.abs(wide[2:] - wide[:-2]).sum() > growth**0.3 * bends.sum():
             return None
-        # Where many bends are far beyond the noise, they are the signal's.
-        if np.count_nonzero(bends > 10) > n / 8:
-            return None
-    first, second, fourth = (
-        signal_noise(signals, weights, grid, lag) / noise_std for lag in (1, 2, 4)
-    )
+    if np.count_nonzero(bends > 10) > len(bends) / 8:  # So many large bends are the signal's.
+        return None
+    levels = np.array([signal_noise(signals, weights, grid, lag) for lag in (1, 2, 4)])
+    first, second, fourth = (levels / noise_std) ** 2
     # From lag 2 to 4, memory adds at most twice what it did before, and curvature 16 times.
-    has_memory = second**2 > growth * first**2 and fourth**2 - second**2 < 3.5 * (
-        second**2 - first**2
+    return "memory" if second > growth * first and fourth - second < 3 * (second - first) else None
+
+
+def _has_outliers(steps: Floats) -> bool:
+    """Tell whether lone spikes add a good part to the noise's energy; ``steps`` are in its unit."""
+    turns = steps[3:-2] * steps[2:-3]
+    at = np.flatnonzero(turns < -(_GROSS**2)) + 2
+    if not len(at):
+        return False
+    heights = np.minimum(np.abs(steps[at]), np.abs(steps[at + 1]))
+    around = [steps[at] + steps[at + 1], *(steps[at + away] for away in (-2, -1, 2, 3))]
+    # Beside a narrow peak or a fast wave, the other steps are large too.
+    lone = heights > np.maximum(_GROSS, 3 * np.abs(around).max(axis=0))
+    # Where the noise itself is larger, as at the peak of counts, so is the typical step.
+    nearby = np.take(steps, at[:, None] + np.arange(-10, 12), mode="wrap")
+    lone &= heights > _GROSS * np.median(np.abs(nearby), axis=1)
+    return bool(np.sum(heights[lone] ** 2) > max(len(steps) / 8, 2 * _GROSS**2))
+
+
+def _known_in_order(signal: Floats, weights: Floats | None, grid: Grid | None) -> Indices:
+    order = (
+        np.arange(len(signal)) if grid is None else np.argsort(grid.node_of_sample, kind="stable")
     )
-    return "memory" if has_memory else None
+    return order[~np.isnan(signal[order]) & (True if weights is None else weights[order] > 0)]
 
 
-def _has_outliers(
-    signals: Sequence[Floats], weights: Floats | None, grid: Grid | None, noise_std: float, n: int
-) -> bool:
-    """Tell whether gross outliers add a good part to the energy of ``n`` samples' noise."""
-    energy = 0.0
-    for signal in signals:
-        far, mended = find_outliers(signal, weights, grid, _GROSS * noise_std)
-        squares = ((signal[far] - mended[far]) / np.float64(noise_std)) ** 2
-        energy += float(np.sum(squares if weights is None else squares * weights[far]))
-    return energy > max(n / 4, 2 * _GROSS**2)
+def _without_jumps(signal: Floats, weights: Floats | None, grid: Grid | None) -> Floats:
+    """Close the signal's clear jumps, which at long lags would pass for a random walk."""
+    order, closed = _known_in_order(signal, weights, grid), signal.astype(np.float64)
+    if len(order) < _FEWEST:
+        return closed
+    steps = np.diff(closed[order])
+    steps -= np.median(steps)
+    sizes = (
+        steps
+        if weights is None
+        else steps / np.sqrt(1 / weights[order[1:]] + 1 / weights[order[:-1]])
+    )
+    if (scale := robust_std(sizes)) > 0:
+        closed[order[1:]] -= np.cumsum(np.where(np.abs(sizes) > OUTLYING * scale, steps, 0))
+    return closed

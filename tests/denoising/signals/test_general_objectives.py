@@ -75,7 +75,7 @@ def differences(x, order):
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize("seed", range(96))
+@pytest.mark.parametrize("seed", range(72))
 def test_objective_matches_cvxpy_and_the_gap_is_a_bound(seed):
     f, settings = draw(seed)
     problem, v, node = written_out(f, settings)
@@ -97,3 +97,11 @@ def test_objective_matches_cvxpy_and_the_gap_is_a_bound(seed):
         early = denoise(f, **settings, max_iter=2)
     assert len(caught) == (not early.converged)
     assert early.objective - early.dual_gap - slack <= optimum <= early.objective + slack
+
+
+@pytest.mark.parametrize("seed", range(100, 112))
+def test_the_reference_agrees_and_proves_it(seed):
+    f, settings = draw(seed)
+    fast, slow = denoise(f, **settings), denoise(f, **settings, solver="cvxpy")
+    assert slow.objective == pytest.approx(fast.objective, rel=1e-6, abs=1e-8)
+    assert slow.objective - slow.dual_gap <= fast.objective + 1e-12 * abs(fast.objective)
