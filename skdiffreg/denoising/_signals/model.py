@@ -143,9 +143,11 @@ class SignalModel(SignalFitter):
         def risk(beta: float) -> float:
             return sum(criterion.risk(beta, solve, unit) for criterion, solve in judged)
 
-        beta, at_end = search_beta(risk, problems, top, noise.pull)
-        # A shape smooths by itself, so that no penalty at all can be best.
-        return beta, at_end and not self.limits.level
+        # A quantile's fit is the data itself at any beta much below one sample's pull.
+        is_quantile = self.loss.name == "quantile"
+        beta, at_end = search_beta(risk, problems, top, noise.pull, 2.0 if is_quantile else 0.01)
+        # Nor does anything lie beyond the range with a shape, which smooths by itself.
+        return beta, at_end and not (is_quantile or self.limits.level)
 
     def folds(self, signal: Floats, noise_std: float) -> list[Fold]:
         """Return the folds to rate a fit by, or none if its degrees of freedom serve."""

@@ -34,13 +34,18 @@ def _soft_minimum(places: Floats, risks: Floats) -> Floats:
 
 
 def search_beta(
-    risk: Callable[[float], float], problems: Sequence[SignalProblem], top: float, pull: float
+    risk: Callable[[float], float],
+    problems: Sequence[SignalProblem],
+    top: float,
+    pull: float,
+    least: float,
 ) -> tuple[float, bool]:
     """Walk down in long steps until the risk has turned, then halve the step twice.
 
     ``risk`` is summed over ``problems``, in units of the noise's variance, and ``top`` leaves them
-    no knot. ``pull`` is the deviation of the loss's slope: for squares, that of the noise. Returns
-    the best beta, and whether the risk was still falling at the lowest.
+    no knot. ``pull`` is the deviation of the loss's slope: for squares, that of the noise. The walk
+    ends at ``least`` times one sample's pull. Returns the best beta, and whether the risk was
+    still falling there.
     """
     order, n = problems[0].order, problems[0].data.shape[1]
     stride, size = 2.0 ** (order + 1), sum(problem.n_known for problem in problems)
@@ -58,7 +63,7 @@ def search_beta(
 
     # A beta that leaves pure noise no knot is seldom too small, so the walk starts there.
     first = max(0, math.floor(place_of(math.sqrt(n) * (n / 4) ** (order - 1))))
-    last = max(first + 1, math.ceil(place_of(0.01)))
+    last = max(first + 1, math.ceil(place_of(least)))
     for place in range(first, last + 1):
         visit(place)
         # A plateau of high risk may hide fine detail further down, so it takes a clear rise.
