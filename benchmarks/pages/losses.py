@@ -195,7 +195,8 @@ The loss in dB of `noise="correlated"`, on autoregressive (AR) or averaged noise
 
 ## Quantiles
 
-The loss in dB of `loss="quantile"` against the true quantile, with 500 samples, noise 0.25 and 2 seeds.
+The loss in dB of `loss="quantile"` against the true quantile, with 500 samples, noise 0.25
+and 2 seeds.
 
 {quantile_table()}
 

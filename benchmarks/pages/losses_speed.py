@@ -54,8 +54,10 @@ def run():
     header = ["Case", "Knots", "Steps", "Time", f"{LONGER} times the samples", "cvxpy", "Speed-up"]
     return f"""# Speed of losses, shapes and bounds
 
-`denoise` of {SAMPLES:,} samples at order 2, beside `solver="cvxpy"`, which is Clarabel. Both aim at a
-relative gap of 1e-10 or less. The last column is cvxpy's objective above the fast solver's,
-relative to it. {machine("cvxpy", "clarabel")}
+`denoise` of {SAMPLES:,} samples at order 2, beside `solver="cvxpy"`, which is Clarabel. Both
+aim at a relative gap of 1e-10 or less. The last column is cvxpy's objective above the fast
+solver's, relative to it: where it is large, Clarabel gave up.
+
+{machine("cvxpy", "clarabel")}
 
 {table([*header, "Excess"], rows)}"""

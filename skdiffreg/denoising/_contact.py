@@ -14,6 +14,7 @@ from skdiffreg._core.interface.warnings import warn
 from skdiffreg.denoising._inputs import make_model, settle_noise
 from skdiffreg.denoising._results import ContactProblem
 from skdiffreg.denoising._signals import SignalModel, make_signal_model
+from skdiffreg.denoising._signals.large_numbers import name_culprit
 from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
 
 
@@ -126,7 +127,10 @@ def contact_problem(
     solver.solve(math.inf)
     centre = solver.dual()
     solution = solver.solve(beta)
-    if not solution.converged[0]:
+    blurred = np.spacing(np.abs(centre).max()) > 1e-6 * beta  # F - U has then lost the tube.
+    if blurred and (culprit := name_culprit(values, None)):
+        warn(culprit, ConvergenceWarning)
+    elif not solution.converged[0]:
         warn("Rounding leaves the string inexact. Lower the order.", ConvergenceWarning)
     return ContactProblem(
         F=centre,

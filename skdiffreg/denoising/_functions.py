@@ -161,7 +161,7 @@ def denoise(
         assert noise_std is not None
         chosen = choose_beta(model, [values], noise_std, run)
     result = model.solve(values, chosen, run)
-    warn_if_short(result, model)
+    warn_if_short(result, model, values)
     return _complete(result, model, values, noise_std, positions)
 
 
@@ -253,7 +253,7 @@ def denoise_path(
     best_index, best = 0, None
     with progress_bar(run, len(grid), "beta") as bar:
         for index, (result, risk) in zip(descending.tolist(), steps, strict=True):
-            warn_if_short(result, model)
+            warn_if_short(result, model, values)
             solutions[index], criterion[index] = result.values, risk
             if best is None or risk < criterion[best_index]:
                 best_index, best = index, result

@@ -45,8 +45,8 @@ def inf_convolution(
     data : array-like
         A signal or an image, as for `denoise`.
     beta1 : float or "auto", default="auto"
-        The price of jumps; larger leaves fewer. ``"auto"`` minimises Stein's unbiased estimate
-        of the error.
+        The price of jumps; larger leaves fewer. ``"auto"`` minimises an estimate of the error,
+        as in `denoise`.
     beta2 : float or "auto", default="auto"
         The price of bends.
     weights, positions, channel_axis, noise_std
@@ -94,5 +94,5 @@ def inf_convolution(
         noise_std = noise_level(model, [values], noise_std)
         first, second = choose_betas(model, [values], first, second, noise_std, run)
     result = model.solve(values, first, second, run)
-    warn_if_short(result, model)
+    warn_if_short(result, model, values)
     return replace(result, noise_std=noise_std)

@@ -27,6 +27,7 @@ from skdiffreg.denoising._signals import (
     make_signal_inf_model,
     make_signal_model,
 )
+from skdiffreg.denoising._signals.large_numbers import name_culprit
 
 Model = SignalModel | ImageModel
 InfModel = SignalInfModel | ImageInfModel
@@ -198,11 +199,19 @@ def warn_of_range_end(choice: str) -> None:
     )
 
 
-def warn_if_short(result: DenoiseResult | InfConvolutionResult, model: Model | InfModel) -> None:
+def warn_if_short(
+    result: DenoiseResult | InfConvolutionResult, model: Model | InfModel, data: Floats
+) -> None:
     """Warn of a result that did not reach ``tol``."""
     if not result.converged:
+        settings, advice = (
+            model.settings if isinstance(model, SignalInfModel) else model,
+            model.advice,
+        )
+        if isinstance(settings, SignalModel) and settings.max_iter is None:
+            advice = name_culprit(data, settings.weights) or advice
         warn(
             f"The solver stopped short of the optimum after {result.n_iter} steps, with objective "
-            f"{result.objective:.6g} and duality gap {result.dual_gap:.2g}. {model.advice}",
+            f"{result.objective:.6g} and duality gap {result.dual_gap:.2g}. {advice}",
             ConvergenceWarning,
         )

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.isotonic import isotonic_regression
 from sklearn.linear_model import PoissonRegressor, QuantileRegressor
 
 from skdiffreg import L1GradientFitDenoiser, beta_max, compare_solvers, denoise, denoise_path
+from skdiffreg._core.losses import Loss
 
 RNG = np.random.default_rng(0)
 X = np.arange(301.0)
@@ -111,10 +113,24 @@ def test_units_do_not_matter(loss, scale):
 @pytest.mark.parametrize("loss", ["huber", "quantile"])
 def test_large_numbers_hide_nothing(loss):
     def fit(data):
-        return denoise(data, beta=20.123, loss=loss, noise_std=0.2).values
+        return denoise(data, beta=20, loss=loss, noise_std=0.2).values
 
-    assert_allclose(fit(np.where(X == 99, 1e30, WAVE)), fit(np.where(X == 99, 50, WAVE)), atol=1e-7)
-    assert_allclose(fit(WAVE + 1e8 * X) - 1e8 * X, fit(WAVE), atol=1e-4)
+    def cost(values):  # A quantile's optimum is not unique, but its objective is.
+        misfit = Loss(loss).at_noise(0.2).value(data, values).sum()
+        return misfit + 20 * np.abs(np.diff(values, 2)).sum()
+
+    data = np.where(X == 99, 50, WAVE)
+    assert cost(fit(np.where(X == 99, 1e30, WAVE))) == pytest.approx(cost(fit(data)), abs=1e-8)
+    assert cost(fit(data + 1e8 * X) - 1e8 * X) == pytest.approx(cost(fit(data)), abs=0.03)
+
+
+def test_a_far_value_under_squares_is_solved_or_named():
+    def fit(far):
+        return denoise(np.r_[WAVE, far], beta=2, order=1, bounds=(0.3, None)).values[:-1]
+
+    assert_allclose(fit(1e8), fit(100), atol=1e-6)
+    with pytest.warns(ConvergenceWarning, match="1e.20 of sample 301"):
+        fit(1e20)
 
 
 def test_a_far_value_is_followed_where_that_is_cheaper():

@@ -37,7 +37,8 @@ def barrier(
         checkpoint()
         total, n_iter = method.step(), n_iter + 1
         if not total > goal * objective + problem.invisible_gap / 4:
-            objective = method.objective()  # It is dear, and seldom needed afresh.
+            # It is dear, and seldom needed afresh. What far values add would blur the rest.
+            objective = min(method.objective(), 10 * problem.weights.sum())
             if not total > goal * objective + problem.invisible_gap / 4:
                 break
     return method.finish(n_iter)
@@ -81,7 +82,7 @@ class _Barrier:
         return z
 
     def _list_squares(self) -> tuple[Floats, Floats]:
-        """Write the squared loss as ``sum(weights * (z - targets) ** 2) / 2``, on z's first rows."""
+        """Write the squares as ``sum(weights * (z - targets) ** 2) / 2`` in z's rows 0, 1."""
         problem = self.problem
         rows = (problem.loss.name == "squared") + (problem.edge_weights is not None)
         weights, targets = np.zeros((2, rows, len(problem.nodes)))

@@ -20,7 +20,7 @@ from skdiffreg.denoising._signals.scaling import DEFAULT_TOL
 from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
 from skdiffreg.denoising._signals.solvers.taut_string import taut_string
 
-_MAX_FITS = {"huber": 25, "poisson": 200}
+_MAX_FITS = {"huber": 25, "poisson": 100}
 _MAX_STALLS = 3
 _HALVINGS = 30
 _FIRST_DAMPING, _LEAST_DAMPING = 0.05, 1e-4

@@ -92,14 +92,6 @@ def infeasibility_price(amount: float, values: Floats) -> float:
     return amount * 4 * (1 + float(np.abs(values).max()))
 
 
-def differences(values: Floats, nodes: Floats, order: int) -> Floats:
-    """Return ``D_order values``."""
-    result = np.diff(values)
-    for level in range(1, order):
-        result = np.diff(result * level / (nodes[level:] - nodes[:-level]))
-    return result
-
-
 def level_pieces(values: Floats, is_step: Mask) -> Floats:
     """Give all values between two steps exactly the first of them."""
     starts = np.concatenate([[0], np.where(is_step, np.arange(1, len(values)), 0)])

@@ -13,9 +13,10 @@ from skdiffreg._core.typing import Mask
 from skdiffreg.denoising._signals.general.barrier import barrier
 from skdiffreg.denoising._signals.general.limits import Limits
 from skdiffreg.denoising._signals.general.newton import ProximalNewton
-from skdiffreg.denoising._signals.general.problem import GeneralSolution, differences
+from skdiffreg.denoising._signals.general.problem import GeneralSolution
 from skdiffreg.denoising._signals.general.reference import general_reference
 from skdiffreg.denoising._signals.general.units import Samples, choose_units
+from skdiffreg.denoising._signals.large_numbers import divided_differences
 from skdiffreg.denoising._signals.problem import SignalProblem, SignalSolution
 from skdiffreg.denoising._signals.scaling import DEFAULT_TOL
 from skdiffreg.denoising._signals.solvers.reference import REFERENCE_TOL
@@ -67,7 +68,12 @@ class GeneralSolver:
         objective = units.problem.objective(found.values, found.jumps, units.beta(beta))
         gap = min(max(found.gap, 0), objective) + _ROUNDING * objective
         default = REFERENCE_TOL if self._settings.solver == "cvxpy" else DEFAULT_TOL
-        converged = gap <= (self._settings.tol or default) * objective + units.problem.invisible_gap
+        # Zero counts can leave an objective that tends to 0, so it counts as one count at least.
+        size = (
+            max(objective, units.problem.one_count) if self._loss.name == "poisson" else objective
+        )
+        proved = gap <= (self._settings.tol or default) * size + units.problem.invisible_gap
+        converged = proved and not (units.hidden and found.n_iter)
         with np.errstate(over="ignore"):
             objective, gap = np.ldexp([objective, gap], units.objective_power)
             objective += self._constant
@@ -80,11 +86,11 @@ class GeneralSolver:
     def _knots(self, found: GeneralSolution, beta: float) -> Mask:
         problem = self._units.problem
         if self._settings.solver == "cvxpy":
-            sizes = np.abs(differences(found.values, problem.nodes, problem.order))
+            sizes = np.abs(divided_differences(found.values, problem.nodes, problem.order))
             return np.asarray(sizes > 1e-9 + 1e-6 * sizes.max(initial=0))
         if beta or problem.limits.level == problem.order:
             return np.asarray(found.jumps != 0)
-        return np.abs(differences(found.values, problem.nodes, problem.order)) > 1e-12
+        return np.abs(divided_differences(found.values, problem.nodes, problem.order)) > 1e-12
 
     def _run(self, beta: float) -> GeneralSolution:
         """Solve the scaled problem, and again if the solution came near a sample drawn in."""

@@ -11,10 +11,12 @@ from skdiffreg._core.losses import Loss
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.denoising._signals.general.limits import Limits
 from skdiffreg.denoising._signals.general.problem import GeneralProblem
+from skdiffreg.denoising._signals.large_numbers import name_culprit
 from skdiffreg.denoising._signals.problem import SignalProblem
 
 _BETA_POWER = 200  # 2 to this power is far above every beta_max, and far below overflow.
 _REACH = 1e3  # In spreads of the data: samples further out are drawn in to this distance.
+_HIDING = 1e9  # In spreads too.
 _STEEP = 1e4  # A trend this much larger than the data's roughness is taken out.
 
 
@@ -33,6 +35,7 @@ class Units:
     problem: GeneralProblem
     offset: Floats | float  # What was taken out of the values.
     beyond: Floats  # By how much each sample was drawn in, in the data's units.
+    hidden: bool  # Whether a far value leaves the other samples too few digits.
     value_power: int
     objective_power: int
     beta_power: int
@@ -67,7 +70,7 @@ def choose_units(
     (data, weights, node), nodes = samples, signal.nodes - signal.nodes[0]
     step_power, weight_power = _power(nodes[-1] / max(len(nodes) - 1, 1)), _power(weights.mean())
     offset: Floats | float
-    beyond = np.zeros(len(data))
+    beyond, hidden = np.zeros(len(data)), False
     if loss.name == "poisson":
         data_power, value_power = _power(np.average(data, weights=weights)), 0
         offset, limits = data_power * math.log(2), limits.logarithm()
@@ -79,6 +82,7 @@ def choose_units(
             corner = loss.delta / math.sqrt(weights.min()) if loss.name == "huber" else 0.0
             near = np.clip(data, -_REACH * max(spread, corner), _REACH * max(spread, corner))
             data, beyond = near, data - near
+        hidden = np.abs(data).max() > _HIDING * spread and bool(name_culprit(data, None))
         data_power = value_power = _power(max(spread, 1e-12 * np.abs(data).max()))
     problem = GeneralProblem(
         data=np.ldexp(data, -data_power),
@@ -92,7 +96,7 @@ def choose_units(
     )
     power = weight_power + data_power * (2 if loss.name in ("squared", "huber") else 1)
     beta_power = power - value_power + (signal.order - 1) * step_power
-    return Units(problem, offset, beyond, value_power, power, beta_power)
+    return Units(problem, offset, beyond, bool(hidden), value_power, power, beta_power)
 
 
 def _trend(samples: Samples, nodes: Floats, order: int) -> Floats | float:

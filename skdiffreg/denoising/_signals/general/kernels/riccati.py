@@ -12,7 +12,8 @@ accurate. ``levels`` is ``range(m)``, whose length is known when compiling.
 
 from typing import NamedTuple
 
-from skdiffreg._core.running.jit import local_matrix, local_vector, workspace_kernel
+from skdiffreg._core.running.bare import local_square, local_vector
+from skdiffreg._core.running.jit import workspace_kernel
 from skdiffreg._core.typing import Floats
 
 _TINY = 1e-280  # Added to a pivot, so that a direction which nothing resists gives no NaN.
@@ -33,26 +34,24 @@ def factorise(levels: tuple[int, ...], spans: Floats, hessian: Floats, factors: 
     however widely the entries of ``hessian`` differ.
     """
     m = len(levels)
-    upper, diagonal = local_matrix(levels), local_vector(levels)
+    upper, diagonal = local_square(levels), local_vector(levels)
     gain, row = local_vector(levels), local_vector(levels)
     for j in range(m):
-        upper[j * m + j] = 1.0
+        upper[j, j] = 1.0
     for i in range(spans.shape[1] - 1, -1, -1):
         # Step back one sample, and rotate the control out of each row of U.
         pivot = hessian[m, i] + _TINY
         for j in range(m):
             gain[j] = 0.0
         for j in range(m - 1, -1, -1):
-            reach, before = upper[j * m + m - 1] * spans[m, i], pivot
+            reach, before = upper[j, m - 1] * spans[m, i], pivot
             pivot += diagonal[j] * reach * reach
             inverse = 1 / pivot
             keep, take = before * inverse, diagonal[j] * reach * inverse
             for k in range(m - 1, -1, -1):
                 if k >= j:
-                    entry = upper[j * m + k] + (
-                        upper[j * m + k - 1] * spans[k, i] if k > j else 0.0
-                    )
-                    upper[j * m + k], gain[k] = (
+                    entry = upper[j, k] + (upper[j, k - 1] * spans[k, i] if k > j else 0.0)
+                    upper[j, k], gain[k] = (
                         entry - reach * gain[k],
                         keep * gain[k] + take * entry,
                     )
@@ -74,13 +73,13 @@ def factorise(levels: tuple[int, ...], spans: Floats, hessian: Floats, factors: 
                     keep, take = before / diagonal[j], weight * row[j] / diagonal[j]
                     for k in range(m):
                         if k > j:
-                            entry = upper[j * m + k]
-                            upper[j * m + k] = keep * entry + take * row[k]
+                            entry = upper[j, k]
+                            upper[j, k] = keep * entry + take * row[k]
                             row[k] -= row[j] * entry
                     weight *= keep
     for j in range(m):
         for k in range(m):
-            factors.first[j, k] = diagonal[j] + _TINY if j == k else upper[j * m + k]
+            factors.first[j, k] = diagonal[j] + _TINY if j == k else upper[j, k]
 
 
 @workspace_kernel
