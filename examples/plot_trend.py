@@ -21,9 +21,9 @@ FitDisplay.from_result(series, trend, positions=series.index, ax=top)
 top.set(title="A large beta leaves the long-term trend", xlabel="Year", ylabel="CO2 (ppm)")
 
 # "auto" removes only the noise, so the seasons stay. Weather makes neighbouring weeks alike,
-# which would hide part of the noise, so its level is given. Cubic pieces bend through the gaps.
+# so the noise is correlated. Cubic pieces bend through the gaps.
 early = series["1962":"1965"]
-seasons = denoise(early, positions=early.index, order=4, noise_std=0.5)
+seasons = denoise(early, positions=early.index, order=4, noise="correlated")
 FitDisplay.from_result(early, seasons, positions=early.index, ax=bottom)
 bottom.set(
     title='beta="auto" keeps the seasons, and fills the gaps', xlabel="Date", ylabel="CO2 (ppm)"

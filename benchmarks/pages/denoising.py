@@ -4,7 +4,6 @@ import itertools
 import warnings
 
 import numpy as np
-from scipy.signal import lfilter
 
 from benchmarks.report import table
 from skdiffreg import beta_max, denoise, denoise_path, inf_convolution
@@ -31,10 +30,10 @@ def decibels(values, clean):
     return 10 * np.log10(np.mean((values - clean) ** 2, axis=-1))
 
 
-def loss(noisy, clean, order, **settings):
+def loss(noisy, clean, order):
     betas = np.geomspace(beta_max(noisy, order=order), 0.02, 20 * (order + 2))
     best = decibels(denoise_path(noisy, betas=betas, order=order).values, clean).min()
-    return decibels(denoise(noisy, order=order, **settings).values, clean) - best
+    return decibels(denoise(noisy, order=order).values, clean) - best
 
 
 def white_noise_table():
@@ -55,24 +54,6 @@ def white_noise_table():
     ]
     header = ["Signal", *(f"Order {order}" for order in ORDERS), "Mean", "Worst"]
     return table(header, rows), everything.size
-
-
-def correlated_noise_table():
-    clean, rows = shapes(1024)["Doppler"], []
-    for rho in (0, 0.3, 0.6, 0.9):
-        found = []
-        for seed in range(10):
-            noise = lfilter([0.1], [1, -rho], np.random.default_rng(seed).normal(size=1024))
-            found.append(
-                [
-                    loss(clean + noise, clean, 2, noise_std=given)
-                    for given in (None, 0.1 / (1 - rho))
-                ]
-            )
-        rows.append([rho, *(f"{mean:.1f}" for mean in np.mean(found, axis=0))])
-    return table(
-        ["Correlation of neighbours", "Estimated noise", "Long-run `noise_std` given"], rows
-    )
 
 
 def inf_convolution_table():
@@ -97,7 +78,7 @@ def run():
     return f"""# Choosing beta for signals
 
 Each figure is in dB of mean squared error. The loss compares `"auto"` with the best beta of a
-fine grid, picked with the clean signal in hand.
+fine grid, picked with the clean signal in hand. Other kinds of noise have [their own page](losses.md).
 
 ## White noise
 
@@ -105,13 +86,6 @@ Mean loss in {count} cases: lengths {LENGTHS}, noise {NOISE_LEVELS} times the
 signal's standard deviation, and {len(SEEDS)} seeds.
 
 {white}
-
-## Correlated noise
-
-Mean loss on Doppler at order 2, with 1,024 samples, autoregressive noise and 10 seeds. The
-long-run level is the innovations' standard deviation over one minus the correlation.
-
-{correlated_noise_table()}
 
 ## Inf-convolution
 

@@ -27,7 +27,7 @@ class Limits:
     high: float = math.inf
 
     def __bool__(self) -> bool:
-        return self.level > 0 or self.is_bounded
+        return self.level > 0 or self.low > -math.inf or self.high < math.inf
 
     @property
     def is_bounded(self) -> bool:
