@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from scipy.linalg.lapack import dgbtrf, dgbtrs
 
@@ -107,6 +108,7 @@ def orthonormal_rest(known: Floats, rows: Floats) -> tuple[Floats, Floats, Float
     on_known, on_new = np.zeros((len(rows), len(known))), np.eye(len(rows))
     for _ in range(2 if len(known) else 1):  # One pass leaves rounding errors that would grow.
         overlap = rows @ known.T
-        q, r = np.linalg.qr((rows - overlap @ known).T)
+        rest = rows - overlap @ known
+        q, r = scipy.linalg.qr(rest.T, overwrite_a=True, mode="economic", check_finite=False)
         rows, on_known, on_new = q.T, on_known + on_new @ overlap, on_new @ r.T
     return rows, on_known, on_new

@@ -50,7 +50,7 @@ class Constraint:
 
 def make_constraint(basis: Basis, penalty: Penalty, k: Count) -> Constraint:
     """Work out how the free polynomials meet the first ``k`` vectors."""
-    kept, free = basis.kept(k), penalty.polynomials()
+    kept, free = basis.kept(k), penalty.polynomials
     overlap = np.array([basis.analyse(row.reshape(basis.shape))[kept] for row in free])
     u, sizes, footprints = np.linalg.svd(overlap.reshape(len(free), len(kept)), full_matrices=False)
     seen = sizes > UNSEEN

@@ -55,8 +55,9 @@ class Penalty:
         p = self.order
         return tuple(float((-1) ** (p - j) * math.comb(p, j)) for j in range(p + 1))
 
+    @cached_property
     def polynomials(self) -> Floats:
-        """Return an orthonormal basis of the null space of ``L``, flattened into rows."""
+        """An orthonormal basis of the null space of ``L``, flattened into rows."""
         return polynomials(self.shape, self.order)
 
     def solve_adjoint(self, source: Floats) -> list[Floats]:

@@ -66,7 +66,7 @@ class Programme:
 
 def make_programme(vectors: Floats, penalty: Penalty) -> Programme:
     """Eliminate the polynomial from ``V_k' z = c``, and orthonormalise what is left."""
-    (k, n), free = vectors.shape, penalty.polynomials()
+    (k, n), free = vectors.shape, penalty.polynomials
     tableau, cleared = np.hstack([vectors @ free.T, np.eye(k)]), np.zeros(k, bool)
     eliminate(kernel_input(tableau), len(free), UNSEEN, cleared)
     combinations, needs = tableau[cleared, len(free) :], np.flatnonzero(cleared) + 1

@@ -55,7 +55,7 @@ def solve_with_cvxpy(
     flat = np.asarray(z.value)
     flat = flat + (coefficients - vectors @ flat) @ vectors
     # Polynomials that the constraint does not see are free; MTSVD takes the smallest solution.
-    free = penalty.polynomials()
+    free = penalty.polynomials
     u, sizes, _ = np.linalg.svd(free @ vectors.T)
     unseen = u[:, (sizes > UNSEEN).sum() :].T @ free
     values = (flat - (unseen @ flat) @ unseen).reshape(basis.shape)

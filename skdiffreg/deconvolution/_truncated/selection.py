@@ -15,6 +15,8 @@ from skdiffreg.deconvolution._truncated.solver import TruncatedSettings, make_so
 
 MAX_AUTO_SIGNAL_K = 1000
 
+# A solve reads all k vectors many times, so the search takes longer steps on a long signal.
+_ENTRIES_PER_STEP = 300_000
 _IMAGE_RATIO = math.sqrt(2)
 # Solutions of images are only compared during the search, so they may be rough.
 _SEARCH_TOL, _SEARCH_STEPS = 1e-2, 1000
@@ -71,7 +73,8 @@ def default_ks(
     grid = [1]
     while (k := grid[-1]) < last:
         # Every small k counts; a large one costs more, and differs less from its neighbours.
-        grid.append(min(last, k + max(1, min(k * k // 1000, k // 6))))
+        step = max(min(k * k // 1000, k // 6), min(k * shape[0] // _ENTRIES_PER_STEP, k // 3), 1)
+        grid.append(min(last, k + step))
     return grid
 
 

@@ -50,7 +50,7 @@ def solve_signal(
     for _ in range(penalty.order):
         np.cumsum(values, out=values)
     if len(constraint.polynomials) < penalty.order:  # Of the equal optima, take the smallest.
-        free = penalty.polynomials()
+        free = penalty.polynomials
         values -= (free @ values) @ free
     missing = coefficients - programme.vectors @ values
     amounts = constraint.footprints @ missing
