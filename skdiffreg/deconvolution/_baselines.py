@@ -19,7 +19,11 @@ from skdiffreg.deconvolution._truncated.boundary import pose_problems
 from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution
 from skdiffreg.deconvolution._truncated.planning import noise_for_choice
 from skdiffreg.deconvolution._truncated.problem import Truncation, make_truncation
-from skdiffreg.deconvolution._truncated.selection import choose_tsvd_k, warn_at_end
+from skdiffreg.deconvolution._truncated.selection import (
+    choose_tsvd_k,
+    warn_at_end,
+    warn_if_corner_is_noise,
+)
 from skdiffreg.deconvolution._truncated.solver import make_result
 from skdiffreg.deconvolution._truncated.tikhonov import (
     choose_lam,
@@ -74,6 +78,8 @@ def tsvd(
         noise_std = noise_for_choice([problem], noise_std)
         count, _ = choose_tsvd_k([problem], noise_std)
         warn_at_end(count, problem.basis.max_k, [problem])
+        if method.per_axis:
+            warn_if_corner_is_noise(count, problem, noise_std)
     count = method.cap(count, problem.basis)
     z = problem.tsvd(count)
     solution = TruncatedSolution(values=z, objective=norm(z))

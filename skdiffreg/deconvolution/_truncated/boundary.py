@@ -1,11 +1,12 @@
 """Noticing data that contradicts the stated boundary, such as a cut from a larger scene.
 
 A square blur explains any data, but under the wrong boundary only by ringing that starts at the
-border. So the data is restored by linear filters, with that boundary and with the border unknown.
-The evidence against the boundary is the product of two ratios, each near or below 1 if it is right:
+border. So the data is restored by a linear filter with the border unknown, and then changed as
+the boundary demands. The evidence is the product of two ratios, each near or below 1 if the
+boundary is right:
 
-- departure: how far the two restorations are apart, over how far the second is from the data;
-- ringing: how much rougher the first is than the second, near the border.
+- departure: the size of that change, over the distance from the data to its restoration;
+- ringing: how much rougher the change makes the restoration near the border.
 
 A true feature at the border raises one of them, but seldom both.
 """
@@ -21,21 +22,22 @@ from skdiffreg._core.noise.blurred import norm, rms
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.deconvolution._blur.bases import EPS, Count, Shape
 from skdiffreg.deconvolution._blur.convolution import Convolution
-from skdiffreg.deconvolution._blur.extension import window
-from skdiffreg.deconvolution._blur.trends import fit_polynomial
-from skdiffreg.deconvolution._truncated.criterion import estimate_noise, price
+from skdiffreg.deconvolution._blur.extension import EXTENDED_CUTOFF, window
+from skdiffreg.deconvolution._truncated.criterion import estimate_noise, price, without_trend
 from skdiffreg.deconvolution._truncated.problem import TruncatedProblem, Truncation
 from skdiffreg.deconvolution._truncated.tikhonov import damped_least_squares, filter_components
 
 # The evidence that counts, by the number of axes. A signal's two ends say less than a frame.
-_CONVINCING = {1: 2.5, 2: 1.8}
+_CONVINCING = {1: 2.3, 2: 1.25}
 _CROWDING = 5  # It takes more where the psf covers much of the data, so that all is border.
 # Values of Tikhonov's lam, relative to the blur's gain, at which ringing is looked for.
 _DAMPINGS = (0.2, 0.06, 0.02, 0.006, 0.002)
 _LSQR_DAMPING, _LSQR_STEPS = 0.03, 40
+_MAX_RINGING = 5  # Beside a flat border, the least change is infinitely rough.
 _MIN_SIZE = 20
 # Extending larger data costs far more than TSVD, so it is done only if the border stands out.
-_ALWAYS_TESTED, _STANDS_OUT = 2**14, 1.05
+_ALWAYS_TESTED, _STANDS_OUT = 2**15, 1.02
+_FADE = 1 / 8  # The share of each side over which that test fades the data out.
 
 
 def pose_problems(
@@ -48,8 +50,7 @@ def pose_problems(
     problems, blur = truncation.problems(rows, k), truncation.operator
     if not isinstance(blur, Convolution) or not _is_testable(blur):
         return problems
-    covered = max(min(width / side, 1) for width, side in zip(blur.spread, blur.shape, strict=True))
-    needed = _CONVINCING[len(blur.shape)] * (1 + _CROWDING * covered**2)
+    needed = _CONVINCING[len(blur.shape)] * (1 + _CROWDING * _coverage(blur) ** 2)
     tested = problems
     if truncation.lanczos and blur.has_quick_svd:
         tested = Truncation(blur).problems(rows, None)
@@ -65,54 +66,83 @@ def pose_problems(
 
 def _is_testable(blur: Convolution) -> bool:
     """Tell whether there is a boundary to test, and data that resembles the sharp array."""
-    keeps_level = abs(blur.psf.sum()) > np.abs(blur.psf).sum() / 10
-    spreads = max(blur.spread) > 1
-    return (
-        blur.boundary != "unknown"
-        and keeps_level
-        and spreads
-        and math.prod(blur.shape) >= _MIN_SIZE
-    )
+    if blur.boundary == "unknown" or max(blur.spread) == 1 or math.prod(blur.shape) < _MIN_SIZE:
+        return False
+    return bool(abs(blur.psf.sum()) > np.abs(blur.psf).sum() / 10)
 
 
 def _evidence(blur: Convolution, problem: TruncatedProblem) -> float:
     """Return departure times ringing."""
-    data, gain = problem.data, float(blur.psf.sum())
-    # Filters shrink an offset, and so would ring for it. Each side takes out its own.
-    trend = fit_polynomial(blur.apply, abs(gain), blur.shape, max(blur.trend_order, 1), data)
-    rest = data - blur.apply(trend)
-    if min(norm(rest), norm(data - data.mean())) <= 1e3 * EPS * norm(data):
+    if np.ptp(problem.data) <= 1e3 * EPS * np.abs(problem.data).max():
         return 0.0
-    has_svd = problem.basis.extension is None and problem.basis.is_full_svd
-    if has_svd:
-        stated = problem.with_data(rest)
-        noise_std = estimate_noise([stated])
-        kept = _worth_keeping(stated, noise_std)
-        if data.size > _ALWAYS_TESTED and not _border_stands_out(stated, kept):
-            return 0.0
+    if problem.basis.extension is None and problem.basis.is_full_svd:
+        return _evidence_by_svd(blur, problem)
+    scene = _Scene(blur, problem.data)
+    lam = _LSQR_DAMPING * abs(scene.gain)
+    z = scene.smoothed(lam)
+    change = damped_least_squares(blur, scene.mismatch(z), lam, _LSQR_STEPS)[0]
+    return scene.departure(z, change) * scene.ringing(z, change)
 
-    unknown = replace(blur, boundary="unknown", trend_order=1)
-    [free] = Truncation(unknown).problems((data - data.mean())[None], None)
-    if has_svd:
-        weakest = stated.basis.singular_values[kept[-1]]
-        lams = [
-            lam for lam in abs(gain) * np.array(_DAMPINGS) if lam >= min(weakest, abs(gain)) / 10
-        ]
-        pairs = [
-            (filter_components(stated, lam)[0], filter_components(free, lam)[0]) for lam in lams
-        ]
-        first, second = _restore(stated, kept), _restore(free, _worth_keeping(free, noise_std))
-    else:
-        lam = abs(gain) * _LSQR_DAMPING
-        first = damped_least_squares(blur, rest, lam, _LSQR_STEPS)[0]
-        second = filter_components(free, lam)[0]
-        pairs = [(first, second)]
 
-    ringing = max(
-        _ringing(blur, with_boundary + trend, without) for with_boundary, without in pairs
-    )
-    second = second[free.basis.window()] + data.mean() / gain
-    return ringing * _ratio(norm(first + trend - second), norm(data / gain - second))
+def _evidence_by_svd(blur: Convolution, problem: TruncatedProblem) -> float:
+    """Measure the departure with the components that TSVD would keep, and ringing down to them."""
+    stated = without_trend(problem, max(blur.trend_order, 1))
+    noise_std = estimate_noise([stated])
+    kept = _worth_keeping(stated, noise_std)
+    if _has_room_to_fade(blur) and not _border_stands_out(stated, kept):
+        return 0.0
+
+    scene, gains, ringing = _Scene(blur, problem.data), stated.basis.singular_values[kept], 0.0
+    for lam in abs(scene.gain) * np.array(_DAMPINGS):
+        if lam >= min(gains[-1], abs(scene.gain)) / 10:
+            z = scene.smoothed(lam)
+            change = filter_components(stated.with_data(scene.mismatch(z)), lam)[0]
+            ringing = max(ringing, scene.ringing(z, change))
+
+    seen = _worth_keeping(scene.problem, noise_std)
+    coefficients = _coefficients(scene.problem, seen)
+    z = scene.problem.basis.combine(seen, coefficients) + scene.level
+    unexplained = stated.with_data(problem.data - blur.apply(z[scene.inside]))
+    change = stated.basis.combine(kept, _coefficients(unexplained, kept))
+    # Exact data has true detail below the extension's cutoff, which is at most white.
+    n_hidden = np.count_nonzero(gains < EXTENDED_CUTOFF * gains[0])
+    detail = math.sqrt(n_hidden) * rms(coefficients[len(seen) // 2 :])
+    return scene.departure(z, change, detail) * ringing
+
+
+class _Scene:
+    """The data with its border unknown. Solutions ``z`` have a margin, and changes have none."""
+
+    def __init__(self, blur: Convolution, data: Floats) -> None:
+        self._blur, self._data, self.gain = blur, data, float(blur.psf.sum())
+        self.level = data.mean() / self.gain  # Filters would shrink it, so they work on the rest.
+        unknown = Truncation(replace(blur, boundary="unknown", trend_order=1))
+        [self.problem] = unknown.problems((data - data.mean())[None], None)
+        self.inside = self.problem.basis.window()
+
+    def smoothed(self, lam: float) -> Floats:
+        """Return Tikhonov's solution."""
+        return filter_components(self.problem, lam)[0] + self.level
+
+    def mismatch(self, z: Floats) -> Floats:
+        """Return the light that the margin sends in, less what the stated boundary would."""
+        return self._blur.apply(z) - self._blur.apply(z[self.inside])
+
+    def departure(self, z: Floats, change: Floats, detail: float = 0.0) -> float:
+        """Compare ``change`` with all that is restored: by ``z``, and any further ``detail``."""
+        restored = norm(z[self.inside] - self._data / self.gain)
+        return _ratio(norm(change), math.hypot(restored, detail))
+
+    def ringing(self, z: Floats, change: Floats) -> float:
+        """Return how much rougher ``change`` makes ``z``, within a psf's width of the border.
+
+        ``z`` may put a feature just outside the data, so it answers for all that the psf sees.
+        """
+        sides = list(zip(self._blur.shape, self._blur.spread, strict=True))
+        calm = tuple(max(side - 2 * width, 0) if width > 1 else side for side, width in sides)
+        reached = z[window(tuple(side + width - 1 for side, width in sides), z.shape)]
+        ratio = _ratio(_roughness(z[self.inside] + change, calm), _roughness(reached, calm))
+        return min(ratio, _MAX_RINGING)
 
 
 def _worth_keeping(problem: TruncatedProblem, noise_std: float) -> Indices:
@@ -124,31 +154,29 @@ def _worth_keeping(problem: TruncatedProblem, noise_std: float) -> Indices:
     return basis.ranking[: merit.argmax() + 1]
 
 
-def _restore(problem: TruncatedProblem, kept: Indices) -> Floats:
-    return problem.basis.combine(kept, problem.expanded[kept] / problem.basis.singular_values[kept])
+def _coefficients(problem: TruncatedProblem, kept: Indices) -> Floats:
+    return problem.expanded[kept] / problem.basis.singular_values[kept]
+
+
+def _has_room_to_fade(blur: Convolution) -> bool:
+    """Tell whether the data is large, and a fade is gentle enough to commute with the blur."""
+    return math.prod(blur.shape) > _ALWAYS_TESTED and _coverage(blur) <= _FADE / 2
+
+
+def _coverage(blur: Convolution) -> float:
+    """Return the largest share of a side that the psf covers."""
+    return max(min(width / side, 1) for width, side in zip(blur.spread, blur.shape, strict=True))
 
 
 def _border_stands_out(problem: TruncatedProblem, kept: Indices) -> bool:
     """Tell whether the weaker kept components shrink when the data is faded out at its border."""
-    ramps = (
-        np.minimum(np.arange(n) + 0.5, np.arange(n, 0, -1) - 0.5) / n for n in problem.data.shape
-    )
-    fade = reduce(np.multiply.outer, [np.sin(np.pi / 2 * np.minimum(8 * r, 1)) ** 2 for r in ramps])
-    weaker = kept[len(kept) // 2 :]
-    faded = problem.basis.expand(problem.data * fade / rms(fade))
-    gains = problem.basis.singular_values[weaker]
-    return norm(problem.expanded[weaker] / gains) > _STANDS_OUT * norm(faded[weaker] / gains)
-
-
-def _ringing(blur: Convolution, with_boundary: Floats, without: Floats) -> float:
-    """Compare roughness within a psf's width of the border.
-
-    The extended solution may put a feature just outside, so it answers for all that the psf sees.
-    """
-    sides = list(zip(blur.shape, blur.spread, strict=True))
-    calm = tuple(max(side - 2 * width, 0) if width > 1 else side for side, width in sides)
-    seen = window(tuple(side + width - 1 for side, width in sides), without.shape)
-    return _ratio(_roughness(with_boundary, calm), _roughness(without[seen], calm))
+    fades = []
+    for side in problem.data.shape:
+        depth = (0.5 - np.abs((np.arange(side) + 0.5) / side - 0.5)) / _FADE
+        fades.append(np.sin(np.pi / 2 * np.minimum(depth, 1)) ** 2)
+    fade, weaker = reduce(np.multiply.outer, fades), kept[len(kept) // 2 :]
+    faded = problem.with_data((problem.data - problem.data.mean()) * fade / rms(fade))
+    return norm(_coefficients(problem, weaker)) > _STANDS_OUT * norm(_coefficients(faded, weaker))
 
 
 def _roughness(z: Floats, ignored: Shape) -> float:

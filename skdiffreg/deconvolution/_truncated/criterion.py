@@ -17,6 +17,10 @@ from skdiffreg.deconvolution._truncated.problem import TruncatedProblem
 
 _MIN_TAIL, _TAIL = 8, 256
 _DOMINANT = 30  # A trend this many times larger than the rest of the data hides it.
+_HUGE_EDGE = 1e4
+_MEDIAN_OF_NORMAL = 0.6745
+_MISSED_ROUNDING = 0.7  # An estimate below this share of the rounding error is not chance.
+_EXACT_READINGS = 0.02  # Below this share, the readings are whole numbers and not rounded ones.
 
 
 def criterion(
@@ -71,7 +75,26 @@ def estimate_noise(problems: Sequence[TruncatedProblem]) -> float:
     roughs = [high_differences(problem.data) for problem in problems]
     rough = rms(np.array([rms(differences) for differences in roughs]))
     damped, nearby = np.transpose([*map(_damped_level, problems, roughs)])
-    return rms(damped) if rms(damped) < min(rough, rms(nearby)) / 2 else rough
+    # With no blur, readings in steps are as likely to be clean steps.
+    gains = problems[0].basis.singular_values
+    is_blurred = gains.size > 0 and not np.allclose(gains, gains[0], rtol=1e-9, atol=0)
+    rounding = min(problem.rounding for problem in problems) if is_blurred else 0.0
+    level = rough
+    if rms(damped) < min(rough, rms(nearby)) / 2:
+        level = rms(damped)
+        if level <= _EXACT_READINGS * rounding or not rounding:
+            return _beside_large_edges(problems, roughs, level)
+    return rounding if level < _MISSED_ROUNDING * rounding else level
+
+
+def _beside_large_edges(
+    problems: Sequence[TruncatedProblem], roughs: Sequence[Floats], level: float
+) -> float:
+    """Return the noise of the quiet stretches, if ``level`` is only what huge edges leave."""
+    quiet = max(float(np.median(np.abs(differences))) / _MEDIAN_OF_NORMAL for differences in roughs)
+    resolved = 100 * EPS * max(float(np.abs(problem.data).max()) for problem in problems)
+    is_exact = problems[0].basis.extension is None  # A guessed margin has errors of its own.
+    return quiet if is_exact and resolved < quiet < level / _HUGE_EDGE else level
 
 
 def _damped_level(problem: TruncatedProblem, differences: Floats) -> tuple[float, float]:

@@ -23,16 +23,16 @@ from skdiffreg.deconvolution._truncated.problem import TruncatedProblem, Truncat
 from skdiffreg.deconvolution._truncated.selection import (
     choose_tsvd_k,
     default_ks,
-    is_far_past,
     largest_k,
     rate_ks,
     warn_at_end,
+    warn_if_corner_is_noise,
 )
 from skdiffreg.deconvolution._truncated.simplex import MAX_SIMPLEX_K
 from skdiffreg.deconvolution._truncated.solver import TruncatedSettings, check_count
 
 # A signal of few pieces needs few vectors of a partial SVD, so this many are tried first. They
-# suffice if the criterion is within this factor of the noise.
+# suffice if the search ends before they do, within this factor of the noise.
 _FIRST_VECTORS, _NEAR_NOISE = 100, 1.2
 _LONG_WAIT = 900  # In seconds.
 
@@ -63,9 +63,11 @@ def plan_solve(
             return problems, largest_k(problems), noise
         losses = rate_ks(truncation, level, order, noise, run)
         best = min(sorted(losses), key=losses.__getitem__)
-        if is_far_past(max(losses), best) and losses[best] <= _NEAR_NOISE * noise:
+        if max(losses) < largest_k(problems) and losses[best] <= _NEAR_NOISE * noise:
             break
     warn_at_end(best, max(losses), problems)
+    if truncation.per_axis:
+        warn_if_corner_is_noise(best, level[0], noise)
     return problems, truncation.cap(best, problems[0].basis), noise
 
 

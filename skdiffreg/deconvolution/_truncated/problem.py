@@ -8,6 +8,7 @@ import numpy as np
 
 from skdiffreg._core.input.parameters import check_choice
 from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.noise.blurred import rounding_std
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Basis, Count
 from skdiffreg.deconvolution._blur.convolution import Convolution
@@ -17,12 +18,16 @@ from skdiffreg.deconvolution._blur.operators import Operator, zero_operator_erro
 
 @dataclass(frozen=True, eq=False)
 class TruncatedProblem:
-    """One signal or image of data, with its basis and its expansion ``U' data`` in it."""
+    """One signal or image of data, with its basis and its expansion ``U' data`` in it.
+
+    ``rounding`` is the deviation of the error that the data has if it was read in steps.
+    """
 
     operator: Operator
     data: Floats
     basis: Basis
     expanded: Floats
+    rounding: float = 0.0
 
     @property
     def boundary(self) -> str | None:
@@ -58,7 +63,8 @@ class Truncation:
         for row in rows:
             data = row.astype(np.float64, copy=False).reshape(operator.data_shape)
             basis = shared or bidiagonalise(operator, data, count)
-            problems.append(TruncatedProblem(operator, data, basis, basis.expand(data)))
+            expanded = basis.expand(data)
+            problems.append(TruncatedProblem(operator, data, basis, expanded, rounding_std(data)))
         return problems
 
     def cap(self, k: Count, basis: Basis) -> Count:

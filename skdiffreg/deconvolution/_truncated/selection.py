@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.noise.blurred import norm, rms
 from skdiffreg._core.running.parallel import Run, progress_bar
 from skdiffreg.deconvolution._blur.operators import MAX_VECTOR_ENTRIES
 from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution
@@ -114,9 +115,22 @@ def warn_at_end(k: int, largest_tried: int, problems: Sequence[TruncatedProblem]
         )
 
 
-def is_far_past(k: int, best: int) -> bool:
-    """Tell whether a signal's search has gone far enough beyond its best ``k`` to end."""
-    return k > 2 * best + 20
+def warn_if_corner_is_noise(k: int, problem: TruncatedProblem, noise_std: float) -> None:
+    """Report a square truncation whose far corner amplifies noise beyond what is gained.
+
+    The criterion rates how well the data is predicted, which that noise hardly changes.
+    """
+    basis = problem.basis
+    if problem.operator.shape != problem.operator.data_shape:
+        return
+    gains = basis.singular_values[basis.kept(k)] / basis.singular_values.max()
+    amplified = noise_std * norm(1 / gains) / math.sqrt(math.prod(basis.shape))
+    change = rms(problem.tsvd(k)[basis.window()] * basis.singular_values.max() - problem.data)
+    if amplified > max(0.7 * change, 3 * noise_std):
+        warn(
+            f"With truncation='square', k={k} keeps components that are mostly noise, so the "
+            "result may be worse than the data. Use truncation='largest', or give a smaller k."
+        )
 
 
 def _scan_signals(
@@ -136,7 +150,7 @@ def _scan_signals(
         tick()
         if losses[k] < losses[best]:
             best = k
-        if is_far_past(k, best) and losses[best] <= pilot_loss:
+        if k > 2 * best + 20 and losses[best] <= pilot_loss:
             break
     return losses
 

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.ndimage
 import scipy.optimize
+import scipy.sparse
 
 from skdiffreg.operators import gaussian_blur
 
@@ -67,3 +68,26 @@ def blocks(shape):
     image[shape[0] // 5 : shape[0] // 2, 1 : shape[1] // 2] = 1
     image[shape[0] // 3 : -2, shape[1] // 3 : -1] += 2
     return image
+
+
+def bell(deviation, reach):
+    psf = np.exp(-((np.arange(-reach, reach + 1) / deviation) ** 2) / 2)
+    return psf / psf.sum()
+
+
+def banded_blur(psf, n):
+    offsets = np.arange(len(psf)) - len(psf) // 2
+    return scipy.sparse.diags_array(
+        list(map(float, psf)), offsets=offsets, shape=(n, n), format="csr"
+    )
+
+
+def noise(shape, deviation):
+    return deviation * np.random.default_rng(0).normal(size=shape)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+BELL = bell(4, 16)

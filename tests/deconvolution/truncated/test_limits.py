@@ -1,13 +1,17 @@
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
 
-from skdiffreg import pptsvd
+from skdiffreg import PPTSVD, pptsvd, pptsvd_path
 from skdiffreg.operators import gaussian_blur
+from tests.deconvolution.truncated.helpers import banded_blur
 
 LONG = np.sin(np.arange(100_000.0))
+BANDED = banded_blur([1, 2, 1], 9000)
 
 REFUSALS = {
     "full SVD": (lambda: pptsvd(LONG[:9000], np.broadcast_to(1.0, (9000, 9000))), "LinearOperator"),
@@ -17,6 +21,15 @@ REFUSALS = {
     ),
     "square truncation": (lambda: pptsvd(LONG.reshape(2, -1), truncation="square"), "largest"),
     "partial SVD": (lambda: pptsvd(LONG, scipy.sparse.eye_array(100_000), 2000), "Lower k"),
+    "k before a partial SVD": (lambda: pptsvd(LONG[:9000], BANDED, 4097), "deconvolve"),
+    "reference before a partial SVD": (
+        lambda: pptsvd(LONG[:9000], BANDED, 2000, solver="cvxpy"),
+        "solver='fast'",
+    ),
+    "path before a partial SVD": (
+        lambda: pptsvd_path(LONG[:9000], BANDED, ks=[5, 4097]),
+        "Lower k",
+    ),
     "Lanczos vectors": (lambda: pptsvd(LONG, k=2000, basis="lanczos"), "Lower k"),
     "simplex vectors": (lambda: pptsvd(LONG, k=2000), "image of one row"),
     "simplex basis": (lambda: pptsvd(LONG[:6000], k=5000), "image of one row"),
@@ -51,3 +64,19 @@ def test_memory_is_linear_in_the_pixels(psf):
     finally:
         tracemalloc.stop()
     assert peak < 60 * image.nbytes
+
+
+SLOW_JOBS = {
+    "large image": lambda: pptsvd(np.zeros((2000, 2000), np.float32), order=3),
+    "many images": lambda: PPTSVD(image_shape=(100, 100)).fit(np.zeros((2000, 10_000), np.float32)),
+    "large k": lambda: pptsvd(LONG[:12_000], k=4000),
+    "no band in sight": lambda: pptsvd(LONG, aslinearoperator(banded_blur([1, 2, 1], 100_000))),
+}
+
+
+@pytest.mark.parametrize("name", SLOW_JOBS)
+def test_a_job_of_hours_is_announced_before_it_starts(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        with pytest.raises(UserWarning, match=r"may take hours.*deconvolve"):
+            SLOW_JOBS[name]()

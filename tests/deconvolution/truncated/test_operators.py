@@ -3,7 +3,8 @@ import pylops
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
-from scipy.sparse.linalg import aslinearoperator, lsqr
+from scipy.ndimage import gaussian_filter1d
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
 from skdiffreg import PPTSVD, pptsvd, tikhonov, tsvd
 from skdiffreg.operators import gaussian_blur
@@ -106,6 +107,17 @@ def test_partial_svd_gives_the_dense_answer(wrap, rows, columns, k):
     data, blur, _ = blurred_steps(sigma=2)
     data, blur = data[:rows], blur[:rows, :columns]
     assert_allclose(pptsvd(data, wrap(blur), k).values, pptsvd(data, blur, k).values, atol=1e-7)
+
+
+@pytest.mark.parametrize("k", [10, 40])
+def test_a_linear_operator_gets_flat_vectors(k):
+    def smooth(vector):
+        assert vector.ndim == 1
+        return gaussian_filter1d(vector, 2)
+
+    data, matrix = blurred_steps(60)[0], gaussian_filter1d(np.eye(60), 2, axis=0)
+    blur = LinearOperator((60, 60), smooth, smooth, dtype=float)
+    assert_allclose(tsvd(data, blur, k).values, tsvd(data, matrix, k).values, atol=1e-7)
 
 
 def test_pylops_operator_on_an_image():

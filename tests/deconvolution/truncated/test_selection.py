@@ -14,7 +14,7 @@ from skdiffreg.deconvolution._truncated.problem import Truncation
 from skdiffreg.deconvolution._truncated.selection import trace
 from skdiffreg.deconvolution._truncated.solver import TruncatedSettings
 from skdiffreg.operators import gaussian_blur
-from tests.deconvolution.truncated.helpers import blocks, blurred_steps, convolve
+from tests.deconvolution.truncated.helpers import bell, blocks, blurred_steps, convolve
 
 
 def test_auto_is_close_to_the_best_k():
@@ -64,6 +64,14 @@ def test_auto_ignores_units(solve, wrap, unit, gain):
     data, blur, _ = blurred_steps(60)
     scaled = solve(unit * data, wrap(gain * blur)).values * gain / unit
     assert_allclose(scaled, solve(data, blur).values, atol=1e-6)
+
+
+def test_a_square_truncation_that_keeps_mostly_noise_is_reported():
+    sharp, psf = skimage.data.camera()[80:336:2, 120:376:2], np.outer(bell(2, 7), bell(2, 7))
+    data = np.round(convolve(sharp.astype(float), psf))
+    with pytest.warns(UserWarning, match="mostly noise.*'largest'"):
+        result = tsvd(data, psf=psf, truncation="square")
+    assert np.linalg.norm(result.values - sharp) > np.linalg.norm(data - sharp)
 
 
 def test_pure_noise_gets_no_detail_and_known_noise_is_used():
