@@ -1,39 +1,34 @@
-"""Take real data through all three estimators, tune one, and check each against its reference."""
+"""Denoise, segment and deblur parts of two photographs, with default arguments."""
 
 import matplotlib.pyplot as plt
 import numpy as np
+import scipy.signal
 from sklearn.datasets import load_sample_image
-from sklearn.model_selection import GridSearchCV
 
-from skdiffreg import PPTSVD, GreenOMP, L1GradientFitDenoiser, compare_solvers
+from skdiffreg import deconvolve, denoise, segment
 from skdiffreg.metrics import psnr
-from skdiffreg.operators import gaussian_blur
-from skdiffreg.plotting import FitDisplay
+from skdiffreg.plotting import FitDisplay, ImageDisplay
 
-# Each row is one signal: here, the brightness along a line across a photograph.
-clean = load_sample_image("flower.jpg")[130:330:50].mean(axis=2)
+flower, temple = (load_sample_image(name).mean(axis=2) for name in ("flower.jpg", "china.jpg"))
 rng = np.random.default_rng(0)
+figure, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
+
+# A signal: the brightness along a line across the flower.
+clean = flower[180]
 noisy = clean + rng.normal(0, 15, clean.shape)
-blur = gaussian_blur(clean.shape[1], sigma=8, band=32)
-blurred = clean @ blur.T + rng.normal(0, 0.2, clean.shape)
+trend, pieces = denoise(noisy), segment(noisy)
+print(f"denoise: {psnr(clean, noisy):.1f} dB to {psnr(clean, trend):.1f} dB\n{trend}\n")
+print(f"segment: new pieces begin at {pieces.knots}\n{pieces}\n")
+FitDisplay.from_result(noisy, trend, ax=axes[0, 0]).ax_.set_title("denoise")
+FitDisplay.from_result(noisy, pieces, ax=axes[0, 1]).ax_.set_title("segment")
 
-# The search never sees the clean rows: score() estimates the error without them.
-grid = {"alpha": [0, 1.2], "beta": [10, 30, 100, 300, 1000]}
-search = GridSearchCV(L1GradientFitDenoiser(), grid, cv=2).fit(noisy)
-print(f"The grid search chose {search.best_params_}")
+# An image, cut from a larger scene that was shaken along a diagonal.
+psf, window = np.eye(9) / 9, np.s_[60:220, 80:320]
+sharp, blurred = temple[window], scipy.signal.convolve(temple, psf, "same")[window]
+blurred += rng.normal(0, 1, blurred.shape)
+result = deconvolve(blurred, psf=psf)
+print(f"deconvolve: {psnr(sharp, blurred):.1f} dB to {psnr(sharp, result):.1f} dB\n{result}")
+ImageDisplay.from_result(blurred, result, ax=axes[1])
 
-jobs = [
-    ("Denoise", search.best_estimator_, noisy),
-    ("Approximate", GreenOMP(n_knots=20).fit(clean), clean),
-    ("Deblur", PPTSVD(blur, order=1).fit(blurred), blurred),
-]
-figure, axes = plt.subplots(3, figsize=(9, 7), sharex=True, layout="constrained")
-for ax, (job, estimator, X) in zip(axes, jobs, strict=True):
-    title = f"{job} with {type(estimator).__name__}"
-    quality = psnr(clean, estimator.transform(X), data_range=255)
-    print(f"\n{title}: {quality:.1f} dB\n{compare_solvers(estimator, X[1:2])}")
-    FitDisplay.from_estimator(estimator, X, row=1, ax=ax)
-    ax.set(title=title, xlabel="Pixel", ylabel="Brightness")
-    ax.label_outer()
 figure.savefig("quickstart.png", dpi=100)
 print("\nSaved quickstart.png")

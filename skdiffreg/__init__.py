@@ -1,21 +1,75 @@
 """Recover signals and images with sharp edges by regularising their differences."""
 
-from skdiffreg import approximation, deconvolution, denoising, regression, segmentation
 from skdiffreg._core.interface.compare import SolverComparison, compare_solvers
 from skdiffreg._former import register_former_names as _register_former_names
-from skdiffreg.approximation import *  # noqa: F403
-from skdiffreg.deconvolution import *  # noqa: F403
-from skdiffreg.denoising import *  # noqa: F403
-from skdiffreg.regression import *  # noqa: F403
-from skdiffreg.segmentation import *  # noqa: F403
+from skdiffreg._precompile import precompile
+from skdiffreg.approximation import GreenOMP, GreenOMPResult, green_omp, inpaint
+from skdiffreg.deconvolution import (
+    PPTSVD,
+    DeconvolveResult,
+    L1Deconvolver,
+    PPTSVDPath,
+    PPTSVDResult,
+    TikhonovResult,
+    deconvolve,
+    pptsvd,
+    pptsvd_path,
+    tikhonov,
+    tsvd,
+)
+from skdiffreg.denoising import (
+    ContactProblem,
+    DenoisePath,
+    DenoiseResult,
+    InfConvolutionDenoiser,
+    InfConvolutionResult,
+    L1GradientFitDenoiser,
+    beta_max,
+    contact_problem,
+    denoise,
+    denoise_path,
+    inf_convolution,
+)
+from skdiffreg.regression import FreeKnotRegressor, TrendFilterRegressor
+from skdiffreg.segmentation import Segmenter, SegmentResult, segment
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
-__all__ = ["SolverComparison", "compare_solvers"]
-__all__ += approximation.__all__
-__all__ += deconvolution.__all__
-__all__ += denoising.__all__
-__all__ += regression.__all__
-__all__ += segmentation.__all__
+__all__ = [
+    "PPTSVD",
+    "ContactProblem",
+    "DeconvolveResult",
+    "DenoisePath",
+    "DenoiseResult",
+    "FreeKnotRegressor",
+    "GreenOMP",
+    "GreenOMPResult",
+    "InfConvolutionDenoiser",
+    "InfConvolutionResult",
+    "L1Deconvolver",
+    "L1GradientFitDenoiser",
+    "PPTSVDPath",
+    "PPTSVDResult",
+    "SegmentResult",
+    "Segmenter",
+    "SolverComparison",
+    "TikhonovResult",
+    "TrendFilterRegressor",
+    "beta_max",
+    "compare_solvers",
+    "contact_problem",
+    "deconvolve",
+    "denoise",
+    "denoise_path",
+    "green_omp",
+    "inf_convolution",
+    "inpaint",
+    "pptsvd",
+    "pptsvd_path",
+    "precompile",
+    "segment",
+    "tikhonov",
+    "tsvd",
+]
 
 _register_former_names()

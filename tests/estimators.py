@@ -3,7 +3,14 @@
 import numpy as np
 import pytest
 
-from skdiffreg import PPTSVD, GreenOMP, InfConvolutionDenoiser, L1GradientFitDenoiser
+from skdiffreg import (
+    PPTSVD,
+    GreenOMP,
+    InfConvolutionDenoiser,
+    L1Deconvolver,
+    L1GradientFitDenoiser,
+    Segmenter,
+)
 
 # Whole numbers from 0 to 100, which every type can hold.
 X = np.round(50 + 30 * np.sin(np.arange(24) / 4) + np.random.default_rng(0).normal(0, 5, (4, 24)))
@@ -14,6 +21,8 @@ FILL_GAPS = {
     "image": L1GradientFitDenoiser(beta=3, order=1, image_shape=(4, 6)),
     "inf-convolution": InfConvolutionDenoiser(6, 9),
     "knots": GreenOMP(4),
+    "changes": Segmenter(3),
+    "penalised": L1Deconvolver(psf=[0.2, 0.6, 0.2], beta=3),
 }
 ALL = FILL_GAPS | {"deconvolution": PPTSVD(psf=[0.2, 0.6, 0.2], k=8)}
 

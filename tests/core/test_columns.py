@@ -27,6 +27,12 @@ PAIRS = [
     (sd.L1GradientFitDenoiser(), sd.denoise, "beta"),
     (sd.InfConvolutionDenoiser(), sd.inf_convolution, "beta1"),
     (sd.GreenOMP(), sd.green_omp, "n_knots"),
+    (sd.Segmenter(), sd.segment, "order"),
+    (
+        sd.L1Deconvolver(psf=[0.2, 0.6, 0.2]),
+        lambda y: sd.deconvolve(y, psf=[0.2, 0.6, 0.2]),
+        "beta",
+    ),
     (sd.PPTSVD(psf=[0.2, 0.6, 0.2]), lambda y: sd.pptsvd(y, psf=[0.2, 0.6, 0.2]), "k"),
 ]
 each_pair = pytest.mark.parametrize(
@@ -54,7 +60,7 @@ def test_transform_takes_any_length(estimator, function, name):
     fitted = clone(estimator).set_params(axis=0).fit(TABLE)
     stored = pickle.dumps(fitted)
     single = clone(estimator).fit(TABLE[["pascals"]].to_numpy().T)
-    single.set_params(noise_std=single.noise_std_, **single._learned_params())
+    single.set_params(**single._learned_params())
     assert_allclose(
         fitted.transform(TABLE[:70])[:, 1], single.fit_transform([TABLE.pascals[:70]])[0]
     )
