@@ -53,9 +53,9 @@ def find_cuts(model: ChangeModel, series: Series) -> Cuts:
         solution = model.solve(model.problem(kept, shares, order), penalty)
     outliers = spikes
     if spikes.any():
-        outliers = confirm_spikes(
-            series, spikes, limits, kept.fit(kept.sample_edges(solution.edges), order)
-        )
+        fits = kept.fit(kept.sample_edges(solution.edges), order)
+        outliers = confirm_spikes(series, spikes, limits, fits)
+    # Solve again if some spikes came back, or if the rule's quick trial left no proof.
     if (outliers != spikes).any() or (model.automatic and not solution.exact):
         kept, n_iter = series.without(outliers), n_iter + 1
         solution = model.solve(model.problem(kept, shares, order), penalty)

@@ -14,7 +14,7 @@ from skdiffreg._core.typing import Floats, Indices
 RIGHT, START, WEIGHT, MEAN, COST = range(5)
 FIELDS = 5
 
-_LOOK_AHEAD = 64
+_LOOK_AHEAD = 32
 
 
 @workspace_kernel
