@@ -57,7 +57,7 @@ def test_a_new_parameter_calls_for_a_new_fit(estimator):
     expected = fitted.transform(X)
     assert_array_equal(fitted.set_params(n_jobs=2, verbose=np.False_).transform(X), expected)
     with pytest.raises(NotFittedError):
-        fitted.set_params(noise_std=2.0).transform(X)
+        fitted.set_params(solver=fitted._reference_solver).transform(X)
 
 
 @pytest.mark.filterwarnings("error")
@@ -71,10 +71,9 @@ def test_a_psf_far_from_its_centre():
 
 
 @pytest.mark.parametrize("function", [sd.denoise, sd.inf_convolution])
-def test_rounding_that_hides_the_noise(function):
+def test_rounding_does_not_hide_the_noise(function):
     rounded = np.random.default_rng(0).normal(0, 0.25, 200).round()
-    with pytest.warns(UserWarning, match="removes nothing"):
-        assert_array_equal(function(rounded).values, rounded)
+    assert function(rounded).values.std() < rounded.std() / 2
     assert function(rounded, noise_std=0.5).values.std() < rounded.std() / 2
 
 

@@ -20,7 +20,7 @@ from skdiffreg.regression._trend.space import Curve, Space
 _ROUNDING = 1e-11
 
 
-class Multipliers(NamedTuple):
+class TrendMultipliers(NamedTuple):
     """A guess at the dual solution."""
 
     slopes: Floats  # Of the weighted loss at each row.
@@ -35,7 +35,7 @@ class TrendBound:
         self._problem, self._free = problem, free
         self._inverse = self._invert(problem.weights)
 
-    def rate(self, guess: Multipliers, fit: Floats, beta: float) -> tuple[float, list[Floats]]:
+    def rate(self, guess: TrendMultipliers, fit: Floats, beta: float) -> tuple[float, list[Floats]]:
         """Return a bound on the optimum, and for each feature how hard each site is pulled."""
         problem, loss = self._problem, self._problem.loss
         slopes = self._balance(guess, fit)
@@ -59,7 +59,7 @@ class TrendBound:
         walls = np.where(guess.pushes > 0, problem.bounds[1], walls)
         return -float(problem.weights @ conjugate + shrink * guess.pushes @ walls), pulls
 
-    def _balance(self, guess: Multipliers, fit: Floats) -> Floats:
+    def _balance(self, guess: TrendMultipliers, fit: Floats) -> Floats:
         """Return the nearest slopes with which no free spline feels a force."""
         free, room, inverse = self._free, self._problem.weights, self._inverse
         if self._problem.loss.name == "poisson":  # A rate near 0 has no room to fall.

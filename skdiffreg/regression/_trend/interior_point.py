@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from skdiffreg._core.typing import Floats, Mask
-from skdiffreg.regression._trend.certificate import Multipliers
+from skdiffreg.regression._trend.certificate import TrendMultipliers
 from skdiffreg.regression._trend.problem import TrendProblem
 from skdiffreg.regression._trend.space import Space
 
@@ -32,7 +32,7 @@ class Optimum(NamedTuple):
 
     unknowns: Floats
     fit: Floats
-    multipliers: Multipliers
+    multipliers: TrendMultipliers
     is_knot: Mask  # For each jump, whether it is more than the dust of an interior point.
     freedom: float
     objective: float
@@ -90,7 +90,7 @@ class _Terms:
         return matrix
 
 
-class InteriorPoint:
+class DenseInteriorPoint:
     """The iteration for one space and one beta."""
 
     def __init__(self, problem: TrendProblem, space: Space, beta: float) -> None:
@@ -193,7 +193,7 @@ class InteriorPoint:
         return Optimum(
             self._unknowns,
             fit,
-            Multipliers(slopes, sum(pushes, np.zeros_like(fit)), shapes),
+            TrendMultipliers(slopes, sum(pushes, np.zeros_like(fit)), shapes),
             is_knot[space.is_jump],
             freedom,
             problem.misfit(fit) + penalty,

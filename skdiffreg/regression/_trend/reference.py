@@ -9,7 +9,7 @@ from skdiffreg._core.running.reference import solve_reference
 from skdiffreg._core.splines import Pieces, pieces_through
 from skdiffreg._core.typing import Floats
 from skdiffreg.operators._differences import difference_matrix
-from skdiffreg.regression._trend.certificate import Multipliers
+from skdiffreg.regression._trend.certificate import TrendMultipliers
 from skdiffreg.regression._trend.problem import TrendFeature, TrendProblem
 from skdiffreg.regression._trend.working_set import all_sites, make_bound
 
@@ -50,7 +50,7 @@ def solve_with_cvxpy(
     values = np.asarray(fit.value)
     pushes = sum((side * wall.dual_value for side, wall in walls.items()), np.zeros_like(values))
     against = -np.concatenate([[], *(shape.dual_value for shape in shapes)])
-    guess = Multipliers(total.dual_value - pushes, pushes, against)
+    guess = TrendMultipliers(total.dual_value - pushes, pushes, against)
     lower, _ = make_bound(problem, penalised=beta > 0).rate(guess, values, beta)
     objective = problem.misfit(values) + float(penalty.value)
     pieces = [_spline(feature, np.asarray(u.value)) for feature, u in pairs]

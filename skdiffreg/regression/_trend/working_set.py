@@ -8,7 +8,7 @@ import numpy as np
 from skdiffreg._core.input.parameters import check_size
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.regression._trend.certificate import TrendBound, missing_sites
-from skdiffreg.regression._trend.interior_point import InteriorPoint, Optimum
+from skdiffreg.regression._trend.interior_point import DenseInteriorPoint, Optimum
 from skdiffreg.regression._trend.problem import TrendFeature, TrendProblem
 from skdiffreg.regression._trend.space import Curve, Space
 
@@ -102,7 +102,7 @@ class WorkingSet:
             for curve, sites in zip(self._curves, self.sites, strict=True)
         ]
         space = Space(self._curves)
-        optimum = InteriorPoint(problem, space, beta).solve(1e-2 * tol)
+        optimum = DenseInteriorPoint(problem, space, beta).solve(1e-2 * tol)
         lower, pulls = self._bound.rate(optimum.multipliers, optimum.fit, beta)
         self.n_passes += 1
         return Pass(space, optimum, max(lower, 0.0), pulls)
