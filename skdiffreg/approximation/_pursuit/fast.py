@@ -21,13 +21,13 @@ from skdiffreg.approximation._pursuit.kernels.chain import (
     X,
 )
 from skdiffreg.approximation._pursuit.kernels.moves import (
+    MERGE,
     PURSUE,
     RESIZE,
     SLIDE,
     Plan,
     Work,
     advance,
-    merge,
 )
 from skdiffreg.approximation._pursuit.problem import KnotProblem, KnotSolution
 from skdiffreg.approximation._pursuit.rules import RESOLVED, Fit, Sliding
@@ -81,15 +81,14 @@ class FastSpace:
 
     def removals(self, knots: Indices) -> Floats:
         """Return the misfit without each knot."""
-        self.fit(knots)
-        return self._chain.joints(2)[:, -1, -1]
+        return self._chain.joints(knots, 2)[0][:, -1, -1]
 
     def solution(self, knots: Indices) -> KnotSolution:
         """Return the best fit on ``knots``."""
-        (knots, misfit), order = self.fit(knots), self.problem.order
-        pieces = self.pieces(knots)
+        (pieces, misfit), order = self.pieces(knots), self.problem.order
         drift = order * pieces.coefficients[0, 0] if self._chain.form.n_terms > order else 0.0
-        jumps = np.diff(pieces.coefficients[-order]) - drift * np.diff(pieces.breaks[:-1])
+        tops, starts = pieces.coefficients[-order], pieces.breaks[:-1]
+        jumps = tops[1:] - tops[:-1] - drift * (starts[1:] - starts[:-1])
         values = pieces.to_ppoly()(self.problem.model.nodes())
         factor = self._sign * math.factorial(order - 1)
         # The pieces are solved one by one, so a loss of digits shows in the misfit of the whole.
@@ -102,16 +101,15 @@ class FastSpace:
             values, factor * jumps, -factor * drift * self._period, pieces, accurate
         )
 
-    def pieces(self, knots: Indices) -> Pieces:
-        """Return the best fit on ``knots`` as a function of position."""
-        self.fit(knots)
-        joints, form, x = self._chain.joints(1), self._chain.form, self._samples[X]
+    def pieces(self, knots: Indices) -> tuple[Pieces, float]:
+        """Return the best fit on ``knots`` as a function of position, and its misfit."""
+        (joints, misfit), form, x = self._chain.joints(knots, 1), self._chain.form, self._samples[X]
         unknowns = joints[:, : form.size, form.size]
         for i in range(form.size - 1, 0, -1):
             unknowns[:, :i] -= joints[:, :i, i] * unknowns[:, i, None]
         periodic = self.problem.model.boundary == "periodic"
         breaks = np.concatenate([x[:1], x[knots], [x[0] + self._period if periodic else x[-1]]])
-        return Pieces(unknowns.T[form.n_terms - 1 :: -1].copy(), breaks, periodic)
+        return Pieces(unknowns.T[form.n_terms - 1 :: -1].copy(), breaks, periodic), misfit
 
     def _run(
         self,
@@ -154,6 +152,7 @@ class _Chain:
             table=np.empty((MAX_SITES + 1, 2, max(2 * wide, 8))),
             joint=np.empty((wide + 1, wide + n_signals + 1)),
             trial=np.array([ends] * 4),
+            merged=ends[:0],
             scores=np.empty(len(sites)),
             offers=sites,
             picks=sites[:0],
@@ -166,10 +165,14 @@ class _Chain:
         if room >= len(self._factors):
             self._edges = np.empty(room + 2, np.intp)
             self._factors = np.empty((room + 1, *self.work.trial.shape[1:]))
-            scores, offers, picks = np.empty(room + 1), *np.empty((2, room + 1), np.intp)
-            self.work = self.work._replace(picks=picks)
+            scores, offers = np.empty(room + 1), np.empty(room + 1, np.intp)
+            sized = {
+                "picks": np.empty_like(offers),
+                "merged": np.empty_like(self._factors[:, INNER]),
+            }
             if not self._all_sites:
-                self.work = self.work._replace(scores=scores, offers=offers)
+                sized |= {"scores": scores, "offers": offers}
+            self.work = self.work._replace(**sized)
         elif knots is self.knots:
             return
         edges, self.knots = self._edges[: len(knots) + 2], knots
@@ -185,11 +188,11 @@ class _Chain:
             self.knots = self._edges[1 : count + 1].copy()
         return misfit, taken, done
 
-    def joints(self, n_merged: int) -> Floats:
-        """Return the joint of each run of ``n_merged`` pieces."""
-        out = np.empty((len(self.knots) + 2 - n_merged, *self._factors.shape[2:]))
-        merge(self._samples, self.form, self._edges, self._factors, n_merged, out)
-        return out
+    def joints(self, knots: Indices, n_merged: int) -> tuple[Floats, float]:
+        """Return the joint of each run of ``n_merged`` pieces between ``knots``, and the misfit."""
+        self.load(knots, len(knots))
+        misfit = self.advance(Plan(MERGE, n_merged, 0, 0.0, 0.0))[0]
+        return self.work.merged[: len(knots) + 2 - n_merged].copy(), misfit
 
 
 def _lay_out(problem: KnotProblem) -> tuple[Floats, float, tuple[float, float]]:

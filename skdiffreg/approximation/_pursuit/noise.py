@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from skdiffreg._core.input.positions import Grid
-from skdiffreg._core.noise.signals import signal_noise
+from skdiffreg._core.noise.signals import robust_std, signal_noise
 from skdiffreg._core.typing import Floats
 
 _FEW = 10  # An estimate from this many samples has its variance doubled.
@@ -29,9 +29,12 @@ def cautious_noise(
         return 0.0
     known = ~np.isnan(rows) if weights is None else weights > 0
     doubt = math.sqrt(1 + (_FEW / np.count_nonzero(known)) ** 2.5)
-    if not (step := _coarse_step(rows if grid is None else rows[:, grid.sample_of_node], estimate)):
+    ordered = (rows if grid is None else rows[:, grid.sample_of_node]).astype(
+        np.float64, copy=False
+    )
+    if not (step := _coarse_step(ordered, estimate)):
         return doubt * estimate
-    level = max(estimate, _loudest_stretch(rows, weights, grid))
+    level = max(estimate, _loudest_stretch(ordered, weights, grid))
     if 2 * level < step and (skew := math.sqrt(1 - (2 * level / step) ** 2)) < 1:
         level = step * math.sqrt(skew / math.atanh(skew)) / 2
     return doubt * level
@@ -48,7 +51,7 @@ def relative_noise(rows: Floats, pooled: float, grid: Grid | None) -> Floats:
 
 def _coarse_step(rows: Floats, noise_std: float) -> float:
     """Return the step in whose multiples the values move, or 0 if there is no coarse one."""
-    moves = np.abs(np.diff(rows.astype(np.float64, copy=False)))
+    moves = np.abs(np.diff(rows))
     step = float(moves.min(where=moves > 0, initial=math.inf))
     if not noise_std / _COARSE < step < math.inf:
         return 0.0
@@ -57,15 +60,19 @@ def _coarse_step(rows: Floats, noise_std: float) -> float:
     return step if is_lattice and np.count_nonzero(moves <= 4 * step) > 1 else 0.0
 
 
-def _loudest_stretch(rows: Floats, weights: Floats | None, grid: Grid | None) -> float:
+def _loudest_stretch(ordered: Floats, weights: Floats | None, grid: Grid | None) -> float:
     """Return the noise level of the noisiest stretch, less what chance adds to the greatest."""
-    n = rows.shape[1]
-    if (count := min(_STRETCHES, n // _SHORTEST_STRETCH)) < 2:
+    steps = np.diff(ordered)
+    ratios = 1.0 if grid is None else np.diff(grid.nodes[1:]) / np.diff(grid.nodes[:-1])
+    bends = (steps[:, 1:] - ratios * steps[:, :-1]) / np.sqrt(1 + (1 + ratios) ** 2 + ratios**2)
+    if weights is not None:
+        own = weights if grid is None else weights[grid.sample_of_node]
+        least = np.minimum(np.minimum(own[:-2], own[2:]), own[1:-1])
+        bends = (bends * np.sqrt(least))[:, least > 0]
+    sizes = np.abs(bends.T[~np.isnan(bends.T)])
+    if (count := min(_STRETCHES, len(sizes) // _SHORTEST_STRETCH)) < 2:
         return 0.0
-    if weights is None and grid is None:
-        levels = [signal_noise(part) for part in np.array_split(rows, count, axis=1)]
-    else:
-        ranks = np.arange(n) if grid is None else grid.node_of_sample
-        stretch, own = ranks * count // (ranks.max() + 1), 1.0 if weights is None else weights
-        levels = [signal_noise(rows, own * (stretch == k), grid) for k in range(count)]
-    return max(levels) * math.exp(-_LOUDEST_BY_CHANCE * math.sqrt(count / rows.size))
+    stretches = np.sort(sizes[: len(sizes) // count * count].reshape(count, -1))
+    length = stretches.shape[1]
+    loudest = stretches[stretches[:, : 3 * length // 4].sum(axis=1).argmax()]
+    return robust_std(loudest) * math.exp(-_LOUDEST_BY_CHANCE / math.sqrt(length))

@@ -91,23 +91,29 @@ def _probes(n: int) -> slice:
 
 def _ordinary_size(values: Floats, least: float, greatest: float) -> float:
     """Return the greatest size that is not far, among those above ``least``, or else 0."""
-    sizes = np.sort(np.abs(values[_probes(len(values))]))
-    sizes = np.append(sizes[sizes > least], greatest)
-    sizes = sizes[len(sizes) // 4 :]  # A few values lie near 0 by chance.
-    gaps = np.flatnonzero(sizes[1:] / _FAR > sizes[:-1])
-    return float(sizes[gaps[0]]) if len(gaps) else greatest * (greatest > least)
+    sizes = np.abs(values[_probes(len(values))])
+    sizes.sort()
+    first = int(sizes.searchsorted(least, "right"))
+    sizes = sizes[first + (len(sizes) - first) // 4 :]  # A few values lie near 0 by chance.
+    if len(sizes) == 0 or greatest / _FAR <= sizes[0]:
+        return greatest * (greatest > least)
+    gaps = np.flatnonzero(np.append(sizes[1:], greatest) / _FAR > sizes)
+    return float(sizes[gaps[0]]) if len(gaps) else greatest
 
 
 def _dominant_trend(model: KnotModel, known: Indices, data: Floats) -> Pieces | None:
     """Return a polynomial that costs no knot, if most of the data is little else."""
     if model.boundary != "free" or model.order == 1 or len(data) <= model.order:
         return None
-    x, f = model.nodes()[known[_probes(len(data))]], data[_probes(len(data))]
-    with np.errstate(all="ignore"):
-        trend = pieces_through(x, f, known[:0], model.order)
-        rest = f - np.polyval(trend.coefficients[:, 0], x - x[0])
-        n_small = np.count_nonzero(_DOMINANT * np.abs(rest) < np.abs(f))
-    return trend if 2 * n_small > len(f) + model.order else None
+    probes = _probes(len(data))
+    x, f = model.nodes()[known[probes]], data[probes]
+    rest, term = f, np.ones(len(x))
+    for k in range(model.order):  # Newton's interpolation, at the samples of `pieces_through`.
+        at = round(k * (len(x) - 1) / (model.order - 1))
+        rest, term = rest - rest[at] * (term / term[at]), term * (x - x[at])
+    if 2 * np.count_nonzero(np.abs(rest) < np.abs(f) / _DOMINANT) <= len(f) + model.order:
+        return None
+    return pieces_through(x, f, known[:0], model.order)
 
 
 def _shares(weights: Floats | None, n: int) -> tuple[Floats, Floats, float]:

@@ -69,8 +69,9 @@ def shared_problem(model: KnotModel, signals: list[WeightedSignal], units: Float
     weights /= len(signals)
     known, dtype = np.flatnonzero(weights), signals[0].values.dtype
     rows, (scales, exacts) = np.empty((len(signals), len(known))), np.empty((2, len(signals)))
+    uneven = None if (weights == 1).all() else weights
     for i, values in enumerate(bridged):
-        single = make_problem(model, values, None if (weights == 1).all() else weights, dtype)
+        single = make_problem(model, values, uneven, dtype)
         rows[i], scales[i], exacts[i] = single.data[:, 0], single.scale / units[i], single.exact
     scales[~rows.any(axis=1)] = 0  # A constant has no size of its own.
     shares, scale = single.weights, float(scales.max()) or 1.0
@@ -107,7 +108,7 @@ def _result(
     values, g, g_sum, pieces, accurate = search.solution(sites)
     if pieces is None and model.dictionary is None:
         fitted = replace(problem, data=values[problem.known, None])
-        pieces = FastSpace(fitted).pieces(sites)
+        pieces = FastSpace(fitted).pieces(sites)[0]
     accurate = accurate and not _is_hidden(search, sites)
     values = model.spread(problem.restore(values))
     errors = values - signal.values

@@ -27,7 +27,7 @@ from skdiffreg.approximation._pursuit.kernels.chain import (
 )
 from skdiffreg.approximation._pursuit.rules import BATCH, REACH, TIE
 
-PURSUE, RESIZE, SLIDE = range(3)
+PURSUE, RESIZE, SLIDE, MERGE = range(4)
 
 
 class Plan(NamedTuple):
@@ -35,7 +35,8 @@ class Plan(NamedTuple):
 
     PURSUE runs Algorithm 3.1 up to ``goal`` knots. RESIZE adds the knots that gain most, or
     removes those that cost least, until there are ``goal``. SLIDE moves runs of ``goal`` knots and
-    then shorter ones, until a round gains less than the share ``stalled``.
+    then shorter ones, until a round gains less than the share ``stalled``. MERGE only joins each
+    run of ``goal`` pieces, and is a task so that one kernel is all there is to compile.
     """
 
     task: int
@@ -53,6 +54,7 @@ class Work(NamedTuple):
     table: Floats
     joint: Floats  # A wide one.
     trial: Floats  # A chain of three pieces, and then the ``ends`` that `link` takes.
+    merged: Floats  # The joint of each run of pieces.
     scores: Floats  # For each change on offer, its merit,
     offers: Indices  # and the site that it concerns.
     picks: Indices  # The sites changed in a step; for PURSUE, in all steps so far.
@@ -67,8 +69,11 @@ def advance(
     before, taken, width, done = np.inf, 0, 0, False
     while True:
         # Refit, and see whether the plan is carried out.
-        pieces, spare = chain[: count + 1], work.trial[-1, INNER]
+        pieces = chain[: count + 1]
         misfit = link(samples, form, edges, pieces, work.trial[-1])
+        if task == MERGE:
+            _merge(samples, form, edges, pieces, work, goal)
+            return count, misfit, taken, True
         if width == 0:  # Not in the middle of a round.
             if task == SLIDE:
                 done = misfit <= exact or misfit >= (1 - stalled) * before
@@ -80,9 +85,7 @@ def advance(
             taken += 1
         # Rate each removal, or else the sites of each piece. A sweep slides knots as it goes.
         if task == RESIZE and count > goal:
-            for p in range(count):
-                join(samples, form, edges[p:], pieces[p : p + 2], spare)
-                work.scores[p], work.offers[p] = -spare[-1, -1], edges[p + 1]
+            _merge(samples, form, edges, pieces, work, 2)
             n_offers, slack, reach = count, exact, REACH
         else:
             _sweep(samples, form, edges, pieces, work, task, width, misfit)
@@ -100,11 +103,13 @@ def advance(
         done = found == 0
 
 
-@workspace_kernel
-def merge(samples: Floats, form: Form, edges: Indices, chain: Floats, n: int, out: Floats) -> None:
-    """Set ``out[p]`` to the joint of the ``n`` pieces from ``p`` on, merged into one."""
-    for p in range(len(out)):
-        join(samples, form, edges[p:], chain[p : p + n], out[p])
+@kernel_step
+def _merge(samples: Floats, form: Form, edges: Indices, chain: Floats, work: Work, n: int) -> None:
+    """Find the joint of each run of ``n`` pieces. For two, that rates the knot between them."""
+    for p in range(len(chain) + 1 - n):
+        joint = work.merged[p]
+        join(samples, form, edges[p:], chain[p : p + n], joint)
+        work.scores[p], work.offers[p] = -joint[-1, -1], edges[p + 1]
 
 
 @kernel_step
