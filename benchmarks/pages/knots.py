@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 import skimage.data
+from scipy.signal import lfilter
 from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import RepeatedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -107,6 +108,41 @@ def counting() -> str:
     )
 
 
+def other_noise() -> str:
+    def remembering(rng, memory: float) -> np.ndarray:
+        return lfilter([1], [1, -memory], rng.normal(size=500))
+
+    def rounded(rng) -> np.ndarray:
+        return np.round(np.repeat([20, 21], 200) + 0.03 * rng.normal(size=400), 1)
+
+    def turning(rng) -> np.ndarray:
+        return np.cumsum(np.repeat([-1, 1.5], [120, 80]) + 0.7 * rng.normal(size=200))
+
+    teeth, odds = np.repeat([0, 1, 0, 1, 0], 100), np.repeat([0.02, 0.3], 300)
+    cases = [
+        ("Counts at rates 0.1 and 0.6", 1, 1, lambda rng: rng.poisson(np.repeat([0.1, 0.6], 150))),
+        ("Counts at rates 1 and 50", 1, 1, lambda rng: rng.poisson(np.repeat([1, 50], [250, 50]))),
+        ("Labels that are 1 in 2% and 30%", 1, 1, lambda rng: rng.random(600) < odds),
+        ("A step of 1, noise 0.03, rounded to 0.1", 1, 1, rounded),
+        ("8 samples of white noise", 1, 0, lambda rng: rng.normal(size=8)),
+        ("Steps of 1 in white noise of 1", 1, 4, lambda rng: teeth + remembering(rng, 0)),
+        ("Steps of 4 in AR(0.5) noise", 1, 4, lambda rng: 4 * teeth + remembering(rng, 0.5)),
+        ("Steps of 6 in AR(0.9) noise", 1, 4, lambda rng: 6 * teeth + remembering(rng, 0.9)),
+        ("AR(0.9) noise alone", 1, 0, lambda rng: remembering(rng, 0.9)),
+        ("A random walk whose drift turns", 2, 1, turning),
+    ]
+    rows = []
+    for name, order, truth, make in cases:
+        signals, cells = [make(np.random.default_rng(1000 + seed)) for seed in SEEDS], []
+        for noise in ("white", "correlated"):
+            counts = [
+                green_omp(f, order=order, boundary="free", noise=noise).n_knots for f in signals
+            ]
+            cells.append(f"{np.mean(np.equal(counts, truth)):.0%} ({np.median(counts):g})")
+        rows.append([name, order, truth, *cells])
+    return table(["Signal", "Order", "Knots", '`noise="white"`', '`noise="correlated"`'], rows)
+
+
 def gasoline() -> str:
     spectra = pd.read_csv(data_dir() / "spectra/gasoline.csv")
     octane, ridge = spectra.pop("octane"), RidgeCV(np.logspace(-8, 1, 19))
@@ -149,6 +185,13 @@ How often `n_knots="auto"` finds the true number with `boundary="free"`, over {l
 missed, which happens first with many cubic pieces.
 
 {counting()}
+
+## Ties and noise with memory
+
+The same share, with the median number of knots in brackets. The AR(1) noise has innovations of
+deviation 1.
+
+{other_noise()}
 
 ## Codes as features
 

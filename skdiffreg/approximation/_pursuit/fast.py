@@ -165,14 +165,11 @@ class _Chain:
         if room >= len(self._factors):
             self._edges = np.empty(room + 2, np.intp)
             self._factors = np.empty((room + 1, *self.work.trial.shape[1:]))
-            scores, offers = np.empty(room + 1), np.empty(room + 1, np.intp)
-            sized = {
-                "picks": np.empty_like(offers),
-                "merged": np.empty_like(self._factors[:, INNER]),
-            }
+            picks, merged = np.empty(room + 1, np.intp), np.empty_like(self._factors[:, INNER])
+            self.work = self.work._replace(picks=picks, merged=merged)
             if not self._all_sites:
-                sized |= {"scores": scores, "offers": offers}
-            self.work = self.work._replace(**sized)
+                offers = np.empty_like(picks)
+                self.work = self.work._replace(scores=np.empty(room + 1), offers=offers)
         elif knots is self.knots:
             return
         edges, self.knots = self._edges[: len(knots) + 2], knots

@@ -45,7 +45,8 @@ def correlate(
     samples: Floats, form: Form, joint: Floats, walks: tuple, sites: Indices, rates: Floats
 ) -> None:
     """Set ``rates[:, 1:]`` to the atoms' products with the residuals, by running moments."""
-    t, s, start, fit = len(joint) - 1, form.size, walks[0][0], joint[-1]
+    t, s, fit = len(joint) - 1, form.size, joint[-1]
+    (start, _, _, _, _), _ = walks
     for signal in range(rates.shape[1] - 1):
         # Substitute backwards for the piece's own polynomial.
         for i in range(s - 1, -1, -1):
@@ -67,8 +68,8 @@ def correlate(
                     r *= samples[WEIGHT, i]
                     m0, m1, m2, m3 = m0 + r, m1 + r * z, m2 + r * z * z, m3 + r * z * z * z
                     i += step
-                v = atom(samples, form.order, sites[c], origin)
-                rates[c, 1 + signal] = v[0] * m0 + v[1] * m1 + v[2] * m2 + v[3] * m3
+                v0, v1, v2, v3 = atom(samples, form.order, sites[c], origin)
+                rates[c, 1 + signal] = v0 * m0 + v1 * m1 + v2 * m2 + v3 * m3
                 c += step
 
 
@@ -96,6 +97,7 @@ def project(
     unknown. ``table[c, 0] @ table[d, 1]`` is the same bilinear form of two atoms, for ``c <= d``.
     """
     t, s, order, z, moments = len(joint) - 1, form.size, form.order, table[-1, 0], table[-1, 1]
+    (start, _, _, _, _), _ = walks
     for origin, i, step, c, stop in walks:
         for j in range(8):
             moments[j] = 0.0
@@ -119,7 +121,7 @@ def project(
             # Move the origin of b to the start of the piece.
             for done in range(form.n_terms - 1):
                 for j in range(form.n_terms - 1, done, -1):
-                    z[j] += (origin - walks[0][0]) * z[j - 1]
+                    z[j] += (origin - start) * z[j - 1]
             # Solve U' z = b, and add up the energy and the size of its terms.
             energy = size = 0.0
             for j in range(t):
@@ -156,4 +158,4 @@ def best_atoms(rates: Floats, table: Floats, width: int, pairs: bool, tie: float
                 gain += product * product / rest + rates[c, j] * rates[c, j] * inverse
             if gain > 0 and gain > top + tie:
                 first, second, top = (c if pairs else d), d, gain
-    return first, second, max(top, 0.0)
+    return first, second, (top if top > 0 else 0.0)
