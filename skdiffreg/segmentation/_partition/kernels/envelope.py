@@ -14,6 +14,8 @@ from skdiffreg._core.typing import Floats, Indices
 RIGHT, START, WEIGHT, MEAN, COST = range(5)
 FIELDS = 5
 
+_Run = tuple[float, float, float]  # The weight, mean and cost of consecutive nodes.
+_EMPTY = 0.0, 0.0, 0.0
 _LOOK_AHEAD = 32
 
 
@@ -38,43 +40,70 @@ def advance_envelope(
     their last piece. The envelope lags ``min_length - 1`` nodes behind, which every piece must
     still take in: ``tails[:, i]`` is the weight, mean and misfit of as many from node ``i`` on.
     """
-    best = 0
+    leader, pending, start, lead = _EMPTY, _EMPTY, 0, -1.0
+    current = leader
     for node in range(first, stop):
-        value, added = values[node], weights[node]
+        value = values[unsigned(node)]
         unscreened = node == first or min_length > 1 or penalty <= 0
-        if unscreened or _may_start(values, weights, node, arcs[best], penalty):
+        if unscreened or _may_start(values, weights, node, current, penalty):
             if 2 * n_arcs + 1 > len(arcs):
                 return 0
+            if pending[0] > 0:
+                _catch_up(arcs, n_arcs, pending, _EMPTY)
             entry = costs[node] + penalty if node else 0.0
             n_arcs = _cap(arcs, spare, n_arcs, (float(node), 0.0, value, entry))
-        least, best = math.inf, 0
-        for i in range(n_arcs):
-            weight, distance = arcs[i, WEIGHT], value - arcs[i, MEAN]
-            shift = added / (weight + added) * distance
-            cost = arcs[i, COST] + weight * shift * distance
-            weight, mean = weight + added, arcs[i, MEAN] + shift
-            arcs[i, WEIGHT], arcs[i, MEAN], arcs[i, COST] = weight, mean, cost
+            pending, lead = _EMPTY, -1.0
+        # The other arcs can wait, until the nodes since have cost the leader its lead over them.
+        pending = _join(pending, (weights[unsigned(node)], value, 0.0))
+        current = _join(leader, pending)
+        if lead < 0 or current[2] - leader[2] - pending[2] >= lead or node == stop - 1:
+            tail = _EMPTY
             if min_length > 1:
-                more, distance = tails[0, node + 1], tails[1, node + 1] - mean
-                cost += tails[2, node + 1] + weight / (weight + more) * more * distance * distance
-            if cost < least:
-                least, best = cost, i
-        costs[node + min_length], starts[node + min_length] = least, int(arcs[best, START])
+                tail = tails[0, node + 1], tails[1, node + 1], tails[2, node + 1]
+            leader, start, lead = _catch_up(arcs, n_arcs, pending, tail)
+            current, pending = leader, _EMPTY
+        end = unsigned(node + min_length)
+        costs[end], starts[end] = current[2], start
     return n_arcs
 
 
 @inlined_step
-def _may_start(values: Floats, weights: Floats, node: int, last: Floats, penalty: float) -> bool:
-    """Tell whether a piece may start at ``node``, after that of the arc ``last``. Few may.
+def _join(left: _Run, right: _Run) -> _Run:
+    """Return two runs of nodes as one."""
+    weight, distance = left[0] + right[0], right[1] - left[1]
+    shift = right[0] / weight * distance
+    mean = left[1] + shift if left[0] > 0 else right[1]
+    return weight, mean, left[2] + right[2] + left[0] * shift * distance
+
+
+@inlined_step
+def _catch_up(arcs: Floats, n_arcs: int, pending: _Run, tail: _Run) -> tuple[_Run, int, float]:
+    """Add ``pending`` to each arc. Return the cheapest with ``tail``, its start and its lead."""
+    leader, start, second = (0.0, 0.0, math.inf), -1.0, math.inf
+    for i in range(n_arcs):
+        run = _join((arcs[i, WEIGHT], arcs[i, MEAN], arcs[i, COST]), pending)
+        arcs[i, WEIGHT], arcs[i, MEAN], arcs[i, COST] = run
+        if tail[0] > 0:
+            run = _join(run, tail)
+        if arcs[i, START] != start:  # One parabola can make several arcs.
+            second = min(second, max(run[2], leader[2]))
+            if run[2] < leader[2]:
+                leader, start = run, arcs[i, START]
+    return leader, int(start), second - leader[2]
+
+
+@inlined_step
+def _may_start(values: Floats, weights: Floats, node: int, last: _Run, penalty: float) -> bool:
+    """Tell whether a piece may start at ``node``, after the ``last`` one. Few may.
 
     A rise earns its penalty only if it exceeds ``sqrt(penalty / weight)``. At its best place, its
     midpoint lies above the node before, and below the mean of every run of nodes from ``node``
     on. A piece that ends before a run breaks this rule must earn the penalty by then. A fall is
     the mirror image.
     """
-    level = last[MEAN]
+    weight, level, _ = last
     sign = math.copysign(1.0, values[node] - level)
-    midpoint = max(sign * (values[node - 1] - level), math.sqrt(penalty / last[WEIGHT]) / 2)
+    midpoint = max(sign * (values[node - 1] - level), math.sqrt(penalty / weight) / 2)
     excess, total = 0.0, 0.0
     for i in range(unsigned(node), unsigned(min(node + _LOOK_AHEAD, len(values)))):
         excess += sign * weights[i] * (values[i] - level)
