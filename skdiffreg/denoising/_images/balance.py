@@ -24,14 +24,13 @@ def imbalance(problem: ImageProblem, state: State, pull: Floats) -> float:
     f, u, w = map(inside, (problem.data, state.last.image, problem.weights))
     low, high = _enclosure(problem, state)
     resisted = np.clip(-pull, *_slopes(problem, low, high))
-    total = float(np.sum(problem.loss.gap(f, u, resisted, w)))
-    rest = -pull - resisted
+    rest, total = -pull - resisted, 0.0
     for bound, borne in ((low, np.minimum(rest, 0)), (high, np.maximum(rest, 0))):
         if math.isfinite(bound):
             total += float(np.sum(borne * (bound - u)))
         elif np.abs(borne).max() > _ROUNDING * state.last.beta:
             return math.inf
-    return total
+    return total + float(np.sum(problem.loss.gap(f, u, resisted, w)))
 
 
 def bearable_share(problem: ImageProblem, pull: Floats) -> float:

@@ -83,16 +83,22 @@ def certify(
 
     ``level`` corrects the pull at every pixel, which proves a flat image optimal when it is.
     """
-    correctable = min(part.beta for part in state.parts.values()) > 0
-    loose = problem.loose is not None
-    if level or len(state.parts) > 1 or (loose and problem.plain):
-        state = _in_double(problem, state, with_duals=True)
-        return _bound(problem, state, bands, correct=correctable, level=level)
-    found = _bound(problem, _in_double(problem, state), bands)
-    if not ((loose or problem.counts) and correctable and found.lag > 1):
-        return found
-    corrected = _bound(problem, _in_double(problem, state, with_duals=True), bands, correct=True)
-    return min(found, corrected, key=lambda certificate: certificate.gap)
+    state = _in_double(problem, state, level)
+    sums = _measure(problem, state, bands)
+    objective, rounding = _objective(problem, state, sums)
+    penalty, slack = sums[terms.PENALTY], sums[terms.PENALTY] - sums[terms.ALIGNMENT]
+    pull = inside(state.last.leading)
+    correctable = (level or _may_correct(problem, state)) and all(
+        part.beta > 0 for part in state.parts.values()
+    )
+    # The kernel's sums for squares hold only once the multipliers are corrected.
+    premature = correctable and (level or problem.plain)
+    gap = math.inf if premature else _least_gap(problem, state, sums, pull)
+    if correctable and gap > 2 * slack:
+        gap = min(gap, _corrected_gap(problem, state, bands, pull, level))
+    gap += rounding
+    # The optimum is not negative, which also covers a gap that is NaN.
+    return Certificate(objective, gap if gap < objective else objective, penalty, slack, rounding)
 
 
 def evaluate(problem: ImageProblem, state: State, bands: Bands) -> tuple[float, float]:
@@ -101,25 +107,26 @@ def evaluate(problem: ImageProblem, state: State, bands: Bands) -> tuple[float, 
     return _objective(problem, state, _measure(problem, state, bands))
 
 
-def _bound(
-    problem: ImageProblem, state: State, bands: Bands, *, correct: bool = False, level: bool = False
-) -> Certificate:
-    sums = _measure(problem, state, bands)
-    objective, rounding = _objective(problem, state, sums)
-    penalty, slack = sums[terms.PENALTY], sums[terms.PENALTY] - sums[terms.ALIGNMENT]
-    pull = inside(state.last.leading)
-    if correct:
-        if (balanced := balance.bearable_pull(problem, state, pull, level)) is None:
-            return Certificate(objective, objective, penalty, slack, rounding)
-        pull = balanced
-        for order, part in state.parts.items():
-            _take_away(problem, inside(part.leading) - pull, part, order)
-        sums = _measure(problem, state, bands)
+def _may_correct(problem: ImageProblem, state: State) -> bool:
+    return len(state.parts) > 1 or problem.loose is not None or problem.counts
+
+
+def _corrected_gap(
+    problem: ImageProblem, state: State, bands: Bands, pull: Floats, level: bool
+) -> float:
+    """Correct the multipliers, so that all parts feel one pull, which every pixel can bear."""
+    if (bearable := balance.bearable_pull(problem, state, pull, level)) is None:
+        return math.inf
+    for order, part in state.parts.items():
+        _take_away(problem, inside(part.leading) - bearable, part, order)
+    return _least_gap(problem, state, _measure(problem, state, bands), bearable)
+
+
+def _least_gap(problem: ImageProblem, state: State, sums: list[float], pull: Floats) -> float:
+    """Shrink the multipliers into their unit balls, or further if Huber's loss gains by it."""
     shrink = 1 / math.sqrt(max(1.0, sums[terms.LARGEST_SQUARE]))
     shrinks = {shrink, min(shrink, balance.bearable_share(problem, pull))}
-    gap = min(_gap(problem, state, sums, pull, each) for each in shrinks) + rounding
-    # The optimum is not negative, which also covers a gap that is NaN.
-    return Certificate(objective, gap if gap < objective else objective, penalty, slack, rounding)
+    return min(_gap(problem, state, sums, pull, each) for each in shrinks)
 
 
 def _gap(
@@ -151,8 +158,9 @@ def _objective(problem: ImageProblem, state: State, sums: list[float]) -> tuple[
     return objective, 8 * _EPS * (objective + tension)
 
 
-def _in_double(problem: ImageProblem, state: State, *, with_duals: bool = False) -> State:
-    """Return what `measure` reads; ``with_duals`` makes room for corrections."""
+def _in_double(problem: ImageProblem, state: State, level: bool = False) -> State:
+    """Return what `measure` reads, with room for the pulls and corrections if they are needed."""
+    with_duals = level or _may_correct(problem, state)
     with_pulls, parts = with_duals or not problem.plain, {}
     for order, (image, _, dual, beta) in state.parts.items():
         image = image.astype(np.float64, copy=False)

@@ -44,6 +44,8 @@ class _ImageModel:
     def advice(self) -> str:
         """What to change when a solve stops short."""
         faster = "" if self.settings.solver == "fast" else ", or use solver='fast'"
+        if self.loss.name == "poisson" and not faster:
+            faster = ", or give areas without counts a least rate, as in bounds=(0.01, None)"
         return (
             f"Raise max_iter or tol{faster}. Rounding limits the gap too, so pass float32 "
             "data as float64, subtract any large offset, and replace fill values with NaN."

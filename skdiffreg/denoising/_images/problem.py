@@ -24,6 +24,7 @@ _WEIGHT_RANGE = 1e100
 # Where typical differences are less than this share of the range, a few values lie far out.
 _FAR, _FINEST_GRAIN = 1e-6, 1e-90
 _SAMPLED_VALUES = 2**11
+_DARK_SIDE = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +136,13 @@ class ImageProblem:
         """The gaps and the pixels of very little weight, if there are any."""
         loose = inside(self.weights) < LOOSE_WEIGHT
         return loose if loose.any() else None
+
+    @cached_property
+    def dark(self) -> bool:
+        """Whether wide areas hold no count."""
+        return bool(
+            np.mean(scipy.ndimage.maximum_filter(inside(self.data), _DARK_SIDE) == 0) > 0.02
+        )
 
     @cached_property
     def total_weight(self) -> float:

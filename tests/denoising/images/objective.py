@@ -1,10 +1,14 @@
 """The objectives of eq. (28) and (35), written with the sparse matrices, and images to try."""
 
+import warnings
 from functools import cache
 
 import numpy as np
+import pytest
 from scipy.special import huber, xlogy
+from sklearn.exceptions import ConvergenceWarning
 
+from skdiffreg import denoise
 from skdiffreg.datasets import make_ramps_and_edges
 from skdiffreg.operators import gradient_matrix, hessian_matrix
 
@@ -92,3 +96,19 @@ def inf_objective(image, parts, *, beta1, beta2, weights=None, channel_axis=None
         penalty(by_pixel(u, channel_axis), image.shape[:2], k) for k, u in ((1, u1), (2, u2))
     )
     return fit + beta1 * first + beta2 * second
+
+
+def check_against_cvxpy(image, **model):
+    """The objective is within 1e-6 of the reference's, and the gap is true, also after few steps."""
+    reference = denoise(image.astype(float), solver="cvxpy", **model)
+    optimum = objective(image, reference.values, **model)
+    result = denoise(image, tol=1e-6, **model)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        early = denoise(image, tol=1e-6, max_iter=12, **model)
+    for each in (result, early):
+        found = objective(image, each.values, **model)
+        assert each.values.dtype == image.dtype
+        assert each.objective == pytest.approx(found, rel=1e-8)
+        assert found - optimum <= each.dual_gap + 1e-12 * abs(optimum)
+    assert result.objective == pytest.approx(optimum, rel=1e-6)

@@ -53,4 +53,6 @@ def _poisson_step(start: float, pull: float, tau: float, f: float, w: float, rea
     for _ in range(_HALVINGS):
         rate *= rate
     curvature = w * max(rate, real(0.5) * (rate + f))
-    return start - tau * (pull + w * (rate - f)) / (real(1) + tau * curvature)
+    target = start - tau * (pull + w * (rate - f)) / (real(1) + tau * curvature)
+    # Above the typical rate, the parabola soon falls far short of the loss.
+    return min(target, max(start + real(1), real(0)))

@@ -92,7 +92,7 @@ def iterate(
                 if (_is_final(certificate, tol) and settled) or n_iter == limit:
                     return Progress(state, certificate, n_iter, hasty=not settled)
                 stepper.adapt(certificate, goal)
-                growth = min(certificate.relative_gap / goal, 1e9) ** (1 / _CONVERGENCE_ORDER)
+                growth = min(1e9, certificate.relative_gap / goal) ** (1 / _CONVERGENCE_ORDER)
                 n_steps = math.ceil(n_iter * min(max(growth - 0.97, 0.1), _most_growth(n_iter)))
                 n_steps = max(n_steps, min(stepper.first_check, 4))
 

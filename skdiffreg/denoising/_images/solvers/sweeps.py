@@ -32,6 +32,7 @@ class _Steering(NamedTuple):
     least: float  # The range of one change.
     most: float
     headroom: float  # How far it may outgrow its first value, where it is not damped.
+    shortest: float = 0.0
 
 
 _FIRM = _Steering(0.15, 0.7, 2, 1)
@@ -39,9 +40,13 @@ _FIRM = _Steering(0.15, 0.7, 2, 1)
 _GAPPY = _Steering(50, 0.5, 2, 1)
 _SOFT = _Steering(30, 0.5, 3, 1000)
 _COUNTED = _Steering(0.5, 0.5, 3, 1000)
+# Wide areas without a count settle in slow waves, of which the lag says little.
+_DARK = _Steering(30, 0.5, 3, 3, 0.3)
 
 
 def _steering(problem: ImageProblem, order: int) -> _Steering:
+    if problem.counts and problem.dark:
+        return _DARK
     if problem.counts and order == 1 and problem.loose is None:
         return _COUNTED
     if problem.counts or problem.loss.delta < math.inf:
@@ -86,9 +91,10 @@ class Sweeps:
     def adapt(self, certificate: Certificate, tol: float) -> None:
         """Lengthen the steps on the side that lags."""
         if not certificate.exhausted:
-            best_lag, least, most, _ = self.steering
+            best_lag, least, most, _, shortest = self.steering
             factor = min(max((certificate.lag / best_lag) ** 0.25, least), most)
-            self.tau, self.damping = min(self.tau * factor, self.longest), self.damping / factor
+            self.tau = min(max(self.tau * factor, shortest), self.longest)
+            self.damping /= factor
         if not suits_single(self.problem, self.state, certificate, tol, self.n_iter):
             self.state.convert(np.float64)
             self.fit = _data_fit(self.problem, self.state.dtype)
