@@ -6,6 +6,7 @@ import numpy as np
 
 from skdiffreg._core.losses import Bounds, Weights
 from skdiffreg._core.typing import Floats
+from skdiffreg.denoising._images.calculus import apply_transpose
 from skdiffreg.denoising._images.flat import combine, flat_basis, moments, yielding
 from skdiffreg.denoising._images.layout import inside
 from skdiffreg.denoising._images.problem import LOOSE_WEIGHT, UNBOUNDED, ImageProblem
@@ -64,12 +65,14 @@ def bearable_pull(problem: ImageProblem, state: State, pull: Floats, level: bool
             room = room + _MOST_ROOM * (at_low | at_high)
         else:  # A bound bears any pull towards it.
             kept = np.where((at_low & (pull > kept)) | (at_high & (pull < kept)), pull, kept)
-    # No multiplier pulls along a flat image, so the pixels that have room share that pull.
+    # No penalty pulls along a flat image, so the pixels that have room share that pull.
     basis, room = flat_basis(problem), np.minimum(room, _MOST_ROOM)
     size = np.abs(kept).sum() + state.last.beta
+    # The gradient fit may pull along a plane, and keeps its multiplier.
+    fixed = 0.0 if state.slope is None else apply_transpose(inside(state.slope), problem.layout)
     for _ in basis[:2]:  # The equations of a plane can be ill-conditioned, so refine once.
-        kept -= room * combine(basis, yielding(basis, room, kept))
-    return kept if np.abs(moments(basis, kept)).max() <= _ROUNDING * size else None
+        kept -= room * combine(basis, yielding(basis, room, kept - fixed))
+    return kept if np.abs(moments(basis, kept - fixed)).max() <= _ROUNDING * size else None
 
 
 def _slopes(

@@ -99,7 +99,7 @@ def inf_objective(image, parts, *, beta1, beta2, weights=None, channel_axis=None
 
 
 def check_against_cvxpy(image, **model):
-    """The objective is within 1e-6 of the reference's, and the gap is true, also after few steps."""
+    """The objective is within 1e-6 of the reference's, and the gap is true from the start."""
     reference = denoise(image.astype(float), solver="cvxpy", **model)
     optimum = objective(image, reference.values, **model)
     result = denoise(image, tol=1e-6, **model)

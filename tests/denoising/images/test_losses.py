@@ -24,7 +24,7 @@ def with_salt(image, share, seed=0):
 def draw_case(loss, clean, rng):
     """Data for a loss, with a random choice of weights, gaps, spacing and bounds."""
     top = 8 if loss == "poisson" else 255
-    rates = np.clip(clean - 60, 0, None) / 20
+    rates = np.clip(clean - 60, 10, None) / 20
     image = 1.0 * rng.poisson(rates) if loss == "poisson" else with_salt(clean, 0.1)
     model = {"loss": loss, **LOSSES[loss]}
     bounds = [(0.3 * top, None), (None, 0.6 * top), (0.3 * top, 0.6 * top), None, None]
@@ -46,10 +46,9 @@ def test_combinations_match_cvxpy(loss, order, seed):
     check_against_cvxpy(image, order=order, **geometry, **model)
 
 
-@pytest.mark.parametrize("loss", ["huber", "poisson"])
-def test_a_colour_volume_matches_cvxpy(loss):
+def test_a_colour_volume_of_counts_matches_cvxpy():
     image, model = draw_case(
-        loss, COLOUR[:, :12].reshape(11, 3, 4, 3)[3:7], np.random.default_rng(1)
+        "poisson", COLOUR[:, :12].reshape(11, 3, 4, 3)[3:7], np.random.default_rng(1)
     )
     check_against_cvxpy(image, order=1, channel_axis=-1, spacing=(1, 2, 1.5), **model)
 

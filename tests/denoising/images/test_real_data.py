@@ -28,7 +28,7 @@ def with_value(image, value):
 @pytest.mark.parametrize("options", [{"order": 1}, {"order": 2}, {"order": 1, "bounds": (0, 255)}])
 def test_a_far_value_does_not_hide_the_rest(far, options):
     image = NOISY.copy()
-    image[30, 41] = np.nan
+    image[30, 41] = np.nan if options["order"] == 1 else 100  # At order 2 a gap would follow it.
     near, result = (
         denoise(with_value(image, v), beta=15, **options) for v in (1e4 * np.sign(far), far)
     )
