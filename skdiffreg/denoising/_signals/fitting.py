@@ -117,13 +117,12 @@ class SignalFitter:
 
     def _free_beta_max(self, signal: Floats) -> float:
         """Return the largest |V| of the best polynomial, whatever the limits."""
-        if self.limits:
-            return replace(self, limits=Limits())._free_beta_max(signal)
-        problem = self.problem(signal[None])
+        free = replace(self, limits=Limits()) if self.limits else self
+        problem = free.problem(signal[None])
         if problem.data.shape[1] <= self.order:
             return 0.0
         if self._is_general:
-            return self._general_solver(problem, signal).polynomial_dual()
+            return free._general_solver(problem, signal).polynomial_dual()
         if self._is_direct:
             return straight_string_radius(problem)
         solver = ActiveSet(problem)

@@ -24,6 +24,7 @@ from skdiffreg.denoising._signals.general.problem import (
 _MAX_STEPS = 200
 _RIGID = 1e250  # A stiffness that holds a difference where it is told.
 _BENT = 0.75  # A term is at its wall if the predictor takes this share of its slack.
+_SHORT_PIECE = 50  # In samples, times the order.
 _STEP_BACK = 0.99  # Of the way to the nearest boundary.
 
 
@@ -65,6 +66,7 @@ class _Barrier:
         # For a limit, the sign that its x must have; 0 for other terms.
         self.side = (self.terms.low == -FAR).astype(float) - (self.terms.high == FAR)
         self.walls = self._centred_walls()
+        self.shares = 2 * float(self.terms.share.sum()) or 1.0
         self.total = float(np.vdot(self.walls.jumps, self.walls.slacks))
 
     def _feasible_start(self) -> Floats:
@@ -95,26 +97,38 @@ class _Barrier:
 
     def _list_terms(self) -> list[Terms]:
         problem, limits, n = self.problem, self.problem.limits, len(self.problem.nodes)
-        listed = [_terms(np.arange(0), 0.0, 0.0, 0.0, 0.0)]
+        listed = [_terms(np.arange(0), 0.0, 0.0, 0.0, 0.0, 1.0)]
         if problem.loss.name != "squared":
             give = 0.0 if problem.loss.name == "quantile" else 1 / problem.weights
             slopes = problem.loss.slopes(problem.data, problem.weights)
-            listed.append(_terms(problem.node, problem.data, give, *slopes))
+            listed.append(_terms(problem.node, problem.data, give, *slopes, 1.0))
         for level in sorted({self.order, self.shape} - {0}):
             price = self.beta * self.spans[level, : n - level] if level == self.order else 0.0
             sign = limits.sign if level == self.shape else 0
             low, high = -FAR if sign > 0 else -price, FAR if sign < 0 else price
-            listed.append(_terms(level * n + np.arange(n - level), 0.0, 0.0, low, high))
+            listed.append(
+                _terms(level * n + np.arange(n - level), 0.0, 0.0, low, high, self._share())
+            )
         if limits.low > -FAR:
-            listed.append(_terms(np.arange(n), limits.low, 0.0, -FAR, 0.0))
+            listed.append(_terms(np.arange(n), limits.low, 0.0, -FAR, 0.0, 1.0))
         if limits.high < FAR:
-            listed.append(_terms(np.arange(n), limits.high, 0.0, 0.0, FAR))
+            listed.append(_terms(np.arange(n), limits.high, 0.0, 0.0, FAR, 1.0))
         return listed
+
+    def _share(self) -> float:
+        """Return how much the centre of the path favours a difference, against a sample.
+
+        A long piece has many differences near their walls, and few samples. Counted alike, they
+        bend the path so much that quantiles take several times the steps.
+        """
+        piece = self.beta ** (1 / (self.order - 0.5)) if self.order else 0.0  # Roughly.
+        return 1 / max(1.0, min(piece, len(self.problem.nodes) / 10) * self.order / _SHORT_PIECE)
 
     def _centred_walls(self) -> Walls:
         """Start each product at about a sample's loss, with the jumps adding up to their x."""
         terms, x = self.terms, self._distances(self.z)
-        size = self.objective() / len(self.problem.data) + self.problem.invisible_gap
+        usual = self.objective() / len(self.problem.data) + self.problem.invisible_gap
+        size = usual * terms.share
         pull, slacks = np.zeros(len(x)), np.array([terms.high, -terms.low])
         for wall, (sign, edge) in enumerate([(1, terms.high), (-1, terms.low)]):
             np.divide(sign * size, x, out=slacks[wall], where=self.side == sign)
@@ -127,8 +141,8 @@ class _Barrier:
         """Take a predictor-corrector step, and return the sum of the products."""
         self._factorise()
         length = min(self._solve())
-        centre = (1 - length) ** 3 * self.total / max(self.walls.jumps.size, 1)
-        walls.take_aim(self.walls, centre, math.sqrt(length))
+        centre = (1 - length) ** 3 * self.total / self.shares
+        walls.take_aim(self.terms, self.walls, centre, math.sqrt(length))
         primal, dual = self._solve()
         if self.problem.loss.name != "quantile":  # Only a linear problem's sides step apart.
             primal = dual = min(primal, dual)

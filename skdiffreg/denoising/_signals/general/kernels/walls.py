@@ -25,6 +25,7 @@ class Terms(NamedTuple):
     give: Floats
     low: Floats
     high: Floats
+    share: Floats  # Of the central path's product that this term aims at.
 
 
 class Walls(NamedTuple):
@@ -76,13 +77,13 @@ def follow(terms: Terms, walls: Walls, step: Floats) -> None:
 
 
 @workspace_kernel
-def take_aim(walls: Walls, centre: float, reach: float) -> None:
-    """Aim at ``centre``, less ``reach`` times the product of the predictor's two changes."""
+def take_aim(terms: Terms, walls: Walls, centre: float, reach: float) -> None:
+    """Aim at shares of ``centre``, less ``reach`` times the product of the predictor's two changes."""
     for wall in range(2):
         for j in range(len(walls.pull)):
             closing, inverse = walls.change[j] * (1 - 2 * wall), 1 / walls.slacks[wall, j]
             move = walls.jumps[wall, j] * (closing * inverse - 1)
-            walls.aims[wall, j] = (centre + reach * move * closing) * inverse
+            walls.aims[wall, j] = (centre * terms.share[j] + reach * move * closing) * inverse
 
 
 @workspace_kernel
