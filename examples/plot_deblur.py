@@ -2,8 +2,9 @@
 Deblurring
 ==========
 
-PP-TSVD keeps the ``k`` components that the blur let through, and fills in the others so that
-edges come out sharp. Tikhonov's method leaves them out, and rings.
+A cut from a shaken photograph. Light from beyond its border has been blurred into it, which
+``deconvolve`` allows for by default. PP-TSVD fits some components of the data exactly, noise
+included, and so comes out rougher. With few photons, the Poisson loss takes the counts as they are.
 """
 
 import matplotlib.pyplot as plt
@@ -11,27 +12,30 @@ import numpy as np
 import scipy.ndimage
 import skimage.data
 
-from skdiffreg import pptsvd, tikhonov
+from skdiffreg import deconvolve, pptsvd
 from skdiffreg.metrics import psnr
-from skdiffreg.plotting import ImageDisplay
 
-sharp = skimage.data.shepp_logan_phantom()[::4, ::4]
-bell = np.exp(-(np.arange(-5, 6) ** 2) / (2 * 1.5**2))
-psf = np.outer(bell, bell) / bell.sum() ** 2
-blurred = scipy.ndimage.convolve(sharp, psf) + np.random.default_rng(0).normal(
-    0, 0.003, sharp.shape
-)
+scene, cut = skimage.data.camera()[::2, ::2] / 255, np.s_[30:158, 70:198]
+time = np.linspace(-1, 1, 400)
+path = 3 * np.sin(3 * time), 5 * time
+psf = np.histogram2d(*path, bins=13, range=[(-6.5, 6.5)] * 2)[0] / len(time)
 
-result, baseline = pptsvd(blurred, psf=psf), tikhonov(blurred, psf=psf)
+rng = np.random.default_rng(0)
+light = scipy.ndimage.convolve(scene, psf)[cut]
+blurred, counts = light + rng.normal(0, 0.005, light.shape), rng.poisson(300 * light)
 
-_, axes = plt.subplots(1, 3, figsize=(10, 3.8), layout="constrained")
-ImageDisplay.from_result(blurred, result, ax=axes[::2], vmin=0, vmax=1)
-axes[1].imshow(baseline.values, cmap="gray", vmin=0, vmax=1)
 images = {
-    "Blurred": blurred,
-    "Tikhonov": baseline.values,
-    f"PP-TSVD, k = {result.k}": result.values,
+    "Shaken": blurred,
+    "pptsvd": pptsvd(blurred, psf=psf, boundary="unknown", tol=1e-2).values,
+    "deconvolve": deconvolve(blurred, psf=psf).values,
+    "Up to 300 photons": counts / 300,
+    'loss="poisson"': deconvolve(counts, psf=psf, loss="poisson").values / 300,
 }
-for ax, (name, image) in zip(axes, images.items(), strict=True):
-    ax.set(title=f"{name}: {psnr(sharp, image, data_range=1):.1f} dB", xlabel="Column")
+
+_, axes = plt.subplots(2, 3, figsize=(10, 7.2), layout="constrained")
+for ax, (name, image) in zip(axes.flat, images.items(), strict=False):
+    ax.imshow(image, cmap="gray", vmin=0, vmax=1)
+    ax.set(title=f"{name}: {psnr(scene[cut], image, data_range=1):.1f} dB", xticks=[], yticks=[])
+axes[1, 2].imshow(psf, cmap="gray")
+axes[1, 2].set(title="The psf, enlarged", xticks=[], yticks=[])
 plt.show()

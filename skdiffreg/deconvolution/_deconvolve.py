@@ -193,7 +193,7 @@ def deconvolve(
     choice = model.choose([problem], noise_std, run) if given is None else Choice(given, noise_std)
     found = model.solve(problem, choice, run)
     if found.converged and states_boundary(model):
-        warn_of_wrong_boundary(model, values, problem, found.z, choice.beta)
+        warn_of_wrong_boundary(model, values, problem, found, choice.beta)
     fields = model.describe(problem, found, values.dtype)
     result = DeconvolveResult(**fields, beta=choice.beta, noise_std=choice.noise_std)
     if not result.converged:

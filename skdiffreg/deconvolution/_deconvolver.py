@@ -175,8 +175,8 @@ class L1Deconvolver(BlurTransformer):
         if beta is None:
             choice = model.choose(problems, noise_std, run)
             if states_boundary(model):
-                z = model.solve(problems[0], choice, run).z
-                warn_of_wrong_boundary(model, sample[0], problems[0], z, choice.beta)
+                found = model.solve(problems[0], choice, run)
+                warn_of_wrong_boundary(model, sample[0], problems[0], found, choice.beta)
         else:
             choice = Choice(beta, model.noise(problems, run) if noise_std is None else noise_std)
         assert choice.noise_std is not None

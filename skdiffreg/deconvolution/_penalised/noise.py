@@ -2,6 +2,7 @@
 
 import math
 from functools import reduce
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -101,30 +102,46 @@ def with_psf_error(images: Floats, psf: Floats, noise: float) -> float:
         n < max(2 * w, 16) for n, w in zip(images.shape[1:], psf.shape, strict=True)
     ):
         return noise
-    power, response, log_laplacian = _spectra(images / noise, psf)
-
-    def misfit(theta: Floats) -> tuple[float, Floats]:
-        picture = np.exp(theta[0] - theta[1] * log_laplacian)
-        floor, error = math.exp(theta[2]), np.exp(theta[3:]).sum()
-        model = picture * (response + error) + floor
-        slope = (1 - power / model) / model
-        parts = [model - floor, (floor - model) * log_laplacian, floor, picture * error]
-        gradient = np.array([np.mean(slope * part) for part in parts[: len(theta)]])
-        return float(np.mean(np.log(model) + power / model)), gradient
-
-    limits = [(-20, 40), (0.5, 3), (-5, 3), (-25, 0)]
-    exact = scipy.optimize.minimize(misfit, [5, 1.3, 0], jac=True, bounds=limits[:3])
-    start = [*exact.x, np.clip(-exact.x[0], -25, -1)]
-    wrong = scipy.optimize.minimize(misfit, start, jac=True, bounds=limits)
-    if exact.fun - wrong.fun < max(_LEAST_GAIN, _LEAST_TOTAL / len(power)):
+    power, response, log_laplacian, directions = _spectra(images / noise, psf)
+    law = np.array([np.ones_like(power), -log_laplacian])
+    gain, (level, decay, floor, error) = _fit_spectrum(power, response, law)
+    needed = max(_LEAST_GAIN, _LEAST_TOTAL / len(power))
+    if gain < needed:
         return noise
-    level, decay, floor, error = wrong.x
+    # Long straight edges can mimic an error, until the picture's power may depend on direction.
+    quartics = [np.prod(each, axis=0) for each in combinations_with_replacement(directions, 4)]
+    extras = np.linalg.qr(np.transpose([*law, log_laplacian**2, *quartics[1:]]))[0].T[2:]
+    if _fit_spectrum(power, response, np.vstack([law, extras * len(power) ** 0.5]))[0] < needed:
+        return noise
     log_ratio = np.logaddexp(level + error - decay * log_laplacian, floor).mean()
     return noise * math.exp(_EMPHASIS * max(log_ratio, 0) / 2)
 
 
-def _spectra(images: Floats, psf: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the periodogram, ``|K|^2`` as its taper smears it, and the log of the Laplacian."""
+def _fit_spectrum(power: Floats, response: Floats, terms: Floats) -> tuple[float, Floats]:
+    """Return what an error gains, and the weights of ``log S``, then log floor and log error."""
+    count = len(terms)
+
+    def misfit(theta: Floats) -> tuple[float, Floats]:
+        picture = np.exp(np.minimum(theta[:count] @ terms, 100))
+        floor, error = math.exp(theta[count]), np.exp(theta[count + 1 :]).sum()
+        model = picture * (response + error) + floor
+        slope = (1 - power / model) / model / len(power)
+        gradient = np.r_[
+            terms @ (slope * (model - floor)), slope.sum() * floor, slope @ picture * error
+        ]
+        return float(np.mean(np.log(model) + power / model)), gradient[: len(theta)]
+
+    limits = [(-20, 40), (0.5, 3), *[(-3, 3)] * (count - 2), (-5, 3), (-25, 0)]
+    exact = scipy.optimize.minimize(
+        misfit, [5, 1.3, *[0] * (count - 1)], jac=True, bounds=limits[:-1]
+    )
+    start = [*exact.x, np.clip(-exact.x[0], -25, -1)]
+    wrong = scipy.optimize.minimize(misfit, start, jac=True, bounds=limits)
+    return float(exact.fun - wrong.fun), wrong.x
+
+
+def _spectra(images: Floats, psf: Floats) -> tuple[Floats, ...]:
+    """Return the periodogram, ``|K|^2`` as its taper smears it, log Laplacians and directions."""
     shape, axes = images.shape[1:], tuple(range(1, images.ndim))
     # Flat in the middle half, and falling to 0 at the border, beyond which the picture is unknown.
     ramps = [
@@ -141,4 +158,7 @@ def _spectra(images: Floats, psf: Floats) -> tuple[Floats, Floats, Floats]:
     response = scipy.fft.rfftn(autocorrelation(psf) * autocorrelation(taper)).real
     laplacian: Any = periodic_laplacian(shape, (1.0,) * len(shape))
     kept = laplacian > _COARSEST
-    return power[kept], np.maximum(response[kept], 0), np.log(laplacian[kept])
+    lines = *map(scipy.fft.fftfreq, shape[:-1]), scipy.fft.rfftfreq(shape[-1])
+    directions = np.array(np.meshgrid(*lines, indexing="ij"))[:, kept]
+    directions /= np.linalg.norm(directions, axis=0)
+    return power[kept], np.maximum(response[kept], 0), np.log(laplacian[kept]), directions

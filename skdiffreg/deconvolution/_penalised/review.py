@@ -9,13 +9,13 @@ from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._penalised.forward import FramedBlur
 from skdiffreg.deconvolution._penalised.model import PenalisedModel
-from skdiffreg.deconvolution._penalised.problem import PenalisedProblem
+from skdiffreg.deconvolution._penalised.problem import PenalisedProblem, PenalisedSolution
 from skdiffreg.deconvolution._penalised.selection import Choice
 
 _SAMPLE = 2**16
 _HOT = 20  # A blurred value is not this many times its neighbours, and the typical value too.
 _FILL = 1e9  # Beside a value this many times all ordinary ones, they lose their digits.
-_STRAIN = 3  # By this factor a wrong boundary raises the squared residual along the border.
+_STRAIN = 3  # By this factor a wrong boundary raises the objective, or the border's misfit.
 
 
 def warn_of_outlier(model: PenalisedModel, data: Floats) -> None:
@@ -70,17 +70,22 @@ def states_boundary(model: PenalisedModel) -> bool:
 
 
 def warn_of_wrong_boundary(
-    model: PenalisedModel, data: Floats, problem: PenalisedProblem, z: Floats, beta: float
+    model: PenalisedModel,
+    data: Floats,
+    problem: PenalisedProblem,
+    found: PenalisedSolution,
+    beta: float,
 ) -> None:
-    """Warn if the residual is strained along the border, and is not with the border unknown."""
+    """Warn if a solution rings or misfits along the border, which an unknown border mends."""
     blur = model.forward
     assert isinstance(blur, FramedBlur)
     inner = np.zeros(blur.operator.shape, bool)
     widths = [(width + 3) // 4 * (width > 1) for width in blur.operator.psf.shape]
     inner[tuple(slice(w, n - w) for w, n in zip(widths, inner.shape, strict=True))] = True
-    squares = _squares(problem, z)
-    border = squares[~inner].mean()
-    if not inner.any() or border <= max(2 * squares[inner].mean(), 1e-12 * problem.objective_unit):
+    squares = _squares(problem, found.z)
+    border, rounding = squares[~inner].mean(), 1e-12 * problem.objective_unit
+    strained = inner.any() and border > max(2 * squares[inner].mean(), rounding)
+    if not (strained or np.ptp(found.z) > _STRAIN * np.ptp(problem.misfit.data)):
         return
     free = replace(
         model,
@@ -88,10 +93,13 @@ def warn_of_wrong_boundary(
         settings=replace(model.settings, solver="fast", tol=None, max_iter=100),
     )
     other = free.problem(data)
-    if (
-        border
-        > _STRAIN * _squares(other, free.solve(other, Choice(beta, None), Run()).z)[~inner].mean()
-    ):
+    freed = free.solve(other, Choice(beta, None), Run())
+    before, after = (
+        found.proof.objective * problem.objective_unit,
+        freed.proof.objective * other.objective_unit,
+    )
+    relieved = strained and border > _STRAIN * _squares(other, freed.z)[~inner].mean()
+    if relieved or before > max(_STRAIN * after, rounding):
         warn(
             f"The data contradicts boundary={blur.operator.boundary!r}, which spoils the result. "
             "Use boundary='unknown'."

@@ -22,7 +22,7 @@ def test_scikit_learn_checks(estimator, check):
 
 
 def test_the_contract():
-    check_names_and_set_output(L1Deconvolver(beta=100.0))
+    check_names_and_set_output(L1Deconvolver(beta=1e6))
     check_pickle_is_plain(L1Deconvolver(psf=PSF).fit(X), X)
 
 

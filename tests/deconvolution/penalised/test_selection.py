@@ -47,7 +47,7 @@ def test_a_contradicted_boundary_is_named(boundary):
     sharp = np.repeat([3.0, 1, 0, 2], [44, 56, 60, 80])
     data = scipy.ndimage.convolve(sharp, BELL)[40:] + noise(0.001, 200)
     with pytest.warns(UserWarning, match=f"contradicts boundary='{boundary}'.*'unknown'"):
-        deconvolve(data, psf=BELL, boundary=boundary)
+        deconvolve(data, psf=BELL, boundary=boundary, beta=1e-3)
     agreeing = scipy.ndimage.convolve(sharp[40:], BELL, mode=MODES[boundary]) + noise(0.001, 200)
     for beta in ("auto", 3):
         deconvolve(agreeing, psf=BELL, boundary=boundary, beta=beta)
