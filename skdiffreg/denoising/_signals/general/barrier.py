@@ -97,7 +97,8 @@ class _Barrier:
 
     def _list_terms(self) -> list[Terms]:
         problem, limits, n = self.problem, self.problem.limits, len(self.problem.nodes)
-        listed = [_terms(np.arange(0), 0.0, 0.0, 0.0, 0.0, 1.0)]
+        share = self._share()
+        listed = [_terms(np.arange(0), 0.0, 0.0, 0.0, 0.0, 1.0)]  # There may be no others.
         if problem.loss.name != "squared":
             give = 0.0 if problem.loss.name == "quantile" else 1 / problem.weights
             slopes = problem.loss.slopes(problem.data, problem.weights)
@@ -106,17 +107,15 @@ class _Barrier:
             price = self.beta * self.spans[level, : n - level] if level == self.order else 0.0
             sign = limits.sign if level == self.shape else 0
             low, high = -FAR if sign > 0 else -price, FAR if sign < 0 else price
-            listed.append(
-                _terms(level * n + np.arange(n - level), 0.0, 0.0, low, high, self._share())
-            )
+            listed.append(_terms(level * n + np.arange(n - level), 0.0, 0.0, low, high, share))
         if limits.low > -FAR:
-            listed.append(_terms(np.arange(n), limits.low, 0.0, -FAR, 0.0, 1.0))
+            listed.append(_terms(np.arange(n), limits.low, 0.0, -FAR, 0.0, share))
         if limits.high < FAR:
-            listed.append(_terms(np.arange(n), limits.high, 0.0, 0.0, FAR, 1.0))
+            listed.append(_terms(np.arange(n), limits.high, 0.0, 0.0, FAR, share))
         return listed
 
     def _share(self) -> float:
-        """Return how much the centre of the path favours a difference, against a sample.
+        """Return how much the centre of the path favours the penalty or a limit, against a sample.
 
         A long piece has many differences near their walls, and few samples. Counted alike, they
         bend the path so much that quantiles take several times the steps.
@@ -128,7 +127,7 @@ class _Barrier:
         """Start each product at about a sample's loss, with the jumps adding up to their x."""
         terms, x = self.terms, self._distances(self.z)
         usual = self.objective() / len(self.problem.data) + self.problem.invisible_gap
-        size = usual * terms.share
+        size = usual * terms.share / terms.share.max(initial=0)
         pull, slacks = np.zeros(len(x)), np.array([terms.high, -terms.low])
         for wall, (sign, edge) in enumerate([(1, terms.high), (-1, terms.low)]):
             np.divide(sign * size, x, out=slacks[wall], where=self.side == sign)

@@ -78,7 +78,7 @@ def follow(terms: Terms, walls: Walls, step: Floats) -> None:
 
 @workspace_kernel
 def take_aim(terms: Terms, walls: Walls, centre: float, reach: float) -> None:
-    """Aim at shares of ``centre``, less ``reach`` times the product of the predictor's two changes."""
+    """Aim at shares of ``centre``, less ``reach`` times the product of the predictor's changes."""
     for wall in range(2):
         for j in range(len(walls.pull)):
             closing, inverse = walls.change[j] * (1 - 2 * wall), 1 / walls.slacks[wall, j]
