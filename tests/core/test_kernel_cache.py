@@ -7,13 +7,12 @@ import io
 import itertools
 import os
 import sys
-from types import SimpleNamespace
 from typing import NamedTuple
 
 import numba
 import numpy as np
 import pytest
-from numba.core import caching, compiler, cpu, options
+from numba.core import caching, codegen, cpu, options
 from sklearn.base import clone
 
 from skdiffreg._core.running import compiling, jit, kernel_cache
@@ -24,7 +23,8 @@ from tests.estimators import ALL, X
 FILES = {
     "toy_rules": "FACTOR = {factor}",
     "toy_step": """
-from skdiffreg._core.running.jit import kernel_step, local_vector
+from skdiffreg._core.running.bare import local_vector
+from skdiffreg._core.running.jit import kernel_step
 from toy_rules import FACTOR
 
 @kernel_step
@@ -105,8 +105,8 @@ def test_a_full_disk_neither_fails_nor_revives_older_code(
 def test_a_numba_without_its_private_parts_gives_the_same_results(fresh_kernel, monkeypatch):
     fresh_kernel()(3.0)
     monkeypatch.delattr(caching, "FunctionCache")
-    others = {name: value for name, value in vars(compiler).items() if name != "Compiler"}
-    monkeypatch.setitem(sys.modules, compiler.__name__, SimpleNamespace(**others))
+    monkeypatch.setattr(numba, "__version__", "0.99.0")
+    monkeypatch.delattr(codegen, "JITCodeLibrary")
     for name in ("_nrt", "no_cfunc_wrapper", "forceinline", "no_rewrites"):
         for owner in (options.DefaultOptions, *cpu.CPUTargetOptions.__mro__):
             if name in vars(owner):

@@ -41,11 +41,6 @@ def local_square(like: tuple[int, ...]) -> Floats:
     return np.zeros((len(like), len(like)))
 
 
-def local_matrix(like: tuple[int, ...]) -> Floats:
-    """Return a `local_square` with one row after another."""
-    return np.zeros(len(like) ** 2)
-
-
 class _BareArray(types.Type):
     def __init__(self, dtype: Any, sides: tuple[int, ...]) -> None:
         self.dtype, self.sides = dtype, sides  # Of all axes but the first.
@@ -109,10 +104,6 @@ type_callable(local_vector)(lambda context: lambda like: _BareArray(types.float6
 type_callable(local_square)(lambda context: lambda like: _BareArray(types.float64, (len(like),)))
 
 
-type_callable(local_matrix)(lambda context: lambda like: _BareArray(types.float64, ()))
-
-
-@lower_builtin(local_matrix, types.UniTuple)
 @lower_builtin(local_vector, types.UniTuple)
 @lower_builtin(local_square, types.UniTuple)
 def _lower_zeros(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -5,7 +5,6 @@ that each kernel compiles once. With ``NUMBA_DISABLE_JIT=1`` they run as plain P
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -14,10 +13,10 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from skdiffreg._core.running.bare import local_matrix as local_matrix
-from skdiffreg._core.running.bare import local_vector as local_vector
+from skdiffreg._core.running import bare
 from skdiffreg._core.running.compiling import watch
 from skdiffreg._core.running.kernel_cache import attach_cache, record_source
+from skdiffreg._core.running.step_compiler import step_options
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -38,36 +37,14 @@ def _if_known(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if hasattr(DefaultOptions, name)}
 
 
-def _step_pipeline() -> dict[str, Any]:
-    """Return the option that spares a step two stages of compiling, if this numba has them."""
-    try:
-        from numba.core.compiler import Compiler
-    except ImportError:
-        return {}
-
-    class StepCompiler(Compiler):
-        def define_pipelines(self) -> Any:
-            pipelines = super().define_pipelines()
-            with suppress(AttributeError, TypeError, ValueError):
-                # The kernel optimises all its steps again, once they are linked to it.
-                library = self.state.targetctx.codegen().create_library("step")
-                library._optimize_final_module = lambda: None
-                self.state.library = library
-                (only,) = pipelines
-                only.passes = [p for p in only.passes if p[0].__name__ != "InlineClosureLikes"]
-            return pipelines
-
-    return {"pipeline_class": StepCompiler}
-
-
 _COMMON: dict[str, Any] = {"error_model": "numpy"} | _if_known(no_cfunc_wrapper=True)
 _WORKSPACE = {"fastmath": _VECTOR_FLAGS} | _if_known(_nrt=False)
-_STEP = _WORKSPACE | _if_known(no_rewrites=True) | _step_pipeline()
+_STEP = _WORKSPACE | _if_known(no_rewrites=True) | step_options()
 _INLINED = _if_known(forceinline=True, no_cpython_wrapper=True)
 
 
 def _enrol(function: _Function) -> _Function:
-    record_source(function, also=(__name__, local_vector.__module__))
+    record_source(function, also=(__name__, bare.__name__))
     watch(function)
     return function
 
@@ -120,11 +97,6 @@ def kernel_step(function: _Function) -> _Function:
 def inlined_step(function: _Function) -> _Function:
     """Merge a function into the kernels that call it, without which no loop over it vectorises."""
     return cast(_Function, numba.njit(**_COMMON, **_INLINED)(_enrol(function)))
-
-
-def kernel_with_steps(*modules: Any) -> Callable[[_Function], _Function]:
-    """Compile like `workspace_kernel`, which finds the files of its steps by itself."""
-    return workspace_kernel
 
 
 def kernel_input(array: ArrayLike, dtype: DTypeLike = np.float64) -> NDArray[Any]:
