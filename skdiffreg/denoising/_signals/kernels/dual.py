@@ -16,7 +16,7 @@ def _restart_sums(mesh: Mesh, spline: ActiveSpline, s: int, partial: Floats, sum
     equals ``-sums @ basis[s, :, j]``. So nearby data alone fixes the sums, and rounding does not
     build up along the signal. Undoing `build_basis` makes that system triangular.
     """
-    m = len(mesh.terms)
+    m = len(mesh.levels)
     system = local_square(mesh.levels)  # Row m - 1 is the right-hand side.
     for j in range(m):
         system[m - 1, j] = -partial[j]
@@ -40,7 +40,7 @@ def _restart_sums(mesh: Mesh, spline: ActiveSpline, s: int, partial: Floats, sum
 @kernel_step
 def _rounding_of_dual(mesh: Mesh, beta: float, spline: ActiveSpline, s: int) -> float:
     """Estimate by how much rounding can move V on segment s."""
-    m = len(mesh.terms)
+    m = len(mesh.levels)
     size = 0.0
     for j in range(m):
         size += spline.mass[s + j] * spline.scale[s + j]
@@ -91,7 +91,7 @@ def _walk_segment(
 @kernel_step
 def _carry(mesh: Mesh, beta: float, spline: ActiveSpline, s: int, partial: Floats) -> None:
     """Add segment s to ``partial``, and move that on to the B-splines of the next segment."""
-    m, excess = len(mesh.terms), local_vector(mesh.levels)
+    m, excess = len(mesh.levels), local_vector(mesh.levels)
     for q in range(m):
         excess[q] = spline.moments[s, q]
         for r in range(m):

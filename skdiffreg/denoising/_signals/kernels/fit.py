@@ -24,7 +24,6 @@ class Mesh(NamedTuple):
     """What signals of n samples share. Their data, of size about 1, has one entry to spare."""
 
     levels: tuple[int, ...]  # range(order), whose length is known when compiling.
-    terms: tuple[int, ...] | Indices  # The same, for loops over knots: see `count_terms`.
     nodes: Floats  # The positions, and `order` copies of the last.
     weights: Floats  # Of (f - u)[i] ** 2.
     edge_weights: Floats  # Of ((f - u)[i + 1] - (f - u)[i]) ** 2; the last is 0.
@@ -49,14 +48,6 @@ class ActiveSpline(NamedTuple):
     crossing: Floats  # The share of the step at which the jump passes through 0.
     step: Floats  # The share that is taken; negative if the knot is dropped.
     violator: Indices  # Where a new segment should start.
-
-
-def count_terms(order: int) -> tuple[int, ...] | Indices:
-    """Return ``range(order)``; above order 4 as an array, over which no loop is unrolled.
-
-    The loops over one knot nest up to four deep, and unrolling them would triple the first call.
-    """
-    return tuple(range(order)) if order <= 4 else np.arange(order)
 
 
 def allocate_spline(capacity: int, order: int) -> ActiveSpline:
@@ -108,7 +99,7 @@ def build_basis(mesh: Mesh, spline: ActiveSpline, count: int) -> None:
     With I[k] the running sum of B-spline k of one level, scaled to end at 1, the next level's
     B-splines are I[k - 1] - I[k].
     """
-    m, x, basis, areas = len(mesh.terms), mesh.nodes, spline.basis, spline.areas
+    m, x, basis, areas = len(mesh.levels), mesh.nodes, spline.basis, spline.areas
     for s in range(count):
         basis[s, m - 1, 0] = 1.0
     for level in range(m - 2, -1, -1):
@@ -139,7 +130,7 @@ def build_basis(mesh: Mesh, spline: ActiveSpline, count: int) -> None:
 @kernel_step
 def assemble(mesh: Mesh, f: Floats, beta: float, spline: ActiveSpline, count: int) -> None:
     """Form the normal equations B'AB coef = B'(A f - beta D' sign)."""
-    m, basis, band, rhs = len(mesh.terms), spline.basis, spline.band, spline.coef
+    m, basis, band, rhs = len(mesh.levels), spline.basis, spline.band, spline.coef
     column, width = local_vector(mesh.levels), m if m > 1 else 2
     for k in range(count + m + 1):
         rhs[k] = 0.0
@@ -174,7 +165,7 @@ def assemble(mesh: Mesh, f: Floats, beta: float, spline: ActiveSpline, count: in
 @kernel_step
 def solve_band(mesh: Mesh, beta: float, spline: ActiveSpline, count: int) -> None:
     """Solve the normal equations by LDL', and turn the coefficients into states."""
-    m, band, coef = len(mesh.terms), spline.band, spline.coef
+    m, band, coef = len(mesh.levels), spline.band, spline.coef
     width = m if m > 1 else 2
     for k in range(count + m - 1):
         spline.mass[k] = band[k * width]

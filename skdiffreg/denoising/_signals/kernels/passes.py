@@ -97,9 +97,9 @@ def _move_segment(mesh: Mesh, spline: ActiveSpline, source: int, target: int) ->
     """Copy what a segment keeps from one fit to the next."""
     spline.start[target], spline.sign[target] = spline.start[source], spline.sign[source]
     spline.size[target] = spline.size[source]
-    for q in range(len(mesh.terms)):
+    for q in range(len(mesh.levels)):
         spline.moments[target, q] = spline.moments[source, q]
-        for r in range(len(mesh.terms)):
+        for r in range(len(mesh.levels)):
             spline.gram[target, q, r] = spline.gram[source, q, r]
 
 
@@ -186,7 +186,7 @@ def _load_knots(mesh: Mesh, jumps: Floats, spline: ActiveSpline) -> int:
 @kernel_step
 def _store_knots(mesh: Mesh, spline: ActiveSpline, count: int, jumps: Floats) -> None:
     """Write the jumps that stand out from their rounding."""
-    m = len(mesh.terms)
+    m = len(mesh.levels)
     for s in range(1, count):
         rounding = 0.0
         for j in range(m):

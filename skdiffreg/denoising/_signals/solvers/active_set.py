@@ -7,7 +7,7 @@ import numpy as np
 
 from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._signals.kernels.fit import Mesh, allocate_spline, count_terms
+from skdiffreg.denoising._signals.kernels.fit import Mesh, allocate_spline
 from skdiffreg.denoising._signals.kernels.passes import (
     FINISHED,
     GAP,
@@ -56,8 +56,8 @@ class ActiveSet:
             np.ldexp(start._jumps, change[:, None], out=self._jumps)
         self._tol, self._max_iter, self._limit = tol or 0.0, max_iter, max_iter or _MAX_PASSES
         self._order, self._factorial = problem.order, math.factorial(problem.order - 1)
-        levels, terms = tuple(range(problem.order)), count_terms(problem.order)
-        self._mesh = Mesh(levels, terms, scaled.nodes, scaled.weights, scaled.edge_weights)
+        levels = tuple(range(problem.order))
+        self._mesh = Mesh(levels, scaled.nodes, scaled.weights, scaled.edge_weights)
         self._cached = allocate_spline(min(len(scaled.weights), _CACHED_KNOTS), problem.order)
 
     def solve(self, beta: float) -> SignalSolution:
@@ -154,9 +154,9 @@ class ActiveSet:
 
     def _solve_window(self, row: Rows, low: int, high: int) -> tuple[Floats, bool]:
         """Return the jumps of the samples from ``low`` to ``high``, and whether they are final."""
-        levels, terms, nodes, weights, edge_weights = self._mesh
+        levels, nodes, weights, edge_weights = self._mesh
         padded_nodes = nodes[low : high + self._order]
-        mesh = Mesh(levels, terms, padded_nodes, weights[low:high], edge_weights[low:high])
+        mesh = Mesh(levels, padded_nodes, weights[low:high], edge_weights[low:high])
         jumps, report = row.jumps[:, low:high].copy(), np.zeros((1, N_COLUMNS))
         values, duals = row.values[:, low:high], row.duals[:, low:high]
         data = row.data[:, low : high + 1]
