@@ -1,8 +1,8 @@
 """A compiler for functions that only kernels call, which leaves the work to those kernels.
 
-numba optimises each function and makes machine code of it, and does both again for the copy in
-each caller. Sparing a step its own turn takes numba's internals, so a release that is newer than
-those tried compiles steps in the usual way, which takes longer.
+numba optimises each function's module and makes machine code of it, and does both again for the
+copy in each caller. Sparing a step its own turn takes numba's internals, so a release that is
+newer than those tried compiles steps in the usual way, which takes longer.
 """
 
 from types import SimpleNamespace
@@ -22,9 +22,6 @@ def step_options() -> dict[str, Any]:
 
     class LinkedOnly(JITCodeLibrary):
         """Code that is only ever copied into another library, and so has no address."""
-
-        def _optimize_functions(self, module: Any) -> None:
-            module.data_layout = self._codegen._data_layout
 
         def _optimize_final_module(self) -> None:
             pass
