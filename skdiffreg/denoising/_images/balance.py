@@ -15,6 +15,7 @@ from skdiffreg.denoising._images.state import State
 # In units of beta, a pull this small is the rounding of one that is 0.
 _ROUNDING = 1e-13
 _MOST_ROOM = 1e8
+_AT_BOUND = 1e-6  # An interior-point method stops this far short of one.
 
 
 def imbalance(problem: ImageProblem, state: State, pull: Floats) -> float:
@@ -60,7 +61,8 @@ def bearable_pull(problem: ImageProblem, state: State, pull: Floats, level: bool
         kept = np.minimum(kept, w * f)
         room = w * f - kept
     if problem.bounds != UNBOUNDED:
-        at_low, at_high = u <= problem.box[0] + 1e-14, u >= problem.box[1] - 1e-14
+        near = _AT_BOUND * problem.grain
+        at_low, at_high = u <= problem.box[0] + near, u >= problem.box[1] - near
         if level:
             room = room + _MOST_ROOM * (at_low | at_high)
         else:  # A bound bears any pull towards it.

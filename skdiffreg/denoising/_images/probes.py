@@ -15,8 +15,9 @@ from skdiffreg.denoising._images.problem import LOOSE_WEIGHT, ImageProblem
 
 # Small signs, in units of the noise: they add a hundredth to the variance.
 _SIGN_SIZE = 0.1
-# The share of the counts that thinning drops, and of the pixels that are drawn again.
-_SHARE = 0.15
+# The share of the pixels that are drawn again, and of the counts that thinning drops. Dropping
+# more adds so much noise that the choice errs towards smoothness.
+_REDRAWN, _DROPPED = 0.15, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,8 @@ def redraw_probe(
     for axis in (0, -1):  # An adjacent pixel would fuse with its copy.
         n, distance = data.shape[axis], rng.choice([-2, 2])
         other = other.take(np.pad(np.arange(n), 2, "reflect")[2 + distance :][:n], axis)
-    change = np.clip(other - own, -reach, reach) * (noisy & (rng.random(data.shape) < _SHARE))
+    redrawn = np.clip(data + np.clip(other - own, -reach, reach), data.min(), data.max())
+    change = (redrawn - data) * (noisy & (rng.random(data.shape) < _REDRAWN))
     gauge = inside(problem.weights) * change
     return Probe(change, gauge * (np.count_nonzero(noisy) / (np.sum(gauge * change) or 1.0)))
 
@@ -62,7 +64,7 @@ def thinning_probe(problem: ImageProblem, rng: np.random.Generator) -> Probe:
         exposure = problem.unit * np.where(weights > 0, weights, 1)  # Rates, weighted by time.
     counts = np.minimum(data * exposure, 1e15)
     whole = np.floor(counts * (1 + 1e-12))
-    kept = rng.binomial(whole.astype(np.int64), 1 - _SHARE)
-    kept = kept + np.maximum(counts - whole, 0) * (rng.random(data.shape) >= _SHARE)
-    change = np.maximum((kept / (1 - _SHARE) - counts) / exposure, -data)
-    return Probe(change, problem.unit * weights * change * ((1 - _SHARE) / _SHARE))
+    kept = rng.binomial(whole.astype(np.int64), 1 - _DROPPED)
+    kept = kept + np.maximum(counts - whole, 0) * (rng.random(data.shape) >= _DROPPED)
+    change = np.maximum((kept / (1 - _DROPPED) - counts) / exposure, -data)
+    return Probe(change, problem.unit * weights * change * ((1 - _DROPPED) / _DROPPED))

@@ -29,7 +29,7 @@ _ROUGH_TOL = 1e-3
 # and runs of zero counts.
 _ROUGH_SPECTRAL_STEPS, _ROUGH_SWEEPS = 30, 400
 # A probe that changes few pixels is repeated until it has seen this many values.
-_PROBED_VALUES, _MOST_PROBES = 2**15, 4
+_PROBED_VALUES, _MOST_PROBES = 2**16, 4
 
 
 def rough_settings(problem: ImageProblem, alpha: float, betas: Betas) -> ImageSettings:

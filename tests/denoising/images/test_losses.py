@@ -24,7 +24,7 @@ def with_salt(image, share, seed=0):
 def draw_case(loss, clean, rng):
     """Data for a loss, with a random choice of weights, gaps, spacing and bounds."""
     top = 8 if loss == "poisson" else 255
-    rates = np.clip(clean - 60, 10, None) / 20
+    rates = np.clip(clean - 60, 0, None) / 20
     image = 1.0 * rng.poisson(rates) if loss == "poisson" else with_salt(clean, 0.1)
     model = {"loss": loss, **LOSSES[loss]}
     bounds = [(0.3 * top, None), (None, 0.6 * top), (0.3 * top, 0.6 * top), None, None]

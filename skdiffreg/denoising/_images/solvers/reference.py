@@ -1,5 +1,6 @@
 """Eq. (28) and (35) as cvxpy models."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,42 @@ from skdiffreg.denoising._images.state import Betas, State
 from skdiffreg.operators._images import gradient_matrix, hessian_matrix
 
 MAX_REFERENCE_VALUES = 512 * 512
+_NEWTON_STEPS = 30
 
 
 def solve_with_cvxpy(
     problem: ImageProblem, alpha: float, betas: Betas, tol: float | None, max_iter: int | None
 ) -> tuple[State, int]:
-    """Return the solution with its multipliers, and the number of steps."""
+    """Return the solution with its multipliers, and the number of steps.
+
+    Clarabel often stalls on Poisson's exponential cones. Newton's method then finishes the work,
+    with a cvxpy model for each step.
+    """
+    solve = partial(_solve_model, problem, alpha, betas, tol, max_iter)
+    if not problem.counts or max_iter is not None:
+        return solve(None)[:2]
+    try:
+        state, n_iter, done = solve(None)
+    except RuntimeError:
+        state, n_iter, done = State.at_data(problem, alpha, betas), 0, False
+    for _step in range(0 if done else _NEWTON_STEPS):
+        around = inside(state.last.image)
+        state, more, _ = solve(around)
+        n_iter += more
+        if np.allclose(np.exp(inside(state.last.image)), np.exp(around), 1e-5, 1e-8):
+            break
+    return state, n_iter
+
+
+def _solve_model(
+    problem: ImageProblem,
+    alpha: float,
+    betas: Betas,
+    tol: float | None,
+    max_iter: int | None,
+    around: Floats | None,
+) -> tuple[State, int, bool]:
+    """Solve one model, in which a parabola at ``around``, if given, replaces Poisson's loss."""
     import cvxpy as cp
 
     shape = inside(problem.data).shape
@@ -25,7 +56,7 @@ def solve_with_cvxpy(
     parts = {order: cp.Variable(f.shape) for order in betas}
     u: Any = sum(parts.values())
     matrices = {order: _matrix(problem, order) for order in {1, *betas}}
-    gradient, objective = matrices[1], _loss(problem, f, u, w)
+    gradient, objective = matrices[1], _loss(problem, f, u, w, around)
     edge_weights = (abs(gradient.sign()) @ w - abs(gradient.sign() @ w)) / 2  # The smaller end's.
     if alpha:
         objective += alpha / 2 * cp.sum_squares(cp.multiply(edge_weights**0.5, gradient @ (u - f)))
@@ -41,7 +72,7 @@ def solve_with_cvxpy(
     bounds = [u >= low] * (low > -np.inf) + [u <= high] * (high < np.inf)
     model = cp.Problem(cp.Minimize(objective), [*definitions.values(), *bounds])
     # The caller judges the result by its duality gap, which is a proof; cvxpy's status is not.
-    n_iter, _ = solve_reference(model, tol, max_iter)
+    n_iter, claimed = solve_reference(model, tol, max_iter)
 
     state = State.at_data(problem, alpha, betas)
     for order, (image, _, dual, beta) in state.parts.items():
@@ -53,12 +84,19 @@ def solve_with_cvxpy(
         inside(state.slope)[...] = _by_slice(
             alpha * edge_weights * (gradient @ (u.value - f)), shape
         )
-    return state, n_iter
+    return state, n_iter, claimed
 
 
-def _loss(problem: ImageProblem, f: Floats, u: Any, w: Floats) -> Any:
+def _loss(problem: ImageProblem, f: Floats, u: Any, w: Floats, around: Floats | None) -> Any:
     import cvxpy as cp
 
+    if around is not None:
+        v = _by_pixel(around, around.shape)
+        slope, curvature = problem.loss.derivative(f, v, w), problem.loss.curvature(f, v, w)
+        return (
+            cp.sum(cp.multiply(slope, u - v))
+            + cp.sum_squares(cp.multiply(curvature**0.5, u - v)) / 2
+        )
     if problem.counts:
         known = w > 0
         return cp.sum(cp.multiply(w[known], cp.exp(u[known]))) - cp.sum(cp.multiply(w * f, u))
