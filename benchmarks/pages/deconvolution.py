@@ -1,9 +1,10 @@
-"""The accuracy of PP-TSVD: the automatic k, real blur, the Lanczos basis and the baselines."""
+"""The accuracy of PP-TSVD: the automatic k, borders, real blur, Lanczos and the baselines."""
 
 import itertools
 import warnings
 
 import numpy as np
+import scipy.ndimage
 import skimage.data
 import skimage.restoration
 from skimage.metrics import peak_signal_noise_ratio
@@ -19,6 +20,8 @@ N = 200
 WIDTHS, NOISES, SEEDS = (1.5, 4.0), (0.001, 0.01, 0.05), range(3)
 SHAPES = {"spikes": 0, "steps": 1, "ramps": 2, "Doppler": 2, "quadratic pieces": 3}
 BORDER = 20
+BOUNDARIES = [("neumann", "reflect"), ("zero", "constant"), ("periodic", "wrap")]
+PHOTOGRAPHS = [skimage.data.camera() / 255, skimage.data.astronaut().mean(axis=2) / 255]
 
 
 def make_sharp(shape, rng):
@@ -70,6 +73,55 @@ def lanczos():
         ]
         rows.append([f"{shape}, order {order}", *(f"{e:.3f}" for e in np.ravel(medians))])
     return table(["Signal", "SVD, best", "SVD, auto", "Lanczos, best", "Lanczos, auto"], rows)
+
+
+def random_scene(ndim, rng):
+    """Return a signal or a part of a photograph, from 0 to 1, and a blur for it."""
+    photograph = PHOTOGRAPHS[rng.integers(len(PHOTOGRAPHS))]
+    side = (N, 64)[ndim - 1] + 2 * BORDER
+    top, left = (rng.integers(length - side) for length in photograph.shape)
+    deviation = rng.uniform(1, 4 / ndim)
+    bell = np.exp(
+        -((np.arange(-round(3.5 * deviation), 3.5 * deviation + 0.5) / deviation) ** 2) / 2
+    )
+    box, lopsided = np.ones(rng.choice([5, 7, 9])), np.r_[0, 0, 0, np.exp(-np.arange(6) / 2)]
+    psf = (bell, box, lopsided)[rng.integers(3)]
+    if ndim == 2:
+        scene, psf = photograph[top : top + side, left : left + side], np.outer(psf, psf)
+    elif rng.random() < 0.5:
+        scene = photograph[top, left : left + side]
+    else:
+        scene = make_spline(side, 5, order=1, random_state=rng)[1]
+    return (scene - scene.min()) / np.ptp(scene), psf / psf.sum()
+
+
+def borders(ndim, n_agreeing, n_cuts):
+    rng, inside = np.random.default_rng(ndim), (slice(BORDER, -BORDER),) * ndim
+    alarms, noticed, ratios = 0, [], []
+    for i in range(n_agreeing + n_cuts):
+        (scene, psf), (boundary, mode) = random_scene(ndim, rng), BOUNDARIES[i % 3]
+        sharp = scene[inside]
+        noise = rng.choice([0, 0.001, 0.01]) * rng.normal(size=sharp.shape)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            if i < n_agreeing:
+                data = scipy.ndimage.convolve(sharp, psf, mode=mode) + noise
+                tsvd(data, psf=psf, boundary=boundary, k=1)
+                alarms += bool(caught)
+                continue
+            data = scipy.ndimage.convolve(scene, psf)[inside] + noise
+            result = pptsvd(data, psf=psf, tol=1e-2 if ndim == 2 else None)
+        noticed.append(result.boundary == "unknown")
+        ratios.append(np.linalg.norm(result.values - sharp) / np.linalg.norm(data - sharp))
+    ratios, noticed = np.array(ratios), np.array(noticed)
+    return [
+        (f"Signals of {N}", "Photographs of 64 x 64")[ndim - 1],
+        f"{alarms} of {n_agreeing}",
+        f"{noticed.sum()} of {n_cuts}",
+        f"{np.median(ratios):.2f}",
+        f"{ratios.max():.2f}",
+        np.count_nonzero(ratios[~noticed] > 1),
+    ]
 
 
 def psnr(sharp, restored, border=0):
@@ -135,6 +187,7 @@ def baselines():
 
 def run():
     shake = camera_shake()
+    header = ["Data", "False alarms", "Cuts noticed", "Median", "Worst", "Above 1, unnoticed"]
     return f"""# Accuracy of deconvolution
 
 "Best" is the best parameter in hindsight, found by comparing with the truth. The constants in the
@@ -148,6 +201,16 @@ is 0.1%, 1% and 5% of the blurred signal's standard deviation, with {len(SEEDS)}
 gives the error at `k="auto"` divided by the error at the best `k` from 1 to 150, so 1 is ideal.
 
 {automatic_k()}
+
+## Borders
+
+Steps, rows of photographs and parts of photographs are blurred by Gaussian, box and lopsided
+kernels, with noise of 0, 0.1% or 1% of their range. A false alarm is a warning for data that was
+blurred with the stated boundary, a third each of the three. A cut comes from a larger blurred
+scene, and goes to `pptsvd` with the default boundary; the last three columns are about its error
+divided by the error of the input.
+
+{table(header, [borders(1, 600, 120), borders(2, 150, 40)])}
 
 ## Real camera shake
 
