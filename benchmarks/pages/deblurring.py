@@ -147,10 +147,10 @@ def decay():
     psf = response[: 2 * response.argmax() + 1] / response.sum()
     result = deconvolve(counts, psf=psf, loss="poisson")
     fitted = scipy.ndimage.convolve(result.values, psf, mode="nearest")
-    ratio = math.sqrt(np.mean((counts - fitted) ** 2 / fitted))
+    least, ratio = result.values.min(), math.sqrt(np.mean((counts - fitted) ** 2 / fitted))
     return (
         f"A fluorescence decay of {len(counts):,} channels, with a measured response of "
-        f'{len(psf):,} as `psf` and `loss="poisson"`: the least value is {result.values.min():.2g}, '
+        f'{len(psf):,} as `psf` and `loss="poisson"`: the least value is {least:.2g}, '
         f"and the residuals are {ratio:.2f} times the counting noise, RMS."
     )
 

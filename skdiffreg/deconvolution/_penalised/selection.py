@@ -28,7 +28,7 @@ _TOO_GOOD = 0.3  # A residual this far below the noise level shows that level to
 
 
 @dataclass(frozen=True)
-class Trial:
+class RoughFit:
     """Twice the misfit and the degrees of freedom, both for each known value."""
 
     misfit: float
@@ -57,7 +57,7 @@ class Trials(ABC):
         """Return the trials that suit a problem."""
         return (SignalTrials if problem.is_signal else ImageTrials)(problem, noise_std)
 
-    def fit(self, beta: float) -> Trial:
+    def fit(self, beta: float) -> RoughFit:
         """Solve at one beta."""
         problem = self.problem
         found = self._fit(beta / problem.beta_unit)
@@ -66,9 +66,9 @@ class Trials(ABC):
             # Stein's formula is the first order of leaving one count out. That matters in full
             # where each degree of freedom rests on few counts.
             freedom = -counts * math.log1p(-min(freedom / counts, 0.999))
-        return Trial(found.misfit * problem.objective_unit, freedom)
+        return RoughFit(found.misfit * problem.objective_unit, freedom)
 
-    def risk(self, fit: Trial, noise_std: float) -> float:
+    def risk(self, fit: RoughFit, noise_std: float) -> float:
         """Estimate the mean squared error of the blurred solution."""
         return fit.misfit + noise_std**2 * (2 * self.price * fit.freedom - 1)
 
@@ -84,7 +84,7 @@ class Trials(ABC):
         """Guess the penalty's weight, if the blur lets this share of white noise through."""
 
     @abstractmethod
-    def _fit(self, beta: float) -> Trial:
+    def _fit(self, beta: float) -> RoughFit:
         """Solve, in the problem's units."""
 
 
@@ -100,7 +100,7 @@ class SignalTrials(Trials):
     def _guess(self, passed: float) -> float:
         return self.noise * (2 * passed, 1.0, 3.0)[self.problem.penalties[0].order]
 
-    def _fit(self, beta: float) -> Trial:
+    def _fit(self, beta: float) -> RoughFit:
         problem = self.problem
         found = solve(problem, beta, PenalisedSettings(tol=1e-6), Run())
         assert found.breaks is not None
@@ -108,7 +108,9 @@ class SignalTrials(Trials):
         # Equal neighbours fuse at no cost, so that even a copy of tied data would have few knots.
         known = problem.misfit.data[problem.misfit.weights * np.ones_like(problem.misfit.data) > 0]
         untied = 1.0 if problem.poisson else (1 + np.count_nonzero(np.diff(known))) / len(known)
-        return Trial(2 * found.proof.misfit / len(known), freedom / len(known) / max(untied, 0.4))
+        return RoughFit(
+            2 * found.proof.misfit / len(known), freedom / len(known) / max(untied, 0.4)
+        )
 
 
 class ImageTrials(Trials):
@@ -129,7 +131,7 @@ class ImageTrials(Trials):
             return self.noise * passed
         return 0.7 * self.noise**1.5 * math.sqrt(passed * self.problem.shape[0])
 
-    def _fit(self, beta: float) -> Trial:
+    def _fit(self, beta: float) -> RoughFit:
         if self.state is None or self.twin is None:
             self.state = Splitting(self.problem, beta)
             self.state.advance(2 * _ROUND)
@@ -147,7 +149,7 @@ class ImageTrials(Trials):
             last = risk
         return fit
 
-    def _measure(self, state: Splitting, twin: Splitting) -> Trial:
+    def _measure(self, state: Splitting, twin: Splitting) -> RoughFit:
         misfit, n = self.problem.misfit, self.problem.n_known
         u, other = state.blurred(), twin.blurred()
         pull = misfit.weights * (twin.misfit.data - state.misfit.data)
@@ -155,7 +157,7 @@ class ImageTrials(Trials):
             u, other = (np.maximum(each, 1e-2 * misfit.data) for each in (u, other))
             pull = pull / np.maximum(u, 1e-30)
         response = float(np.sum(pull * (other - u), dtype=np.float64))
-        return Trial(2 * misfit.value(u) / n, response / (_PROBE * self.noise) ** 2 / n)
+        return RoughFit(2 * misfit.value(u) / n, response / (_PROBE * self.noise) ** 2 / n)
 
 
 def estimate_noise(problems: Sequence[PenalisedProblem], run: Run) -> float:
@@ -197,9 +199,9 @@ class TrialSearch:
 
     def __init__(self, problems: Sequence[PenalisedProblem], noise_std: float, run: Run) -> None:
         self.trials = [Trials.of(problem, noise_std) for problem in problems]
-        self.run, self.fits = run, dict[float, Trial]()
+        self.run, self.fits = run, dict[float, RoughFit]()
 
-    def minimise(self, loss: Callable[[Trial], float]) -> float:
+    def minimise(self, loss: Callable[[RoughFit], float]) -> float:
         """Return the beta whose fit has the least loss."""
         guess = float(np.median([each.guess() for each in self.trials]))
         with progress_bar(self.run, None, "beta") as bar:
@@ -210,13 +212,13 @@ class TrialSearch:
             def loss_at(x: float) -> float:
                 fits = [each.fit(beta_at(x)) for each in self.trials]
                 misfit, freedom = np.mean([(fit.misfit, fit.freedom) for fit in fits], axis=0)
-                self.fits[beta_at(x)] = fit = Trial(float(misfit), float(freedom))
+                self.fits[beta_at(x)] = fit = RoughFit(float(misfit), float(freedom))
                 bar.update()
                 return loss(fit)
 
             return beta_at(line_search(loss_at, 0.0))
 
-    def nearest(self, beta: float) -> Trial:
+    def nearest(self, beta: float) -> RoughFit:
         """Return the fit that was tried nearest to a beta."""
         return self.fits[min(self.fits, key=lambda tried: abs(math.log(tried / beta)))]
 
