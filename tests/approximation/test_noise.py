@@ -36,6 +36,7 @@ def test_one_step_among_ties(make):
     counts = [steps(signal).n_knots for signal in draws(make)]
     assert np.median(counts) == 1
     assert max(counts) <= 5
+    assert max(steps(signal, noise="correlated").n_knots for signal in draws(make, 8)) <= 5
     assert np.median([GreenOMP(**STEPS).fit([row]).n_knots_ for row in draws(make, 5)]) == 1
 
 

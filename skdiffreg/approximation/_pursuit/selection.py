@@ -66,8 +66,9 @@ def choose_n_knots(problems: Sequence[KnotProblem], noise_std: float, noise: str
             # Least squares misses a corner by a few samples, and the innovations there ask for a
             # second knot. So each knot must also stand out from the long sums of the noise.
             level = math.hypot(*(_long_run_std(search, count) for search in searches))
-            criterion = _white_criterion(problems, level / math.sqrt(len(searches)))
-            count = _best_count(searches, criterion, count)
+            noise_std = max(noise_std, level / math.sqrt(len(searches)))
+        # Memory never speaks for a knot that white noise would explain.
+        count = _best_count(searches, _white_criterion(problems, noise_std), count)
     if count == limit < capacity:
         warn(
             f"n_knots='auto' chose {limit}, the most that it tries. For change points use "
