@@ -20,7 +20,7 @@ def by_psf(scene):
 
 
 def by_cut(scene):
-    return scipy.ndimage.convolve(scene, BELL, mode="wrap"), {"psf": BELL, "boundary": "unknown"}
+    return scipy.ndimage.convolve(scene, BELL), {"psf": BELL, "boundary": "unknown"}
 
 
 def by_band(scene):
