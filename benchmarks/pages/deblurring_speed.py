@@ -28,7 +28,7 @@ from skdiffreg import deconvolve
 
 SIDE, LARGE_SIDE, SAMPLES = 512, 2048, 10_000
 BETA = 3e-4
-PEER_SECONDS, THRESHOLD, LSQR_STEPS = 45, 0.05, 5
+PEER_SECONDS, THRESHOLD, LSQR_STEPS = 60, 0.05, 5
 
 
 def blurred_photograph(side, psf, mode="reflect"):
@@ -107,7 +107,7 @@ def beside_pylops():
     least = ours(None, 5e-4).objective
     default_time, default = best_time(lambda: ours(None, None))
     steps, rows = split_bregman(pylops, data, psf, objective, default.objective), []
-    for goal in (1e-2, 1e-3):
+    for goal in (1e-2, 1e-3, 1e-4):
         if reached := [seconds for seconds, value in steps if value <= least * (1 + goal)]:
             seconds, _ = time_to_reach(ours, lambda r: r.objective / least - 1, goal, 30)
             rows.append(
