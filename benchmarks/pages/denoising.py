@@ -78,7 +78,8 @@ def run():
     return f"""# Choosing beta for signals
 
 Each figure is in dB of mean squared error. The loss compares `"auto"` with the best beta of a
-fine grid, picked with the clean signal in hand. Other kinds of noise have [their own page](losses.md).
+fine grid, picked with the clean signal in hand. Other kinds of noise have
+[their own page](losses.md).
 
 ## White noise
 
