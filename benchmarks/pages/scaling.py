@@ -204,6 +204,7 @@ def interruptions():
 
 def run():
     warnings.filterwarnings("ignore", ".*end of the searched range")
+    threaded = threads()
     return f"""# Growth and threads
 
 ## Growth
@@ -215,7 +216,7 @@ Each size is ten times the one before. "Memory added" is the most that the call 
 
 ## Threads
 
-{threads()}
+{threaded}
 
 ## Choosing parameters
 
