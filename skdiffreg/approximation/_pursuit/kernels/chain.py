@@ -25,6 +25,7 @@ LEFT, INNER, RIGHT = range(3)
 
 STALE = -1.0  # As the misfit of a piece's own factor, it asks for that piece to be fitted.
 _CANCELLED = 2.0**-46  # A difference this small, against its terms, is rounding.
+_LIGHTEST = 1e-300  # A division may become a product with the reciprocal, which must be finite.
 
 
 class Form(NamedTuple):
@@ -74,7 +75,7 @@ def _absorb(factor: Floats, weight: float) -> None:
     for i in range(s):
         lead = factor[s, i]
         total = factor[i, -1] + weight * lead * lead
-        if lead != 0 and total > 0 and weight > 0:
+        if lead != 0 and total > _LIGHTEST and weight > 0:
             kept = factor[i, -1] / total
             _rotate(factor, i, s, i + 1, lead, (kept, weight * lead / total))
             factor[i, i], factor[i, -1], weight = 1.0, total, weight * kept
@@ -137,7 +138,7 @@ def cross(samples: Floats, form: Form, edges: Indices, chain: Floats, p: int, si
         for j in range(i, form.order):
             lead += v[j] * out[i, j]
         total = gathered + out[i, -1] * lead * lead
-        if total > 0:
+        if total > _LIGHTEST:
             _rotate(out, s, i, i, lead, (gathered / total, out[i, -1] * lead / total))
             out[i, -1], gathered = out[i, -1] * (gathered / total), total
 
