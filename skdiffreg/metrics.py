@@ -17,6 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skdiffreg._core.input.arrays import check_array
 from skdiffreg._core.input.parameters import check_integer, check_number, check_size
 from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.norms import rms
 from skdiffreg._core.running.reference import solve_reference
 from skdiffreg._core.typing import Floats
 from skdiffreg.operators._images import gradient_matrix
@@ -52,10 +53,10 @@ def psnr(clean: ArrayLike, restored: ArrayLike, *, data_range: float | None = No
     """
     truth, error = _truth_and_error(clean, restored)
     if data_range is not None:
-        return _decibels(check_number(data_range, "data_range", positive=True), _rms(error))
+        return _decibels(check_number(data_range, "data_range", positive=True), rms(error))
     if np.ptp(truth) == 0 and error.any():
         raise ValueError("clean is constant, so it has no span. Pass data_range.")
-    return _decibels(float(np.ptp(truth)), _rms(error))
+    return _decibels(float(np.ptp(truth)), rms(error))
 
 
 def snr(clean: ArrayLike, restored: ArrayLike) -> float:
@@ -80,7 +81,7 @@ def snr(clean: ArrayLike, restored: ArrayLike) -> float:
     20.0
     """
     truth, error = _truth_and_error(clean, restored)
-    return _decibels(_rms(truth - truth.mean()), _rms(error))
+    return _decibels(rms(truth - truth.mean()), rms(error))
 
 
 def g_norm(data: ArrayLike) -> float:
@@ -248,11 +249,6 @@ def _truth_and_error(clean: Any, restored: Any) -> tuple[Floats, Floats]:
         raise ValueError("clean and restored have no known sample in common. Fill their gaps.")
     truth = truth[known].astype(np.float64)
     return truth, estimate[known] - truth
-
-
-def _rms(values: Floats) -> float:
-    largest = float(np.abs(values).max())  # Dividing by it keeps the squares in range.
-    return largest and largest * math.sqrt(np.mean((values / largest) ** 2))
 
 
 def _decibels(signal: float, noise: float) -> float:

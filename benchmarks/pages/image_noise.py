@@ -49,8 +49,18 @@ def outlier_table(photographs, rng):
             errors = np.array([found[-1][0], np.mean((squared - clean) ** 2)])
             ratios.append(np.sqrt(errors / np.mean((told - clean) ** 2)))
         estimate, against = np.mean(found, axis=0)[3], np.mean(ratios, axis=0)
-        rows.append((noise_std, f"{share:.0%}", f"{estimate:.1f}", *summary(found), *against.round(2)))
-    header = ["Noise", "Outliers", "Estimate", "Gain", "Loss (worst)", "Huber / told", "Squared / told"]
+        rows.append(
+            (noise_std, f"{share:.0%}", f"{estimate:.1f}", *summary(found), *against.round(2))
+        )
+    header = [
+        "Noise",
+        "Outliers",
+        "Estimate",
+        "Gain",
+        "Loss (worst)",
+        "Huber / told",
+        "Squared / told",
+    ]
     return table(header, rows)
 
 
@@ -67,11 +77,16 @@ def tie_table(photographs, rng):
     kinds = {
         "Counts, peak rate 0.5": lambda x: (x / 510, rng.poisson(x / 510)),
         "0/1 draws": lambda x: (x / 255, 1.0 * (rng.random(x.shape) < x / 255)),
-        "Rounded to 16 levels, noise 0.3 levels": lambda x: (x / 16, rng.normal(x / 16, 0.3).round()),
+        "Rounded to 16 levels, noise 0.3 levels": lambda x: (
+            x / 16,
+            rng.normal(x / 16, 0.3).round(),
+        ),
         "Saturated at 150, noise 15": lambda x: (x.clip(0, 150), rng.normal(x, 15).clip(None, 150)),
         "A noisy disc on a blank background": lambda x: (x * disc, rng.normal(x, 15) * disc),
     }
-    rows = [(name, *summary([judge(*make(x)) for x in photographs])) for name, make in kinds.items()]
+    rows = [
+        (name, *summary([judge(*make(x)) for x in photographs])) for name, make in kinds.items()
+    ]
     return table(["Data", "Gain", "Loss (worst)"], rows)
 
 

@@ -28,13 +28,26 @@ def volume_table():
         shape = tuple(round(40 / step) for step in spacing)
         model, (noisy, clean) = {"order": 1, "spacing": spacing}, phantom(shape)
         auto, small = denoise(noisy, **model), phantom((7, 8, 9))[0]
-        errors = [rms(denoise(noisy, beta=k * auto.beta, **model).values - clean) for k in (0.7, 0.85, 1.2, 1.4)]
+        errors = [
+            rms(denoise(noisy, beta=k * auto.beta, **model).values - clean)
+            for k in (0.7, 0.85, 1.2, 1.4)
+        ]
         loss = 20 * np.log10(max(1, rms(auto.values - clean) / min(errors)))
         fast = denoise(small, beta=0.15, tol=1e-7, **model).objective
         reference = denoise(small, beta=0.15, solver="cvxpy", **model).objective
         gain = 20 * np.log10(NOISE / rms(auto.values - clean))
-        rows.append((spacing, f"{fast / reference - 1:.0e}", f"{auto.noise_std:.3f}", f"{gain:.1f}", f"{loss:.2f}"))
-    return table(["Spacing", "Objective over cvxpy's", "Noise estimate", "Gain, dB", "Loss, dB"], rows)
+        rows.append(
+            (
+                spacing,
+                f"{fast / reference - 1:.0e}",
+                f"{auto.noise_std:.3f}",
+                f"{gain:.1f}",
+                f"{loss:.2f}",
+            )
+        )
+    return table(
+        ["Spacing", "Objective over cvxpy's", "Noise estimate", "Gain, dB", "Loss, dB"], rows
+    )
 
 
 def tile_row(name, noisy, order, ratio, side, depths):
@@ -43,7 +56,9 @@ def tile_row(name, noisy, order, ratio, side, depths):
 
     whole, cells = solve(noisy), {}
     for depth in depths:
-        tiles = da.from_array(noisy, chunks=side).map_overlap(solve, depth=depth, boundary="none", dtype=float, meta=np.empty((0,) * noisy.ndim))
+        tiles = da.from_array(noisy, chunks=side).map_overlap(
+            solve, depth=depth, boundary="none", dtype=float, meta=np.empty((0,) * noisy.ndim)
+        )
         change = 100 / NOISE * (tiles.compute(scheduler="synchronous") - whole)
         cells[depth] = f"{rms(change):.2f} ({rms(np.diff(change, axis=0)[side - 1 :: side]):.2f})"
     return name, order, ratio, side, *(cells.get(depth, "") for depth in (0, 8, 16, 32))

@@ -7,7 +7,15 @@ from skimage.restoration import denoise_tv_chambolle
 
 from benchmarks.pages.volumes import phantom
 from benchmarks.report import table
-from benchmarks.timing import best_time, duration, machine, optional, time_to_reach, times, warm_time
+from benchmarks.timing import (
+    best_time,
+    duration,
+    machine,
+    optional,
+    time_to_reach,
+    times,
+    warm_time,
+)
 from skdiffreg import denoise
 
 fastprox = optional("fastprox")

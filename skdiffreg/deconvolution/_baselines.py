@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg._core.input.parameters import check_noise_std, check_number, is_auto
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.blurred import norm
+from skdiffreg._core.norms import norm
 from skdiffreg.deconvolution._blur.operators import ImplicitMatrix
 from skdiffreg.deconvolution._inputs import check_data, check_k, make_svd_operator
 from skdiffreg.deconvolution._results import PPTSVDResult, TikhonovResult

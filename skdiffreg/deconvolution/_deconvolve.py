@@ -13,10 +13,9 @@ from sklearn.exceptions import ConvergenceWarning
 from skdiffreg._core.input.arrays import check_signal_or_image
 from skdiffreg._core.input.images import check_image_axes
 from skdiffreg._core.input.parameters import (
+    check_beta,
     check_image_shape,
     check_noise_std,
-    check_number,
-    is_auto,
 )
 from skdiffreg._core.interface.results import Result
 from skdiffreg._core.interface.warnings import warn
@@ -203,11 +202,6 @@ def deconvolve(
             ConvergenceWarning,
         )
     return result
-
-
-def check_beta(beta: Any) -> float | None:
-    """Return a given beta, or None for ``"auto"``."""
-    return None if is_auto(beta, "beta") else check_number(beta, "beta")
 
 
 def make_model(

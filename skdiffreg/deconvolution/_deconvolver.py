@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdiffreg._core.input.parameters import check_noise_std
+from skdiffreg._core.input.parameters import check_beta, check_noise_std
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.transformer import (
     BlockSolver,
@@ -18,7 +18,7 @@ from skdiffreg._core.interface.transformer import (
 )
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
-from skdiffreg.deconvolution._deconvolve import DeconvolveResult, check_beta, make_model
+from skdiffreg.deconvolution._deconvolve import DeconvolveResult, make_model
 from skdiffreg.deconvolution._penalised.model import ADVICE, PenalisedModel
 from skdiffreg.deconvolution._penalised.review import (
     states_boundary,

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skdiffreg._core.input.parameters import check_image_shape
+from skdiffreg._core.input.parameters import check_beta, check_image_shape
 from skdiffreg._core.interface.results import Batch, Result
 from skdiffreg._core.interface.transformer import BlockSolver, RowTransformer, learning_sample
 from skdiffreg._core.running.parallel import Run, make_run, map_blocks
@@ -20,7 +20,6 @@ from skdiffreg.denoising._inputs import (
     InfModel,
     Model,
     at_noise,
-    check_beta,
     choose_beta,
     choose_betas,
     make_inf_model,

@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike
 
 from skdiffreg._core.input.arrays import check_signal, check_signal_or_image
 from skdiffreg._core.input.clock import make_clock
-from skdiffreg._core.input.parameters import check_noise_std, check_size
+from skdiffreg._core.input.parameters import check_beta, check_noise_std, check_size
 from skdiffreg._core.running.parallel import make_run, progress_bar
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._inputs import (
     Model,
-    check_beta,
     choose_beta,
     make_model,
     settle_noise,

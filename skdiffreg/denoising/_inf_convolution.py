@@ -8,10 +8,9 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from skdiffreg._core.input.arrays import check_signal_or_image
-from skdiffreg._core.input.parameters import check_noise_std
+from skdiffreg._core.input.parameters import check_beta, check_noise_std
 from skdiffreg._core.running.parallel import make_run
 from skdiffreg.denoising._inputs import (
-    check_beta,
     choose_betas,
     make_inf_model,
     noise_level,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skdiffreg._core.input.parameters import check_choice, check_noise_std, check_number, is_auto
+from skdiffreg._core.input.parameters import check_choice, check_noise_std, check_number
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.losses import check_bounds, check_loss
 from skdiffreg._core.noise.memory import check_noise
@@ -108,11 +108,6 @@ def _is_signal(data: Floats, positions: Any, channel_axis: Any) -> bool:
             "Leave it out, or flatten a single column with ravel()."
         )
     return data.ndim == 1
-
-
-def check_beta(beta: Any, name: str) -> float | None:
-    """Return a given beta, or None for ``"auto"``."""
-    return None if is_auto(beta, name) else check_number(beta, name)
 
 
 def noise_level(model: Model | InfModel, examples: Sequence[Floats], noise_std: Any) -> float:

@@ -9,10 +9,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
 from skdiffreg._core.input.parameters import (
+    check_beta,
     check_choice,
     check_integer,
     check_noise_std,
-    check_number,
     check_stopping,
     is_auto,
 )
@@ -143,7 +143,7 @@ class TrendFilterRegressor(AdditiveRegressor):
             *check_stopping(self.tol, self.max_iter),
         )
         model.loss.check_data(y, "y")
-        beta = None if is_auto(self.beta, "beta") else check_number(self.beta, "beta")
+        beta = check_beta(self.beta)
         run = make_run(None, self.verbose)
         found = fit_trends(X, y, weights, model, beta, check_noise_std(self.noise_std), run)
         if not found.converged and not found.warned:

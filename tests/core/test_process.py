@@ -125,9 +125,9 @@ def test_refusals_for_size_come_under_a_memory_cap():
         for call in calls:
             with pytest.raises(ValueError, match="is limited to"):
                 call()
-        print(len(calls))
+        print(len(calls) - len(REFUSALS))
     """
-    assert run_python(code) == "23"
+    assert run_python(code) == "12"
 
 
 def test_import_is_light_and_needs_no_writable_cache():

@@ -51,6 +51,11 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
     return number
 
 
+def check_beta(beta: Any, name: str = "beta") -> float | None:
+    """Return a given beta, or None for ``"auto"``."""
+    return None if is_auto(beta, name) else check_number(beta, name)
+
+
 def check_choice(value: Any, name: str, choices: Collection[_Choice]) -> _Choice:
     """Require one of a few strings, or None where that is among them."""
     if value is None or isinstance(value, str):

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-import scipy.linalg
 
+from skdiffreg._core.norms import rms
 from skdiffreg._core.typing import Floats
 
 _ORDER = 4
@@ -49,13 +49,3 @@ def rounding_std(data: Floats) -> float:
     runs = np.diff(np.flatnonzero(np.diff(data))) if data.ndim == 1 else ()
     length = min(float(np.median(runs)), data.size / 10) if len(runs) > 2 else 1.0
     return step * math.sqrt(max(length / _SHORT_RUN, 1) / 12)
-
-
-def norm(values: Floats) -> float:
-    """Return the 2-norm of all entries, even where their squares would overflow."""
-    return float(scipy.linalg.norm(values.ravel(), check_finite=False))
-
-
-def rms(values: Floats) -> float:
-    """Return the root of the mean square of all entries."""
-    return norm(values) / math.sqrt(values.size)

@@ -12,12 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skdiffreg._core.noise.signals import robust_std
+from skdiffreg._core.norms import rms
 from skdiffreg._core.typing import Floats, Indices, Mask
 
 Places = tuple[Indices, ...]
 
 # The four neighbours across a side come first, then the four across a corner.
 _RING = ((-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (-1, 1), (1, -1), (1, 1))
+_AROUND = np.arange(3)[:, None]
 _SAMPLE, _SEED = 2**14, 0x5A3B_1E
 # With more neighbours equal than this, the noise is smaller than the step between two values.
 _MANY_TIES = 0.3
@@ -66,7 +68,10 @@ def plane_view(image: NDArray[Any]) -> NDArray[Any]:
 
 def find_ties(stacks: Sequence[Floats]) -> Ties:
     """Judge the ties in some stacks of planes, from a sample of their pixels."""
-    own, ring = _sample(stacks)
+    return _judge_ties(*_sample(stacks))
+
+
+def _judge_ties(own: Floats, ring: Floats) -> Ties:
     equal = ring == own[:, None]
     flat, sides = equal.all(axis=1), ring[:, :4] - own[:, None]
     # A thin diagonal line has two equal corners, and is no speck.
@@ -88,7 +93,7 @@ def find_ties(stacks: Sequence[Floats]) -> Ties:
 def rough_noise(stacks: Sequence[Floats]) -> float:
     """Estimate the noise whatever outliers there are. Texture counts for a little."""
     own, ring = _sample(stacks)
-    return robust_std(own - np.median(ring, axis=1)) / _MEDIAN_INFLATION
+    return robust_std(own - _middle(ring)) / _MEDIAN_INFLATION
 
 
 def repair_outliers(planes: Floats, noise_std: float | Floats) -> Floats:
@@ -101,8 +106,8 @@ def repair_outliers(planes: Floats, noise_std: float | Floats) -> Floats:
     places = np.nonzero(suspects)
     for _ in range(2):  # Where outliers crowd, the first round clears the view.
         ring = _ring(repaired, places, fill=True)
-        middle = np.median(ring, axis=1)
-        spread = np.median(np.abs(ring - middle[:, None]), axis=1)
+        middle = _middle(ring)
+        spread = _middle(np.abs(ring - middle[:, None]))
         far = np.abs(planes[places] - middle) > np.maximum(limits[places], 6 * spread)
         repaired[places] = np.where(far, middle, planes[places])
     return repaired
@@ -120,8 +125,8 @@ def without_outliers(image: Floats, weights: NDArray[Any], noise_std: float) -> 
 def farthest_outlier(planes: Floats) -> int | None:
     """Return the flat index of the worst lone pixel among calm ones, if such spoil the image."""
     own, ring = _sample([planes])
-    sizes = np.abs(own - np.median(ring, axis=1))
-    noise = max(robust_std(sizes), find_ties([planes]).quantum)
+    sizes = np.abs(own - _middle(ring))
+    noise = max(robust_std(sizes), _judge_ties(own, ring).quantum)
     steep = np.abs(np.diff(planes)) > 4 * noise
     suspects: Mask = np.pad(steep[..., 1:] & steep[..., :-1], [(0, 0), (0, 0), (1, 1)])
     places = np.nonzero(suspects)
@@ -134,7 +139,7 @@ def farthest_outlier(planes: Floats) -> int | None:
     lone &= np.sum(np.abs(around - planes[places][:, None]) < distance[:, None] / 2, axis=1) == 0
     usual = np.minimum(sizes, np.quantile(sizes, 0.99)) if sizes.size else np.zeros(1)
     harm = math.hypot(*distance[lone]) * math.sqrt(stride / planes.size)
-    if harm <= 0.25 * max(math.hypot(*usual) / math.sqrt(len(usual)), noise):
+    if harm <= 0.25 * max(rms(usual), noise):
         return None
     return int(np.ravel_multi_index(places, planes.shape)[np.argmax(np.where(lone, distance, 0))])
 
@@ -150,10 +155,16 @@ def _sample(stacks: Sequence[Floats]) -> tuple[Floats, Floats]:
             else rng.integers(planes.size, size=count)
         )
         places = np.unravel_index(chosen, planes.shape)
-        found.append(np.column_stack([planes[places], _ring(planes, places)]))
-    pixels = np.concatenate(found)
-    pixels = pixels[~np.isnan(pixels).any(axis=1)]
-    return pixels[:, 0], pixels[:, 1:]
+        found.append(np.vstack([planes[places], _ring(planes, places).T]))
+    pixels = np.hstack(found)
+    if (gaps := np.isnan(pixels).any(axis=0)).any():
+        pixels = pixels[:, ~gaps]
+    return pixels[0], pixels[1:].T
+
+
+def _middle(ring: Floats) -> Floats:
+    """Return the median of each pixel's neighbours."""
+    return np.sort(np.ascontiguousarray(ring), axis=1)[:, 3:5] @ [0.5, 0.5]
 
 
 def _ring(planes: Floats, places: Places, *, fill: bool = False) -> Floats:
@@ -163,11 +174,11 @@ def _ring(planes: Floats, places: Places, *, fill: bool = False) -> Floats:
     """
     plane, row, column = places
     rows, columns = (np.pad(np.arange(n), 1, "reflect") for n in planes.shape[1:])
-    ring = np.stack(
-        [planes[plane, rows[row + 1 + dy], columns[column + 1 + dx]] for dy, dx in _RING],
-        axis=1,
-        dtype=np.float64,
-    )
+    near_rows, near_columns = rows[row + _AROUND], columns[column + _AROUND]
+    # With each neighbour's values together in memory, sums over the ring run several times faster.
+    ring = np.empty((len(row), 8), order="F")
+    for k, (dy, dx) in enumerate(_RING):
+        ring[:, k] = planes[plane, near_rows[1 + dy], near_columns[1 + dx]]
     if fill and (gaps := np.isnan(ring)).any():
         turns = np.arange(8) % np.maximum(8 - gaps.sum(axis=1, keepdims=True), 1)
         return np.take_along_axis(np.sort(ring, axis=1), turns, axis=1)

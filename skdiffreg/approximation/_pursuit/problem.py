@@ -52,7 +52,7 @@ class KnotModel:
 
     @property
     def has_zero_sum(self) -> bool:
-        """Whether ``sum(g) = 0`` is imposed. With free ends, there is no such sum."""
+        """Whether eq. (4.19), ``sum(g) = 0``, is imposed. With free ends, there is no such sum."""
         return self.zero_sum and self.boundary != "free"
 
     @cached_property

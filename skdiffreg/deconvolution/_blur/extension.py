@@ -7,7 +7,8 @@ import numpy as np
 import scipy.fft
 from scipy.sparse.linalg import LinearOperator, cg
 
-from skdiffreg._core.noise.blurred import blurred_noise_std, rms
+from skdiffreg._core.noise.blurred import blurred_noise_std
+from skdiffreg._core.norms import rms
 from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.trends import fit_polynomial

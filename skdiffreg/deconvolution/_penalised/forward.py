@@ -113,7 +113,7 @@ class PlainBlur(Forward):
         self.operator, self.shape = operator, operator.shape
         self.frame = _fast_shape(self.shape)
         self.place = self.inside = _window((0,) * len(self.shape), self.shape)
-        self.gain = _POWER_SAFETY * _norm(operator)
+        self.gain = _POWER_SAFETY * _largest_singular_value(operator)
 
     def apply(self, z: Floats) -> Floats:
         return np.array([self.operator.apply(channel) for channel in z], np.float64) / self.gain
@@ -148,7 +148,7 @@ class PlainBlur(Forward):
         return matrix if scipy.sparse.issparse(matrix) else None
 
 
-def _norm(operator: Operator) -> float:
+def _largest_singular_value(operator: Operator) -> float:
     """Estimate the largest singular value, without squaring anything that could overflow."""
     vector: Floats = 1 + np.random.default_rng(0).normal(size=operator.shape)
     for _ in range(_POWER_STEPS):

@@ -9,9 +9,10 @@ import numpy as np
 import scipy.fft
 import scipy.optimize
 
-from skdiffreg._core.noise.blurred import high_differences, rms
+from skdiffreg._core.noise.blurred import high_differences
 from skdiffreg._core.noise.images import image_noise
 from skdiffreg._core.noise.signals import signal_noise
+from skdiffreg._core.norms import rms
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._penalised.forward import Forward, FramedBlur
 from skdiffreg.deconvolution._penalised.penalty import periodic_laplacian

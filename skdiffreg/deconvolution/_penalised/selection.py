@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skdiffreg._core.noise.blurred import rms
+from skdiffreg._core.norms import rms
 from skdiffreg._core.running.parallel import Run, progress_bar
 from skdiffreg._core.search import line_search
 from skdiffreg.deconvolution._penalised.forward import FramedBlur

@@ -17,8 +17,9 @@ from functools import reduce
 
 import numpy as np
 
+from skdiffreg._core.calculus import difference
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.blurred import norm, rms
+from skdiffreg._core.norms import norm, rms
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.deconvolution._blur.bases import EPS, Count, Shape
 from skdiffreg.deconvolution._blur.convolution import Convolution
@@ -183,7 +184,7 @@ def _roughness(z: Floats, ignored: Shape) -> float:
     """Return the norm of the gradient, outside a middle part of the ``ignored`` shape."""
     outer = np.ones(z.shape, bool)
     outer[window(ignored, z.shape)] = False
-    steps = (np.diff(z, axis=axis, append=z.take([-1], axis)) for axis in range(z.ndim))
+    steps = (difference(z, axis) for axis in range(z.ndim))
     return math.hypot(*(norm(step[outer]) for step in steps))
 
 

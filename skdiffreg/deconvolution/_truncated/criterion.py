@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._core.noise.blurred import high_differences, norm, rms
+from skdiffreg._core.noise.blurred import high_differences
+from skdiffreg._core.norms import norm, rms
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import EPS
 from skdiffreg.deconvolution._blur.extension import window

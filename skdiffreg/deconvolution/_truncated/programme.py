@@ -1,4 +1,4 @@
-"""PP-TSVD of a signal, as a linear programme in its differences.
+"""PP-TSVD of a signal, eq. (5), as a linear programme in its differences.
 
 Write ``z`` as a polynomial plus running sums of ``x = D z``. Combinations of the constraints
 that no polynomial affects leave ``min |x|_1`` subject to ``M x = d``, with ``k - order`` rows.

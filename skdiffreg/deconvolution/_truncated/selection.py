@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.blurred import norm, rms
+from skdiffreg._core.norms import norm, rms
 from skdiffreg._core.running.parallel import Run, progress_bar
 from skdiffreg.deconvolution._blur.operators import MAX_VECTOR_ENTRIES
 from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution

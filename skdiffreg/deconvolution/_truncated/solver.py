@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from skdiffreg._core.input.parameters import check_size
-from skdiffreg._core.noise.blurred import norm
+from skdiffreg._core.norms import norm
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import EPS, Basis, Count, Shape

@@ -1,4 +1,4 @@
-"""Tikhonov's solution: by filter factors where there is an SVD, and otherwise by LSQR."""
+"""Tikhonov's solution, eq. (2): by filter factors where there is an SVD, and otherwise by LSQR."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.blurred import norm
+from skdiffreg._core.norms import norm
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.operators import Operator
 from skdiffreg.deconvolution._truncated.criterion import criterion

@@ -57,7 +57,7 @@ def bearable_pull(problem: ImageProblem, state: State, pull: Floats, level: bool
         return pull.copy()
     room = w if problem.plain else loss.curvature(f, u, w)
     kept = np.where(level | (w < LOOSE_WEIGHT), -loss.derivative(f, u, w), pull)
-    if problem.counts:  # No rate is negative.
+    if problem.is_poisson:  # No rate is negative.
         kept = np.minimum(kept, w * f)
         room = w * f - kept
     if problem.bounds != UNBOUNDED:
@@ -94,7 +94,7 @@ def _enclosure(problem: ImageProblem, state: State) -> Bounds:
     if state.order > 1 or state.alpha:
         return problem.box
     ends = np.array([inside(problem.data).min(), inside(problem.data).max()])
-    if problem.counts:
+    if problem.is_poisson:
         ends = np.log(ends, out=np.full(2, -np.inf), where=ends > 0)
     low, high = np.clip(ends, *problem.box).tolist()
     return low, high

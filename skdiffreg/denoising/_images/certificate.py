@@ -108,7 +108,7 @@ def evaluate(problem: ImageProblem, state: State, bands: Bands) -> tuple[float, 
 
 
 def _may_correct(problem: ImageProblem, state: State) -> bool:
-    return len(state.parts) > 1 or problem.loose is not None or problem.counts
+    return len(state.parts) > 1 or problem.loose is not None or problem.is_poisson
 
 
 def _corrected_gap(

@@ -112,14 +112,14 @@ class ImageProblem:
         return cls(layout, image, data, relative, loss, bounds, offset, scale, unit, step, constant)
 
     @property
-    def counts(self) -> bool:
+    def is_poisson(self) -> bool:
         """Whether the unknown is the logarithm of a rate."""
         return self.loss.name == "poisson"
 
     @property
     def plain(self) -> bool:
         """Whether the loss is a square without bounds."""
-        return not self.counts and self.loss.delta == math.inf and self.bounds == UNBOUNDED
+        return not self.is_poisson and self.loss.delta == math.inf and self.bounds == UNBOUNDED
 
     @property
     def weighted(self) -> bool:
@@ -153,7 +153,7 @@ class ImageProblem:
     def box(self) -> Bounds:
         """The bounds of the unknown."""
         (low, high), offset = self.bounds, float(self.offset[0, 0])
-        if self.counts:
+        if self.is_poisson:
             low, high = math.log(low) if low > 0 else -math.inf, math.log(high)
         return (low - offset) / self.scale, (high - offset) / self.scale
 
@@ -172,7 +172,7 @@ class ImageProblem:
     @property
     def perfect_fit(self) -> float:
         """The caller's loss where the values are the data, which the solvers leave out."""
-        if not self.counts:
+        if not self.is_poisson:
             return 0.0
         f, w = inside(self.data), inside(self.weights)
         return self.unit * float(np.sum(w * (f * (1 - self.offset) - xlogy(f, f))))
@@ -182,7 +182,7 @@ class ImageProblem:
         if self.plain:
             return self.data
         start = inside(self.data)
-        if self.counts:  # Half a count keeps a zero finite.
+        if self.is_poisson:  # Half a count keeps a zero finite.
             start = np.log(start + min(0.5, 0.5 / math.exp(self.offset[0, 0])))
             start[:, :, ~self.data.any(axis=SPACE)] = LEAST_LOG_RATE
         return pad(np.clip(start, *self.box))
@@ -204,12 +204,12 @@ class ImageProblem:
         image = np.empty(self.layout.shape, self.image.dtype)
         arranged, u = self.layout.arrange(image), inside(padded)
         scaled = np.multiply(u, self.scale, dtype=np.float64)
-        if self.counts:
+        if self.is_poisson:
             np.exp(scaled + self.offset, out=arranged)
         else:
             np.add(scaled, 0.0 if centred else self.offset, out=arranged)
         fragile = self.grain < 1 or self.weights.max() > 1 or not self.plain
-        if fragile and not (self.counts or centred):
+        if fragile and not (self.is_poisson or centred):
             # A far or heavy value that did not move must not pick up a rounding error.
             unmoved = (u == inside(self.data)) & (inside(self.weights) > 0)
             np.copyto(arranged, self.layout.arrange(self.image), where=unmoved)
@@ -227,7 +227,7 @@ class ImageProblem:
         """Undo `restore`, keeping the rounding errors that it made."""
         padded = pad(self.layout.arrange(image))
         u = inside(padded)
-        if self.counts:
+        if self.is_poisson:
             np.log(np.maximum(u, np.finfo(np.float64).tiny), out=u)
         u -= 0.0 if centred else self.offset
         padded /= self.scale

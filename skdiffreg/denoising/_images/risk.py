@@ -70,7 +70,7 @@ class RiskEstimator:
     def relative(self, state: State, betas: Betas) -> float:
         """Return the risk in the problem's units."""
         u, weights = inside(state.solution()), inside(self.problem.weights)
-        if self.problem.counts:
+        if self.problem.is_poisson:
             residual = 2 * float(np.sum(self.problem.loss.excess(self.target, u, weights)))
         else:
             misfit = u - self.target
@@ -82,7 +82,7 @@ class RiskEstimator:
     def _make_probes(self) -> list[Probe]:
         problem, rng = self.problem, np.random.default_rng(_SEED)
         repeats = range(min(math.ceil(_PROBED_VALUES / self.n_known), _MOST_PROBES))
-        if problem.counts:
+        if problem.is_poisson:
             return [thinning_probe(problem, rng) for _ in repeats]
         image = problem.layout.arrange(problem.image)
         ties = find_ties([as_planes(image, inside(problem.weights) if problem.weighted else None)])

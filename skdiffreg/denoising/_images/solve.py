@@ -114,7 +114,7 @@ def minimise(
     largest, alpha = max(reduced.values()), settings.alpha / problem.layout.finest**2
     if largest == 0 or problem.constant:
         state = State.at_data(problem, alpha, reduced)
-        if problem.counts:
+        if problem.is_poisson:
             inside(state.last.image)[...] = np.log(np.maximum(inside(problem.data), _TINY))
         return Progress(state, Certificate(0.0), 0)
     if (floor := _negligible_beta(problem)) > largest:
@@ -170,13 +170,13 @@ def _round(
     largest = max(true_betas.values())
     idle = largest == 0 or problem.constant
     # A zero count has no logarithm, so there even the least beta matters.
-    negligible = idle or (largest < _negligible_beta(problem) and not problem.counts)
+    negligible = idle or (largest < _negligible_beta(problem) and not problem.is_poisson)
     if negligible and not (problem.constant and problem.plain):
         _pass_through_data(problem, parts if 2 in state.parts else parts[::-1])
     if problem.constant or (problem.resolution < _FINE_RESOLUTION and not negligible):
         return parts, certificate
     images = [problem.reduce(part, centred=part is not parts[-1]) for part in parts]
-    if problem.counts:  # A rate that underflows stands for the one that was found.
+    if problem.is_poisson:  # A rate that underflows stands for the one that was found.
         lost = problem.layout.arrange(parts[0]) < np.finfo(parts[0].dtype).tiny
         np.copyto(inside(images[0]), inside(state.last.image), where=lost)
     if len(images) > len(state.parts):  # One part is a constant, and has no penalty.

@@ -56,7 +56,7 @@ class Scaled:
         powers = power - self.beta_powers(order)
         lowest = -_BETA_POWER
         if powers.min() < lowest:  # It must stay negligible even beside the lightest weight.
-            lowest = max(lowest + int(_power(self.weights[self.weights > 0].min())), -1000)
+            lowest = max(lowest + int(_exponent_above(self.weights[self.weights > 0].min())), -1000)
         return np.ldexp(mantissa, np.maximum(np.minimum(powers, _BETA_POWER), lowest))
 
     def reached(self, objective: Floats, gap: Floats, tol: float) -> Mask:
@@ -114,7 +114,7 @@ def scale_problem(problem: SignalProblem) -> Scaled:
     low, high = problem.data.min(axis=1), problem.data.max(axis=1)
     # The value nearest to 0 makes no sample larger, so each keeps all its digits.
     offsets = np.maximum(low, 0) + np.minimum(high, 0)
-    data_powers = _power(np.maximum(high - offsets, offsets - low))
+    data_powers = _exponent_above(np.maximum(high - offsets, offsets - low))
     data = np.zeros((n_rows, n + 1))
     np.subtract(problem.data, offsets[:, None], out=data[:, :n])
     data *= np.ldexp(1.0, -data_powers)[:, None]
@@ -123,13 +123,13 @@ def scale_problem(problem: SignalProblem) -> Scaled:
     step_power = weight_power = 0
     if problem.grid is not None or problem.kept is not None:
         positions = problem.nodes
-        step_power = int(_power((positions[-1] - positions[0]) / max(n - 1, 1)))
+        step_power = int(_exponent_above((positions[-1] - positions[0]) / max(n - 1, 1)))
         nodes[:n] = np.ldexp(positions, -step_power)
     nodes[n:] = nodes[n - 1]
 
     weights, edge_weights = np.ones(n), np.zeros(n)
     if problem.weights is not None:
-        weight_power = int(_power(problem.weights.max()))
+        weight_power = int(_exponent_above(problem.weights.max()))
         weights = np.ldexp(problem.weights, -weight_power)
     if problem.alpha:
         edge_weights[:-1] = problem.edge_weights() * 2.0**-weight_power
@@ -143,7 +143,7 @@ def scale_problem(problem: SignalProblem) -> Scaled:
         if np.abs(rest).max() <= _ROUNDING / 2 * np.abs(whole).max():
             continue  # Nothing is hidden, and rounding must not be enlarged into knots.
         trends[row], offsets[row] = np.ldexp(trend, data_powers[row]), 0.0
-        power = max(int(_power(np.abs(rest).max())), -1000 - int(data_powers[row]))
+        power = max(int(_exponent_above(np.abs(rest).max())), -1000 - int(data_powers[row]))
         data[row, :n], data_powers[row] = np.ldexp(rest, -power), data_powers[row] + power
     for row in (has_trend | has_far_steps).nonzero()[0].tolist():
         original = np.ldexp(problem.data[row], -data_powers[row])
@@ -164,6 +164,6 @@ def scale_problem(problem: SignalProblem) -> Scaled:
     )
 
 
-def _power(size: Floats) -> Indices:
+def _exponent_above(size: Floats) -> Indices:
     """Return the exponent of the next power of two, within a range that cannot overflow."""
     return np.maximum(np.minimum(np.frexp(size)[1], 1000), -1000)

@@ -8,7 +8,7 @@ from skdiffreg._core.noise.memory import innovation_loss
 from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.segmentation._partition.model import ChangeModel
 from skdiffreg.segmentation._partition.noise import rough_noise
-from skdiffreg.segmentation._partition.selection import PLACE, log_size
+from skdiffreg.segmentation._partition.selection import PLACE_COST, log_size
 from skdiffreg.segmentation._partition.series import make_series
 
 
@@ -36,5 +36,7 @@ def description_length(
         loss = innovation_loss(residual[series.to_caller(np.arange(len(series)))], None, floor)
     else:
         loss = n * math.log(max(np.nansum(residual**2) / n, floor**2))
-    n_parameters = order + (order + PLACE / n_sharing) * n_changes + (1 + PLACE) * outliers.sum()
+    n_parameters = (
+        order + (order + PLACE_COST / n_sharing) * n_changes + (1 + PLACE_COST) * outliers.sum()
+    )
     return float(loss + n_parameters * log_size(n)) / n + 2 * math.log(series.scales[0])

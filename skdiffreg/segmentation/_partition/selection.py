@@ -21,7 +21,7 @@ from skdiffreg.segmentation._partition.penalised import QUICK
 from skdiffreg.segmentation._partition.problem import ChangeSolution
 from skdiffreg.segmentation._partition.series import PieceFits, Series
 
-PLACE = 2  # Against 1 for a coefficient: the best of many places fits noise better.
+PLACE_COST = 2  # Against 1 for a coefficient: the best of many places fits noise better.
 _SETTLED = 1.02  # A price that is this close to the one wanted stays.
 _HEAD_START = 0.5, 0.7  # Dense steps inflate the first estimate of the noise.
 _NEARLY = 4.0  # How far below the price that it wants a fit may still be returned to.
@@ -137,7 +137,7 @@ class PriceSearch:
         """Judge a channel by its residual, and the misfit and sample count of each piece."""
         n, misfit, floor = len(residual), misfits.sum(), self.noise.rounding[channel]
         n_parameters = (order + 1) * len(counts) - 1
-        freedom, price = max(n - n_parameters, 2), (order + PLACE) * log_size(n)
+        freedom, price = max(n - n_parameters, 2), (order + PLACE_COST) * log_size(n)
         uneven = _unevenness(misfits, np.maximum(counts - order, 0))
         # The variance is not known, so a change must shrink the misfit by exp(price / freedom).
         variance = uneven * misfit * math.expm1(price / freedom) / price
@@ -161,7 +161,7 @@ class PriceSearch:
         return verdict.memory > 2 / math.sqrt(self.size)
 
     def _schwarz(self, order: int) -> float:
-        return self._shared((order + PLACE) * log_size(self.size), order)
+        return self._shared((order + PLACE_COST) * log_size(self.size), order)
 
     def _shared(self, price: float, order: int) -> float:
         """Return the gain over all channels that noise reaches as seldom as one does ``price``.
@@ -184,7 +184,7 @@ class PriceSearch:
     def _full_criterion(self, trial: Trial) -> float:
         """In white noise, a change is one choice among the samples of a piece, not of all."""
         unit = self._log_length(trial) if trial.is_white else log_size(self.size)
-        return self._criterion(trial, (trial.order + PLACE) * unit)
+        return self._criterion(trial, (trial.order + PLACE_COST) * unit)
 
     def _log_length(self, trial: Trial) -> float:
         return math.log(max(self.size / max(trial.solution.n_changes, 1), 3))

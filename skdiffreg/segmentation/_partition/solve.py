@@ -8,7 +8,7 @@ from skdiffreg._core.noise.memory import lag_one
 from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.segmentation._partition.model import ChangeModel
 from skdiffreg.segmentation._partition.noise import rough_noise, weigh_counts
-from skdiffreg.segmentation._partition.selection import PLACE, PriceSearch, log_size
+from skdiffreg.segmentation._partition.selection import PLACE_COST, PriceSearch, log_size
 from skdiffreg.segmentation._partition.series import PieceFits, Series
 from skdiffreg.segmentation._partition.spikes import confirm_spikes, find_spikes
 
@@ -107,5 +107,5 @@ def _spans(series: Series, fits: PieceFits, order: int) -> Floats:
     pairs = zip(residuals, series.weights[head], strict=True)
     memory = np.array([lag_one(residual, weights, n_parameters) for residual, weights in pairs])
     # A residual that drifts has no long-run variance, and a change still has a place.
-    most = max(len(series) / ((order + PLACE) * log_size(len(series))), 1)
+    most = max(len(series) / ((order + PLACE_COST) * log_size(len(series))), 1)
     return np.minimum((1 + memory) / (1 - memory), most)

@@ -17,6 +17,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from skdiffreg._core.norms import rms
 from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._penalised.forward import FramedBlur
@@ -218,14 +219,14 @@ class Splitting:
         if started:
             # Where there is no data, the data's step only holds `z` back.
             complete = math.prod(problem.shape) <= problem.n_known and not self.forward.tied
-            pull = max(_rms(self.y) / _height(self.misfit.data), 0.12 * misfit)
+            pull = max(rms(self.y) / _height(self.misfit.data), 0.12 * misfit)
             misfit = (6.0 if complete else 0.8) * pull
         if self.s is None:
             return Steps(misfit, penalties, 0.0)
         least = max(
             (4.0 if self.forward.tied else 0.5) * penalties[0], 0.2 * misfit * problem.poisson
         )
-        return Steps(misfit, penalties, max(least, 2.5 * _rms(self.s) / height))
+        return Steps(misfit, penalties, max(least, 2.5 * rms(self.s) / height))
 
     def _set_steps(self, steps: Steps) -> None:
         metric: Any = steps.misfit * (np.abs(self.transfer) ** 2 if self.blur else 1) + steps.bounds
@@ -246,11 +247,7 @@ def _relax(old: Floats, new: Floats) -> Floats:
     return new
 
 
-def _rms(array: Floats) -> float:
-    return math.sqrt(np.mean(np.square(array), dtype=np.float64))
-
-
 def _height(array: Floats) -> float:
     """Return the size of the values that carry an array's mass, however few; at least 1."""
     mass = float(np.abs(array).mean(dtype=np.float64))
-    return max(_rms(array) ** 2 / mass, 1.0) if mass else 1.0
+    return max(rms(array) ** 2 / mass, 1.0) if mass else 1.0

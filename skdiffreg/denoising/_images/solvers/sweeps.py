@@ -45,11 +45,11 @@ _DARK = _Steering(30, 0.5, 3, 3, 0.3)
 
 
 def _steering(problem: ImageProblem, order: int) -> _Steering:
-    if problem.counts and problem.dark:
+    if problem.is_poisson and problem.dark:
         return _DARK
-    if problem.counts and order == 1 and problem.loose is None:
+    if problem.is_poisson and order == 1 and problem.loose is None:
         return _COUNTED
-    if problem.counts or problem.loss.delta < math.inf:
+    if problem.is_poisson or problem.loss.delta < math.inf:
         return _SOFT
     return _FIRM if problem.loose is None else _GAPPY
 
@@ -130,5 +130,5 @@ def _data_fit(problem: ImageProblem, dtype: np.dtype) -> DataFit:
     low, high = problem.box
     # Rounded outwards, the bounds leave a pixel that rests on one exactly there after clipping.
     box = round_towards(low, dtype, -1), round_towards(high, dtype, 1)
-    delta = None if problem.counts else dtype.type(min(problem.loss.delta, _VAST))
+    delta = None if problem.is_poisson else dtype.type(min(problem.loss.delta, _VAST))
     return DataFit(data, weights, box, delta)

@@ -68,11 +68,14 @@ def choose_units(
     changes no solution that stays clear of the samples which it moves.
     """
     (data, weights, node), nodes = samples, signal.nodes - signal.nodes[0]
-    step_power, weight_power = _power(nodes[-1] / max(len(nodes) - 1, 1)), _power(weights.mean())
+    step_power, weight_power = (
+        _exponent_below(nodes[-1] / max(len(nodes) - 1, 1)),
+        _exponent_below(weights.mean()),
+    )
     offset: Floats | float
     beyond, hidden = np.zeros(len(data)), False
     if loss.name == "poisson":
-        data_power, value_power = _power(np.average(data, weights=weights)), 0
+        data_power, value_power = _exponent_below(np.average(data, weights=weights)), 0
         offset, limits = data_power * math.log(2), limits.logarithm()
     else:
         offset = float(np.median(data)) if limits else _trend(samples, nodes, signal.order)
@@ -83,7 +86,7 @@ def choose_units(
             near = np.clip(data, -_REACH * max(spread, corner), _REACH * max(spread, corner))
             data, beyond = near, data - near
         hidden = np.abs(data).max() > _HIDING * spread and bool(name_culprit(data, None))
-        data_power = value_power = _power(max(spread, 1e-12 * np.abs(data).max()))
+        data_power = value_power = _exponent_below(max(spread, 1e-12 * np.abs(data).max()))
     problem = GeneralProblem(
         data=np.ldexp(data, -data_power),
         weights=np.ldexp(weights, -weight_power),
@@ -119,6 +122,6 @@ def _spread(data: Floats) -> float:
     return float(high - low or np.ptp(data))
 
 
-def _power(size: float | np.floating) -> int:
+def _exponent_below(size: float | np.floating) -> int:
     """Return the exponent of the power of two below a size, within a range that is safe."""
     return min(max(math.frexp(size or 1.0)[1] - 1, -1000), 1000)

@@ -1,4 +1,4 @@
-"""The dual V of a fitted spline: where it leaves the tube, and what it proves."""
+"""The dual V of eq. (19) for a fitted spline: where it leaves the tube, and what it proves."""
 
 from skdiffreg._core.running.bare import local_square, local_vector
 from skdiffreg._core.running.jit import kernel_step

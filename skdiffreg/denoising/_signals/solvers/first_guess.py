@@ -11,7 +11,7 @@ import numpy as np
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._signals.scaling import Scaled
 
-_FEWEST_SAMPLES = 500  # Shorter rows are solved sooner than guessed at.
+_LEAST_WORK = 8000  # In samples times the order squared: less is solved sooner than guessed at.
 _FEWEST_KNOTS = 16
 _STRETCHES = 8
 
@@ -23,7 +23,7 @@ def guess_jumps(scaled: Scaled, betas: Floats, jumps: Floats) -> None:
     samples. The blocks are a few times as long as that.
     """
     m, n = scaled.order, len(scaled.weights)
-    if n < _FEWEST_SAMPLES or not scaled.weights.all():
+    if n * m * m < _LEAST_WORK or not scaled.weights.all():
         return
     step = (scaled.nodes[-1] - scaled.nodes[0]) / (n - 1)
     strength = scaled.weights.mean() * step ** (m - 1)

@@ -204,7 +204,7 @@ def _certify(
         unit, spread = 1e-300, 0.0  # Squares are taken in this unit, so that they cannot overflow.
         for i in range(n):
             unit, spread = max(unit, abs(f[i])), max(spread, abs(f[i] / 2 - f[0] / 2))
-        lightest = np.inf
+        lightest, per_unit = np.inf, 1 / unit
         misfit = penalty = gap = dual = 0.0
         for i in range(n):
             weight = weights[i] if len(weights) else 1.0
@@ -214,12 +214,15 @@ def _certify(
             if i < n - 1:
                 is_knot[row, i] = knot
             free = dual + weight * (u[i] - f[i])
-            dual = beta * np.sign(jump) if knot else min(max(free, -beta), beta)
+            dual = np.copysign(beta, jump) if knot else min(max(free, -beta), beta)
             dual = dual if i < n - 1 else 0.0
-            misfit += weight * ((u[i] - f[i]) / unit) ** 2
-            penalty += abs(jump) / unit
-            gap += abs(jump) / unit * (beta - dual * np.sign(jump)) / unit
-            gap += ((dual - free) / unit) ** 2 / weight / 2
+            misfit += weight * ((u[i] - f[i]) * per_unit) ** 2
+            size, moved = abs(jump) * per_unit, ((dual - free) * per_unit) ** 2 / 2
+            unpaid = size * (beta - (dual if jump > 0 else -dual)) * per_unit
+            penalty, gap = (
+                penalty + size,
+                gap + (unpaid + (moved / weight if len(weights) else moved)),
+            )
             lightest = min(lightest, weight)
         objective = misfit / 2 + penalty * beta / unit
         gap = min(gap, objective) + 16 * _EPS * objective
