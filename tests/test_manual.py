@@ -44,3 +44,9 @@ def test_the_papers_page_names_real_tests():
     assert named
     for file, test in named:
         assert f"def {test}(" in (ROOT / "tests" / file).read_text("utf-8")
+
+
+def test_the_papers_page_names_real_files():
+    named = re.findall(r"; `([\w/]+\.py)`", (ROOT / "docs/papers.md").read_text("utf-8"))
+    assert named
+    assert [file for file in named if not (ROOT / "skdiffreg" / file).exists()] == []

@@ -135,3 +135,10 @@ def test_refusals(estimator, X, message):
 def test_a_wide_table_with_dates_for_rows_is_questioned(index):
     with pytest.warns(UserWarning, match="use axis=0"):
         sd.L1GradientFitDenoiser(beta=1).fit(pd.DataFrame(RNG.normal(size=(500, 16)), index))
+
+
+def test_other_methods_follow_the_axis():
+    splitter = sd.InfConvolutionDenoiser(axis=0).fit(TABLE)
+    assert_allclose(sum(splitter.decompose(TABLE[:50])), splitter.transform(TABLE[:50]))
+    blurred = sd.PPTSVD(psf=[0.5, 0, 0.5], k=9, axis=0).fit(TABLE).inverse_transform(TABLE)
+    assert_allclose(blurred[1:-1], (TABLE[2:].to_numpy() + TABLE[:-2].to_numpy()) / 2)

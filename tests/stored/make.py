@@ -9,7 +9,14 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from skdiffreg import PPTSVD, GreenOMP, InfConvolutionDenoiser, L1GradientFitDenoiser
+from skdiffreg import (
+    PPTSVD,
+    GreenOMP,
+    InfConvolutionDenoiser,
+    L1Deconvolver,
+    L1GradientFitDenoiser,
+    Segmenter,
+)
 from skdiffreg._core.interface.estimator import PICKLE_FORMAT
 from skdiffreg.operators import gaussian_blur
 from tests.estimators import X
@@ -29,6 +36,11 @@ ESTIMATORS = [
     PPTSVD(psf=[0.1, 0.6, 0.3], k=9, boundary="periodic"),
     PPTSVD(psf=[0.1, 0.6, 0.3], k=4, basis="lanczos"),
     PPTSVD((gaussian_blur(4, 0.7), gaussian_blur(6, 0.7)), 3, truncation="square", **IMAGE),
+    PPTSVD(psf=[0.1, 0.6, 0.3], k=9, boundary="unknown"),
+    L1GradientFitDenoiser(loss="huber", bounds=(30, 70)),
+    L1GradientFitDenoiser(order=1, axis=0),
+    L1Deconvolver(psf=[0.2, 0.6, 0.2]),
+    Segmenter(2, shared_knots=True),
 ]
 
 if __name__ == "__main__":

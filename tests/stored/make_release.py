@@ -34,6 +34,9 @@ def estimators():
         (sd.PPTSVD(k=5, basis="lanczos", **BLUR), X),
         (sd.PPTSVD((gaussian_blur(4, 0.7), gaussian_blur(6, 0.7)), 9, **plane), X),
         (sd.PPTSVD(psf=np.triu(np.ones((3, 3))) / 6, k=1500, image_shape=(41, 41)), image),
+        (sd.L1GradientFitDenoiser(loss="poisson", axis=0), X.T),
+        (sd.L1Deconvolver(**BLUR), X),
+        (sd.Segmenter(positions=DAYS), X),
     ]
 
 
@@ -51,6 +54,8 @@ def results():
         "pptsvd_path": sd.pptsvd_path(signal, **BLUR),
         "tsvd": sd.tsvd(signal, **BLUR),
         "tikhonov": sd.tikhonov(signal, **BLUR),
+        "segment": sd.segment(signal, 2, positions=DAYS),
+        "deconvolve": sd.deconvolve(signal, **BLUR),
         "compare_solvers": sd.compare_solvers(sd.GreenOMP(3), X),
     }
 
@@ -67,7 +72,13 @@ if __name__ == "__main__":
             (each.fit(rows), rows, each.transform(rows), each.score(rows), repr(each))
             for each, rows in estimators()
         ],
+        "regressors": [
+            (fitted := kind().fit(rows, X[0]), rows, fitted.predict(rows))
+            for kind in (sd.TrendFilterRegressor, sd.FreeKnotRegressor)
+            for rows in (DAYS[:, None], X[1:].T)
+        ],
         "results": {name: (result, public_fields(result)) for name, result in made.items()},
+        "evaluations": {name: (HOURS, made[name].at(HOURS)) for name in ("denoise", "segment")},
         "calls": {
             "green_omp": ([0.5, 30.25], made["green_omp"]([0.5, 30.25])),
             "green_omp_on_dates": (HOURS, made["green_omp_on_dates"](HOURS)),

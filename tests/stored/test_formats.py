@@ -62,6 +62,10 @@ def test_released_results_are_whole(release):
 def test_released_results_still_evaluate(release):
     for name, (positions, values) in release["calls"].items():
         assert_allclose(release["results"][name][0](positions), values)
+    for name, (positions, values) in release.get("evaluations", {}).items():
+        assert_allclose(release["results"][name][0].at(positions), values)
+    for regressor, X, predictions in release.get("regressors", []):
+        assert_allclose(regressor.predict(X), predictions)
 
 
 def test_a_released_result_says_what_it_lacks():

@@ -9,7 +9,8 @@ import scipy.sparse
 from sklearn.base import BaseEstimator
 
 # Raise it, and migrate in `__setstate__`, whenever the fitted attributes change meaning.
-PICKLE_FORMAT = 1
+# Format 2 only adds to format 1, so that needs no more than the defaults of newer parameters.
+PICKLE_FORMAT = 2
 
 _RUN_PARAMETERS = {"n_jobs", "verbose"}  # The only ones on which no result depends.
 
