@@ -17,8 +17,9 @@ autodoc_typehints = "none"
 autodoc_default_options = {
     "members": True,
     "special-members": "__call__",
-    "inherited-members": "BaseEstimator",
-    "exclude-members": "get_metadata_routing, set_output",  # scikit-learn's manual has them.
+    "inherited-members": "BaseEstimator,RegressorMixin",
+    # scikit-learn's manual has these.
+    "exclude-members": "get_metadata_routing, set_fit_request, set_output, set_score_request",
 }
 numpydoc_show_class_members = False
 sphinx_gallery_conf = {
