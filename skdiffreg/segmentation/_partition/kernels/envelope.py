@@ -7,7 +7,7 @@ is lowest at no level never will be again, which leaves about ``log(n)`` of them
 
 import math
 
-from skdiffreg._core.running.jit import inlined_step, unsigned, workspace_kernel
+from skdiffreg._core.running.jit import inlined_step, kernel_step, unsigned, workspace_kernel
 from skdiffreg._core.typing import Floats, Indices
 
 # An arc is the part of a parabola that lies on the envelope, from the previous arc's RIGHT end.
@@ -76,7 +76,7 @@ def _join(left: _Run, right: _Run) -> _Run:
     return weight, mean, left[2] + right[2] + left[0] * shift * distance
 
 
-@inlined_step
+@kernel_step
 def _catch_up(arcs: Floats, n_arcs: int, pending: _Run, tail: _Run) -> tuple[_Run, int, float]:
     """Add ``pending`` to each arc. Return the cheapest with ``tail``, its start and its lead."""
     leader, start, second = (0.0, 0.0, math.inf), -1.0, math.inf
@@ -92,7 +92,7 @@ def _catch_up(arcs: Floats, n_arcs: int, pending: _Run, tail: _Run) -> tuple[_Ru
     return leader, int(start), second - leader[2]
 
 
-@inlined_step
+@kernel_step
 def _may_start(values: Floats, weights: Floats, node: int, last: _Run, penalty: float) -> bool:
     """Tell whether a piece may start at ``node``, after the ``last`` one. Few may.
 
@@ -115,7 +115,7 @@ def _may_start(values: Floats, weights: Floats, node: int, last: _Run, penalty: 
     return True
 
 
-@inlined_step
+@kernel_step
 def _cap(arcs: Floats, spare: Floats, n_arcs: int, fresh: tuple[float, ...]) -> int:
     """Cap the envelope by the flat parabola of a ``fresh`` start; return the number of arcs."""
     count, left, uncovered, entry = 0, -math.inf, n_arcs == 0, fresh[-1]
@@ -139,7 +139,7 @@ def _cap(arcs: Floats, spare: Floats, n_arcs: int, fresh: tuple[float, ...]) -> 
     return count
 
 
-@inlined_step
+@kernel_step
 def _put(arcs: Floats, count: int, right: float, parabola: tuple[float, ...]) -> int:
     i = unsigned(count)
     arcs[i, RIGHT] = right

@@ -7,7 +7,7 @@ Values and weights have shape ``(channels, nodes)``, and ``shares`` weigh the ch
 
 import math
 
-from skdiffreg._core.running.jit import inlined_step, kernel, unsigned
+from skdiffreg._core.running.jit import inlined_step, kernel, kernel_step, unsigned
 from skdiffreg._core.typing import Floats, Indices
 
 _Fit = tuple[float, float, float, float, float]
@@ -127,7 +127,7 @@ def _grow_all(
             totals[i] += rise
 
 
-@inlined_step
+@kernel_step
 def _prune(
     fits: Floats,
     totals: Floats,
@@ -214,7 +214,7 @@ def slide_knots(
             )
 
 
-@inlined_step
+@kernel_step
 def _shortest_interval(
     profile: Floats, least: float, low: int, high: int, knot: int
 ) -> tuple[int, int]:
