@@ -13,7 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdiffreg._core.input.parameters import check_beta, check_image_shape
 from skdiffreg._core.interface.results import Batch, Result
-from skdiffreg._core.interface.transformer import BlockSolver, RowTransformer, along_axis, learning_sample
+from skdiffreg._core.interface.transformer import (
+    BlockSolver,
+    RowTransformer,
+    along_axis,
+    learning_sample,
+)
 from skdiffreg._core.running.parallel import Run, make_run, map_blocks
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._inputs import (

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.linalg.lapack import dgbtrf, dgbtrs
+from scipy.linalg.lapack import dgbtrf, dgbtrs, dpotrf, dtrtri
 
 from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats
@@ -21,6 +21,7 @@ _MAX_BAND_ENTRIES = 30_000_000
 _MIN_SIDE_PER_WIDTH = 10
 _BLOCK, _SOLVES_PER_SHIFT = 4, 6
 _RESIDUAL = 1e-13  # Relative to the largest eigenvalue.
+_WELL_CONDITIONED = 100
 _FLAT = 1e-4  # Eigenvalues that fall by more than this are far enough apart for ARPACK.
 
 
@@ -106,9 +107,24 @@ def orthonormal_rest(known: Floats, rows: Floats) -> tuple[Floats, Floats, Float
     The ``known`` rows are orthonormal, and ``b`` is lower triangular.
     """
     on_known, on_new = np.zeros((len(rows), len(known))), np.eye(len(rows))
-    for _ in range(2 if len(known) else 1):  # One pass leaves rounding errors that would grow.
+    for _ in range(2):  # One pass leaves rounding errors that would grow.
         overlap = rows @ known.T
-        rest = rows - overlap @ known
-        q, r = scipy.linalg.qr(rest.T, overwrite_a=True, mode="economic", check_finite=False)
-        rows, on_known, on_new = q.T, on_known + on_new @ overlap, on_new @ r.T
+        rows, lower = _orthonormal_rows(rows - overlap @ known if len(known) else rows)
+        on_known, on_new = on_known + on_new @ overlap, on_new @ lower
     return rows, on_known, on_new
+
+
+def _orthonormal_rows(rows: Floats) -> tuple[Floats, Floats]:
+    """Return nearly orthonormal ``new`` rows and a triangle, with ``rows = lower new``.
+
+    On long rows Cholesky's way is several times as fast as reflections, but it squares the
+    condition number.
+    """
+    gram = rows @ rows.T
+    lengths = np.sqrt(gram.diagonal())
+    if lengths.all():
+        lower, failed = dpotrf(gram / np.outer(lengths, lengths), lower=True)
+        if not failed and np.abs(inverse := dtrtri(lower, lower=True)[0]).max() < _WELL_CONDITIONED:
+            return (inverse / lengths) @ rows, lengths[:, None] * lower
+    q, r = scipy.linalg.qr(rows.T, mode="economic", check_finite=False)
+    return q.T, r.T

@@ -32,8 +32,8 @@ from skdiffreg.deconvolution._truncated.simplex import MAX_SIMPLEX_K
 from skdiffreg.deconvolution._truncated.solver import TruncatedSettings, check_count
 
 # A signal of few pieces needs few vectors of a partial SVD, so this many are tried first. They
-# suffice if the search ends before they do, within this factor of the noise.
-_FIRST_VECTORS, _NEAR_NOISE = 100, 1.2
+# suffice if the best k leaves some to spare, and comes within this factor of the noise.
+_FIRST_VECTORS, _TO_SPARE, _NEAR_NOISE = 100, 25, 1.2
 _LONG_WAIT = 900  # In seconds.
 
 
@@ -63,7 +63,7 @@ def plan_solve(
             return problems, largest_k(problems), noise
         losses = rate_ks(truncation, level, order, noise, run)
         best = min(sorted(losses), key=losses.__getitem__)
-        if max(losses) < largest_k(problems) and losses[best] <= _NEAR_NOISE * noise:
+        if best + _TO_SPARE <= largest_k(problems) and losses[best] <= _NEAR_NOISE * noise:
             break
     warn_at_end(best, max(losses), problems)
     if truncation.per_axis:

@@ -64,14 +64,22 @@ class Programme:
         return replace(self, start=complete_support(self.matrix, np.zeros(0, np.int64)))
 
 
-def make_programme(vectors: Floats, penalty: Penalty) -> Programme:
-    """Eliminate the polynomial from ``V_k' z = c``, and orthonormalise what is left."""
+def make_programme(vectors: Floats, penalty: Penalty, known: Programme | None = None) -> Programme:
+    """Eliminate the polynomial from ``V_k' z = c``, and orthonormalise what is left.
+
+    ``known`` is the programme of the vectors that come before ``vectors``, whose rows are kept.
+    """
+    if known is not None:
+        vectors = np.vstack([known.vectors, vectors])
     (k, n), free = vectors.shape, penalty.polynomials
     tableau, cleared = np.hstack([vectors @ free.T, np.eye(k)]), np.zeros(k, bool)
     eliminate(kernel_input(tableau), len(free), UNSEEN, cleared)
     combinations, needs = tableau[cleared, len(free) :], np.flatnonzero(cleared) + 1
-    matrix, reduction = np.empty((len(needs), n - penalty.order)), np.empty((len(needs), k))
-    for start, stop in _blocks(0, len(needs), n):
+    matrix, reduction = np.empty((len(needs), n - penalty.order)), np.zeros((len(needs), k))
+    first = 0 if known is None else len(known.matrix)
+    if known is not None:
+        matrix[:first], reduction[:first, : len(known.vectors)] = known.matrix, known.reduction
+    for start, stop in _blocks(first, len(needs), n):
         used = needs[stop - 1]
         rows = undo_adjoint(combinations[start:stop, :used] @ vectors[:used], penalty.order, 1)
         matrix[start:stop], on_known, on_new = orthonormal_rest(matrix[:start], rows)

@@ -18,6 +18,8 @@ MAX_AUTO_SIGNAL_K = 1000
 
 # A solve reads all k vectors many times, so the search takes longer steps on a long signal.
 _ENTRIES_PER_STEP = 300_000
+# On a long signal the criterion creeps down by chance, each time at a higher cost.
+_REAL_GAIN = 0.005
 _IMAGE_RATIO = math.sqrt(2)
 # Solutions of images are only compared during the search, so they may be rough.
 _SEARCH_TOL, _SEARCH_STEPS = 1e-2, 1000
@@ -141,17 +143,19 @@ def _scan_signals(
     pilot_loss: float,
     tick: Callable[[], object],
 ) -> dict[int, float]:
-    """Try each ``k`` in turn, until far past one that does as well as TSVD."""
+    """Try each ``k`` in turn, until far past the last real gain of one as good as TSVD."""
     losses: dict[int, float] = {}
-    best = ks[0]
+    best = gained = ks[0]
     paths = [trace(problem, TruncatedSettings(order), ks) for problem in problems]
-    for k, *solutions in zip(ks, *paths, strict=True):
-        losses[k] = mean_rating(problems, k, (each.values for each in solutions), noise_std)
+    for k in ks:
+        if k > 2 * gained + 21 and best < max(losses) and losses[best] <= pilot_loss:
+            break
+        losses[k] = mean_rating(problems, k, (next(path).values for path in paths), noise_std)
         tick()
         if losses[k] < losses[best]:
             best = k
-        if k > 2 * best + 20 and losses[best] <= pilot_loss:
-            break
+        if losses[k] < (1 - _REAL_GAIN) * losses[gained]:
+            gained = k
     return losses
 
 

@@ -26,6 +26,7 @@ from skdiffreg.deconvolution._truncated.reference import check_reference_entries
 from skdiffreg.deconvolution._truncated.simplex import MAX_SIMPLEX_K, solve_signal
 
 _ROUNDING = 64 * EPS
+_LOOK_AHEAD = 12
 _CHEAP_PROGRAMME = 10**7  # In multiplications.
 _LONG_SIGNAL = (
     "Lower k, use deconvolve, or pass the signal as an image of one row, whose solver stores no "
@@ -123,7 +124,7 @@ def make_solvers(
 ) -> Iterator[TruncatedSolver]:
     """Yield a solver for each of the increasing ``ks``.
 
-    Those of a signal share a linear programme. It looks only so far ahead, since its cost grows
+    Those of a signal share a linear programme. It grows with them, since its cost rises
     with the square of ``k``, and a search may end early.
     """
     penalty, counts = Penalty(basis.shape, settings.order), [len(basis.kept(k)) for k in ks]
@@ -133,9 +134,11 @@ def make_solvers(
     programme = None
     for k, count in zip(ks, counts, strict=True):
         if count in served and (programme is None or count > len(programme.vectors)):
-            reach = max(2 * count, math.isqrt(_CHEAP_PROGRAMME // basis.shape[0]))
+            cheap = math.isqrt(_CHEAP_PROGRAMME // basis.shape[0])
+            reach = max(count + _LOOK_AHEAD + count // 8, cheap)
             largest = max(ahead for ahead in served if ahead <= reach)
-            programme = make_programme(basis.vectors(basis.kept(largest)), penalty)
+            further = basis.kept(largest)[len(programme.vectors) if programme else 0 :]
+            programme = make_programme(basis.vectors(further), penalty, programme)
         head = programme.head(count) if programme and count in served else None
         yield TruncatedSolver(settings, basis, k, make_constraint(basis, penalty, k), head)
 

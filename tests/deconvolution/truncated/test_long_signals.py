@@ -36,7 +36,7 @@ def test_a_banded_operator_gives_the_dense_answer_without_arpack(name, monkeypat
     )
 
 
-@pytest.mark.parametrize(("n_pieces", "expected"), [(4, [100]), (30, [100, None])])
+@pytest.mark.parametrize(("n_pieces", "expected"), [(4, [100]), (30, [100]), (60, [100, None])])
 def test_more_vectors_are_found_only_if_the_search_needs_them(n_pieces, expected, monkeypatch):
     asked, factorise = [], ImplicitMatrix.factorise
     monkeypatch.setattr(
@@ -48,17 +48,17 @@ def test_more_vectors_are_found_only_if_the_search_needs_them(n_pieces, expected
     assert_allclose(result.values, sharp, atol=0.1)
 
 
-def test_the_search_prepares_only_a_few_times_the_vectors_that_it_chooses(monkeypatch):
+def test_the_search_prepares_each_vector_once_and_few_beyond_its_choice(monkeypatch):
     sizes = []
 
-    def make_programme(vectors, penalty):
+    def make_programme(vectors, penalty, known):
         sizes.append(len(vectors))
-        return programme.make_programme(vectors, penalty)
+        return programme.make_programme(vectors, penalty, known)
 
     monkeypatch.setattr(solver, "make_programme", make_programme)
     sharp = np.repeat([0.0, 2, 1, 3], 2000)
     result = pptsvd(convolve(sharp, BELL) + noise(8000, 0.01), psf=BELL)
-    assert max(sizes) <= 2 * (2 * result.k + 25) < 200
+    assert sum(sizes) <= 2.5 * result.k + 40 < 150
     assert np.abs(result.values - sharp).mean() < 0.01
 
 
