@@ -17,12 +17,12 @@ from skdiffreg.deconvolution._inputs import check_data, check_k, make_svd_operat
 from skdiffreg.deconvolution._results import PPTSVDResult, TikhonovResult
 from skdiffreg.deconvolution._truncated.boundary import pose_problems
 from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution
+from skdiffreg.deconvolution._truncated.harm import warn_if_k_harms, warn_if_lam_harms
 from skdiffreg.deconvolution._truncated.planning import noise_for_choice
 from skdiffreg.deconvolution._truncated.problem import Truncation, make_truncation
 from skdiffreg.deconvolution._truncated.selection import (
     choose_tsvd_k,
     warn_at_end,
-    warn_if_corner_is_noise,
 )
 from skdiffreg.deconvolution._truncated.solver import make_result
 from skdiffreg.deconvolution._truncated.tikhonov import (
@@ -78,8 +78,8 @@ def tsvd(
         noise_std = noise_for_choice([problem], noise_std)
         count, _ = choose_tsvd_k([problem], noise_std)
         warn_at_end(count, problem.basis.max_k, [problem])
-        if method.per_axis:
-            warn_if_corner_is_noise(count, problem, noise_std)
+        if not method.lanczos:
+            warn_if_k_harms(problem, count, noise_std, square=method.per_axis)
     count = method.cap(count, problem.basis)
     z = problem.tsvd(count)
     solution = TruncatedSolution(values=z, objective=norm(z))
@@ -130,6 +130,7 @@ def tikhonov(
     if damping is None:
         noise_std = noise_for_choice([problem], noise_std)
         damping = choose_lam(problem, noise_std)
+        warn_if_lam_harms(problem, damping, noise_std)
     if isinstance(blur, ImplicitMatrix):
         z, n_iter, converged = damped_least_squares(blur, b, damping)
         visible, used = z, None

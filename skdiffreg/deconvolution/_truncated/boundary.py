@@ -29,7 +29,7 @@ from skdiffreg.deconvolution._truncated.problem import TruncatedProblem, Truncat
 from skdiffreg.deconvolution._truncated.tikhonov import damped_least_squares, filter_components
 
 # The evidence that counts, by the number of axes. A signal's two ends say less than a frame.
-_CONVINCING = {1: 2.3, 2: 1.25}
+_CONVINCING = {1: 2.3, 2: 1.1}
 _CROWDING = 5  # It takes more where the psf covers much of the data, so that all is border.
 # Values of Tikhonov's lam, relative to the blur's gain, at which ringing is looked for.
 _DAMPINGS = (0.2, 0.06, 0.02, 0.006, 0.002)

@@ -18,6 +18,7 @@ from skdiffreg.deconvolution._blur.operators import (
 )
 from skdiffreg.deconvolution._truncated.boundary import pose_problems
 from skdiffreg.deconvolution._truncated.criterion import estimate_noise, without_trend
+from skdiffreg.deconvolution._truncated.harm import warn_if_k_harms
 from skdiffreg.deconvolution._truncated.primal_dual import DEFAULT_TOL
 from skdiffreg.deconvolution._truncated.problem import TruncatedProblem, Truncation
 from skdiffreg.deconvolution._truncated.selection import (
@@ -26,7 +27,6 @@ from skdiffreg.deconvolution._truncated.selection import (
     largest_k,
     rate_ks,
     warn_at_end,
-    warn_if_corner_is_noise,
 )
 from skdiffreg.deconvolution._truncated.simplex import MAX_SIMPLEX_K
 from skdiffreg.deconvolution._truncated.solver import TruncatedSettings, check_count
@@ -67,7 +67,7 @@ def plan_solve(
             break
     warn_at_end(best, max(losses), problems)
     if truncation.per_axis:
-        warn_if_corner_is_noise(best, level[0], noise)
+        warn_if_k_harms(level[0], best, noise, square=True)
     return problems, truncation.cap(best, problems[0].basis), noise
 
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.norms import norm, rms
 from skdiffreg._core.running.parallel import Run, progress_bar
 from skdiffreg.deconvolution._blur.operators import MAX_VECTOR_ENTRIES
 from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution
@@ -114,24 +113,6 @@ def warn_at_end(k: int, largest_tried: int, problems: Sequence[TruncatedProblem]
             f"k={k} is the largest value that was tried, so a larger one may be better. Give "
             "k yourself, compare larger values with pptsvd_path, or use deconvolve, which suits "
             "long signals with many features."
-        )
-
-
-def warn_if_corner_is_noise(k: int, problem: TruncatedProblem, noise_std: float) -> None:
-    """Report a square truncation whose far corner amplifies noise beyond what is gained.
-
-    The criterion rates how well the data is predicted, which that noise hardly changes.
-    """
-    basis = problem.basis
-    if problem.operator.shape != problem.operator.data_shape:
-        return
-    gains = basis.singular_values[basis.kept(k)] / basis.singular_values.max()
-    amplified = noise_std * norm(1 / gains) / math.sqrt(math.prod(basis.shape))
-    change = rms(problem.tsvd(k)[basis.window()] * basis.singular_values.max() - problem.data)
-    if amplified > max(0.7 * change, 3 * noise_std):
-        warn(
-            f"With truncation='square', k={k} keeps components that are mostly noise, so the "
-            "result may be worse than the data. Use truncation='largest', or give a smaller k."
         )
 
 
