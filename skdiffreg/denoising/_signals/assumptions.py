@@ -5,83 +5,20 @@ Nothing here depends on beta or the order, so criteria that rest on it compare a
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 from skdiffreg._core.input.positions import Grid
-from skdiffreg._core.noise.signals import known_samples, robust_std, signal_noise
+from skdiffreg._core.noise.signals import known_samples, signal_noise
 from skdiffreg._core.typing import Floats, Indices
 
-_FEWEST = 20  # Shorter signals are too short to tell.
+FEWEST = 20  # Shorter signals are too short to tell.
 _TIED = 0.2  # The share of equal neighbours from which Stein's estimate fails.
 _WINDOW = 7  # A running median over it withstands three outliers.
+_WIDE_WINDOW = 17  # And over this, a burst of eight.
+_ABRUPT = 0.6  # Of a burst's height: its first and last samples are at least that far.
 OUTLYING, _GROSS = 4.0, 6.0  # In standard deviations of the noise.
-_LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24])
-_CORRELATIONS = np.linspace(0, 0.99, 100)
-_PRICE_OF_CURVATURE = 20.0  # In the fit's misfit, times the samples: about what chance gains.
-_DOUBT_OF_WHITE = 3.5  # How firmly a white part beside the memory is held at 0, in chance errors.
-
-
-@dataclass(frozen=True)
-class Memory:
-    """Noise whose correlation at a lag k > 0 is ``share * correlation ** k``."""
-
-    correlation: float = 0.0
-    share: float = 0.0
-
-    @property
-    def long_run(self) -> float:
-        """By how much the memory multiplies the variance of a long sum."""
-        return 1 + self.share * 2 * self.correlation / (1 - self.correlation)
-
-    def freedom(self, count: float, n: int) -> float:
-        """Return how many of the noise's variances a fit with ``count`` parameters takes up.
-
-        It is the noise's spectrum, summed over the ``count`` lowest of ``n`` frequencies.
-        """
-        if not self.share:
-            return count
-        ratio, count = (1 + self.correlation) / (1 - self.correlation), min(count, n)
-        summed = 2 * n / math.pi * math.atan(ratio * math.tan(math.pi / 2 * count / n))
-        return count + self.share * (abs(summed) - count)
-
-
-def estimate_memory(
-    signals: Sequence[Floats], weights: Floats | None, grid: Grid | None
-) -> tuple[float, Memory]:
-    """Return the noise's standard deviation and memory, from how it grows with the lag.
-
-    The variance seen at lag k is fitted by ``1 - 4/3 r^k + 1/3 r^2k`` for autoregressive noise,
-    a constant for white noise and, if that helps, ``k^4`` for the signal's own curvature.
-    """
-    sizes = [len(in_order(signal, weights, grid)) for signal in signals]
-    white = signal_noise(signals, weights, grid)
-    signals = [_without_jumps(signal, weights, grid) for signal in signals]
-    lags = _LAGS[max(max(sizes) // 12, 2) >= _LAGS]
-    levels = np.array([signal_noise(signals, weights, grid, lag) for lag in lags.tolist()])
-    if not levels.all():
-        return white, Memory()
-    # What lasts for more than a fiftieth of a signal belongs to the signal.
-    correlations = _CORRELATIONS[max(1 - 50 / max(sizes), 0.7) >= _CORRELATIONS]
-    decay = correlations[:, None] ** lags
-    parts = np.stack(np.broadcast_arrays(1 - 4 / 3 * decay + decay**2 / 3, 1, (lags / 8) ** 4), -1)
-    trust = lags**-0.5
-    rows = parts * (trust * (levels[0] / levels) ** 2)[:, None]
-    prior = np.broadcast_to([0, _DOUBT_OF_WHITE / math.sqrt(sum(sizes)), 0], (len(rows), 1, 3))
-    rows, target = np.concatenate([rows, prior], axis=1), np.append(trust, 0)
-    best = math.inf, white, Memory()
-    for count in (2, 3) if len(lags) > 4 else (2,):
-        amounts = np.linalg.pinv(rows[..., :count]) @ target
-        misfits = ((np.einsum("rkp,rp->rk", rows[..., :count], amounts) - target) ** 2).sum(axis=1)
-        variances = amounts[:, 0] + amounts[:, 1]
-        misfits += _PRICE_OF_CURVATURE / sum(sizes) * (count == 3)
-        misfits[(amounts[:, ::2] < 0).any(axis=1) | (variances <= 0)] = math.inf
-        if misfits[at := misfits.argmin()] < best[0]:
-            memory = Memory(float(correlations[at]), float(amounts[at, 0] / variances[at]))
-            best = misfits[at], white * math.sqrt(max(variances[at], 1)), memory
-    return best[1:]
 
 
 def find_outliers(
@@ -92,7 +29,7 @@ def find_outliers(
     An outlier lies beyond ``distance`` from that median, and far beyond the median's own steps.
     So the tip of a sharp peak is none.
     """
-    order = _known_in_order(signal, weights, grid)
+    order = known_in_order(signal, weights, grid)
     values, mended = signal[order].astype(np.float64), signal.copy()
     if len(values) <= _WINDOW:
         return order[:0], mended
@@ -102,6 +39,27 @@ def find_outliers(
     far = np.abs(values - middle) > np.hypot(reach, 3 * pace)
     mended[order[far]] = middle[far]
     return order[far], mended
+
+
+def without_bursts(
+    signal: Floats, weights: Floats | None, grid: Grid | None, distance: float
+) -> Floats | None:
+    """Return the signal with a running median in place of its bursts, or None if it has none.
+
+    A burst is a run of samples beyond ``distance`` that begins and ends at a stroke, as no peak
+    does. It may be outliers in a row, or a true pulse.
+    """
+    order = known_in_order(signal, weights, grid)
+    values, mended = signal[order].astype(np.float64), signal.copy()
+    middle = median_filter(values, _WIDE_WINDOW, mode="mirror")
+    heights = np.abs(values - middle)
+    far = heights > (distance if weights is None else distance / np.sqrt(weights[order]))
+    firsts, ends = np.flatnonzero(np.diff(far, prepend=False, append=False)).reshape(-1, 2).T
+    tops = np.maximum.reduceat(np.where(far, heights, 0), firsts)
+    abrupt = np.minimum(heights[firsts], heights[ends - 1]) > _ABRUPT * tops
+    far[far.copy()] = np.repeat(abrupt & (ends - firsts > _WINDOW // 2), ends - firsts)
+    mended[order[far]] = middle[far]
+    return mended if far.any() else None
 
 
 def in_order(signal: Floats, weights: Floats | None, grid: Grid | None) -> Floats:
@@ -114,7 +72,7 @@ def in_order(signal: Floats, weights: Floats | None, grid: Grid | None) -> Float
 def is_tied(values: Floats) -> bool:
     """Tell whether so many neighbours are equal that they fuse at no cost."""
     n = len(values)
-    return n >= _FEWEST and int(np.count_nonzero(values[1:] == values[:-1])) > _TIED * n
+    return n >= FEWEST and int(np.count_nonzero(values[1:] == values[:-1])) > _TIED * n
 
 
 def diagnose(
@@ -125,7 +83,7 @@ def diagnose(
     Each test starts with a cheap necessary sign, so that white noise costs next to nothing.
     """
     series = [in_order(signal, weights, grid) for signal in signals]
-    series = [values for values in series if len(values) >= _FEWEST and not is_tied(values)]
+    series = [values for values in series if len(values) >= FEWEST and not is_tied(values)]
     if not series or noise_std == 0:
         return None
     # The noise of the lightest sample is the unit, so that none of them passes for an outlier.
@@ -163,25 +121,8 @@ def _has_outliers(steps: Floats) -> bool:
     return bool(np.sum(heights[lone] ** 2) > max(len(steps) / 8, 2 * _GROSS**2))
 
 
-def _known_in_order(signal: Floats, weights: Floats | None, grid: Grid | None) -> Indices:
+def known_in_order(signal: Floats, weights: Floats | None, grid: Grid | None) -> Indices:
     order = (
         np.arange(len(signal)) if grid is None else np.argsort(grid.node_of_sample, kind="stable")
     )
     return order[~np.isnan(signal[order]) & (True if weights is None else weights[order] > 0)]
-
-
-def _without_jumps(signal: Floats, weights: Floats | None, grid: Grid | None) -> Floats:
-    """Close the signal's clear jumps, which at long lags would pass for a random walk."""
-    order, closed = _known_in_order(signal, weights, grid), signal.astype(np.float64)
-    if len(order) < _FEWEST:
-        return closed
-    steps = np.diff(closed[order])
-    steps -= np.median(steps)
-    sizes = (
-        steps
-        if weights is None
-        else steps / np.sqrt(1 / weights[order[1:]] + 1 / weights[order[:-1]])
-    )
-    if (scale := robust_std(sizes)) > 0:
-        closed[order[1:]] -= np.cumsum(np.where(np.abs(sizes) > OUTLYING * scale, steps, 0))
-    return closed

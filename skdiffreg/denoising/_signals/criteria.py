@@ -5,7 +5,7 @@ Each is a deviance, twice the loss above that of a perfect fit, as new samples w
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -14,10 +14,10 @@ import numpy as np
 from skdiffreg._core.input.positions import Grid
 from skdiffreg._core.losses import Loss
 from skdiffreg._core.typing import Floats, Indices
-from skdiffreg.denoising._signals.assumptions import Memory
 from skdiffreg.denoising._signals.fitting import Solve
 from skdiffreg.denoising._signals.general.limits import Limits
 from skdiffreg.denoising._signals.general.units import Samples
+from skdiffreg.denoising._signals.memory import Memory
 from skdiffreg.denoising._signals.problem import SignalProblem
 from skdiffreg.denoising._signals.selection import stein_risk
 
@@ -74,7 +74,8 @@ class FreedomCriterion:
     """The deviance, plus twice the noise that the fit's degrees of freedom take up.
 
     For squares this is Stein's unbiased estimate, and otherwise Akaike's. It holds for Huber's
-    loss too, if ``problem`` has the signal without its outliers.
+    loss too, if ``problem`` has the signal without its outliers. A burst may be a true pulse,
+    so the fit is compared with the nearer of that signal and the one ``without_bursts``.
     """
 
     problem: SignalProblem
@@ -83,6 +84,7 @@ class FreedomCriterion:
     limits: Limits
     deviation: float  # The root of the deviance that one parameter gains on white noise.
     memory: Memory
+    without_bursts: Floats | None = None
 
     @property
     def size(self) -> int:
@@ -97,6 +99,9 @@ class FreedomCriterion:
             nodes, order = problem.nodes, problem.order
             count = self.limits.freedom(solution.values[0], nodes, solution.is_knot[0], order)
         freedom = self.memory.freedom(count, problem.n_known)
+        if (other := self.without_bursts) is not None:
+            is_nearer = np.abs(other - solution.values) < np.abs(problem.data - solution.values)
+            problem = replace(problem, data=np.where(is_nearer, other, problem.data))
         if self.samples is None:
             return stein_risk(problem, solution.values, freedom, self.deviation, unit)
         data, weights, node = self.samples

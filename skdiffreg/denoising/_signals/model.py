@@ -24,12 +24,11 @@ from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoiseResult
 from skdiffreg.denoising._signals.assumptions import (
     OUTLYING,
-    Memory,
     diagnose,
-    estimate_memory,
     find_outliers,
     in_order,
     is_tied,
+    without_bursts,
 )
 from skdiffreg.denoising._signals.criteria import (
     Criterion,
@@ -41,6 +40,7 @@ from skdiffreg.denoising._signals.criteria import (
 )
 from skdiffreg.denoising._signals.fitting import SignalFitter
 from skdiffreg.denoising._signals.general.limits import make_limits
+from skdiffreg.denoising._signals.memory import Memory, estimate_memory
 from skdiffreg.denoising._signals.problem import SignalProblem
 from skdiffreg.denoising._signals.selection import noise_beta, search_beta
 
@@ -191,12 +191,15 @@ class SignalModel(SignalFitter):
             predictors = [self._predictor(signal, fold, penalised) for fold in folds]
             floor = noise.std if self.loss.name == "squared" else 0.0
             return HeldOutCriterion(signal, self.loss, folds, predictors, floor)
-        if self._is_robust and noise.std > 0:
-            signal = find_outliers(signal, self.weights, self.grid, OUTLYING * noise.std)[1]
+        other = None
+        if self._is_robust and (distance := OUTLYING * noise.std) > 0:
+            signal = find_outliers(signal, self.weights, self.grid, distance)[1]
             problem = self.problem(signal[None], solve_gaps=penalised)
+            if (calm := without_bursts(signal, self.weights, self.grid, distance)) is not None:
+                other = self.problem(calm[None], solve_gaps=penalised).data
         samples = None if self.loss.name in ("squared", "huber") else self._samples(problem, signal)
         return FreedomCriterion(
-            problem, samples, self.loss, self.limits, noise.deviation, noise.memory
+            problem, samples, self.loss, self.limits, noise.deviation, noise.memory, other
         )
 
     def _predictor(self, signal: Floats, fold: Fold, penalised: bool) -> Callable[[float], Floats]:

@@ -175,3 +175,25 @@ def test_white_noise_gets_no_warning(n, level):
     for clean in (make_doppler(n)[1], make_spline(n, 5, order=1, random_state=1)[1], teeth, peak):
         found = messages(denoise, clean + rng.normal(0, level, n), order=1)
         assert [text for text in found if "searched range" not in text] == []
+
+
+@pytest.mark.parametrize("period", [11, 20, 31, 45])
+@pytest.mark.parametrize("memory", [0, 0.5])
+def test_a_cycle_does_not_pass_for_memory(period, memory):
+    clean = np.sin(2 * np.pi * np.arange(N) / period)
+    noise = lfilter([1], [1, -memory], np.random.default_rng(period).normal(0, 0.2, N))
+    assert np.std(denoise(clean + noise, noise="correlated").values - clean) < noise.std()
+
+
+@pytest.mark.parametrize("width", [4, 8])
+def test_a_burst_of_outliers_does_not_spoil_the_choice_for_huber(width):
+    data = CLEAN + np.random.default_rng(width).normal(0, 0.2, N)
+    calm = denoise(data, loss="huber").values
+    data[500 : 500 + width] += 5
+    assert np.std(denoise(data, loss="huber").values - CLEAN) < 1.3 * np.std(calm - CLEAN)
+
+
+def test_huber_keeps_short_pulses_among_other_steps():
+    clean = np.repeat([0, 4, -1, 2, -2, 3, 0, 2, -1], [25, 7, 30, 6, 40, 10, 50, 5, 40])
+    data = clean + np.random.default_rng(0).normal(0, 0.3, len(clean))
+    assert np.std(denoise(data, order=1, loss="huber").values - clean) < 0.25
