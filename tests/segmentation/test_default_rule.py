@@ -161,3 +161,18 @@ def test_intervals_cover_about_95_percent(memory, order, height):
     first, last = segment(data, 399, order=order, min_length=60).intervals.T
     true = np.arange(150, 60_000, 150)
     assert 0.92 < np.mean((first <= true) & (true <= last)) < 0.99
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_loud_stretch_hides_no_clear_step_and_makes_none(seed):
+    noise = np.repeat([0.1, 0.1, 5], 300) * np.random.default_rng(seed).normal(size=900)
+    assert segment(np.repeat([0, 1, 1], 300) + noise).knots.tolist() == [300]
+
+
+@pytest.mark.parametrize("copies", [5, 100])
+def test_replicates_show_the_noise_at_a_few_positions(copies):
+    places = np.repeat(np.arange(4), copies)
+    noise = np.random.default_rng(0).normal(0, 0.1, len(places))
+    found = segment(np.array([0, 1, 0, 2])[places] + noise, positions=places)
+    assert found.knots.tolist() == [copies, 2 * copies, 3 * copies]
+    assert not len(segment(noise, positions=places).knots)

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 from skdiffreg import segment
@@ -105,3 +106,10 @@ def test_bad_input_is_refused(data, options, message):
 def test_channels_in_rows_are_noticed():
     with pytest.warns(UserWarning, match="pass data.T"):
         segment([STEP, STEP])
+
+
+def test_the_table_keeps_the_time_zone_of_polars():
+    hours = pd.date_range("2024-03-30", periods=len(STEP), freq="h", tz="Europe/Oslo")
+    found = segment(STEP, positions=pl.Series(hours.to_pydatetime().tolist()))
+    start = found.segments["start"][1]
+    assert (start, start.utcoffset()) == (hours[found.knots[0]], hours[found.knots[0]].utcoffset())

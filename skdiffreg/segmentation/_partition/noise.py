@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from skdiffreg._core.input.positions import Grid
 from skdiffreg._core.noise.signals import robust_std, signal_noise
@@ -16,6 +16,10 @@ _MOST_STEPS = 1024  # Enough to measure the correlation of channels.
 _RATE_WINDOW = 15
 _RATE_FLOOR = 3 / 8  # Anscombe's, which tames the variance of low counts.
 _DISPERSION = 0.1, 5.0  # The variance of counts, over their mean.
+_BLOCK = 32  # Samples that share one estimate of the local noise.
+_LOUD = 4.0  # Times the noise of the quiet stretches: chance comes nowhere near it.
+_MOSTLY = 0.9  # Of the blocks bend more than they rise, if it is noise and no curve that varies.
+_LEAST_WEIGHT = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,4 +106,26 @@ def weigh_counts(series: Series) -> Series:
         dispersion = signal_noise([counts], 1 / variances) ** 2
         if _DISPERSION[0] < dispersion < _DISPERSION[1]:
             row[row > 0] /= variances * np.mean(1 / variances)
+    return replace(series, weights=weights)
+
+
+def weigh_loud_stretches(series: Series) -> Series:
+    """Weigh down the stretches whose noise would drown clear changes in the quiet ones."""
+    weights = series.weights.copy()
+    for channel, row in enumerate(weights):
+        _, values, given = series.known(channel)
+        if (n_blocks := (len(values) - 2) // _BLOCK) < 5:
+            continue
+        steps = unit_steps(values, given)
+        rises, bends = (
+            np.median(np.abs(each[: n_blocks * _BLOCK]).reshape(n_blocks, -1), axis=1)
+            for each in (steps, np.diff(steps))
+        )
+        # A block that is partly loud counts as loud, since its neighbour is.
+        levels = maximum_filter1d(bends, 3)
+        quiet, is_rough = np.quantile(levels, 0.1), np.mean(bends > rises) > _MOSTLY
+        if is_rough and 0 < _LOUD * quiet < levels.max():
+            shares = (quiet / np.where(levels > _LOUD / 2 * quiet, levels, quiet)) ** 2
+            block = np.minimum(np.arange(len(values)) // _BLOCK, n_blocks - 1)
+            row[row > 0] *= np.maximum(shares, _LEAST_WEIGHT)[block]
     return replace(series, weights=weights)

@@ -74,4 +74,6 @@ def _positions_of(samples: Indices, positions: Any) -> Any:
         return samples
     if hasattr(positions, "array") and not isinstance(positions.dtype, np.dtype):
         return positions.array[samples]  # pandas keeps time zones and periods.
+    if getattr(getattr(positions, "dtype", None), "time_zone", None):
+        return np.array(positions.gather(samples).to_list(), object)  # NumPy would drop Polars'.
     return np.asarray(positions)[samples]

@@ -122,8 +122,9 @@ class PriceSearch:
         ]
         wanted = self._schwarz(order) * np.array([verdict.variance for verdict in verdicts])
         verdict = Verdict(*np.mean(verdicts, axis=0))
-        # A fit through every node shows no noise, and lines that trace a curved season no change.
+        # A fit through every sample shows no noise, and lines that trace a curved season no change.
         saturated = series.n_nodes <= order * (len(edges) - 1)
+        saturated &= order == 2 or not self._has_replicates(fits)
         if saturated or (
             self.model.correlated and self._has_memory(verdict) and _is_periodic(fits)
         ):
@@ -156,6 +157,11 @@ class PriceSearch:
             excess=misfit / freedom / self.noise.steps[channel] ** 2,
             drifts=long_run > everything,
         )
+
+    def _has_replicates(self, fits: PieceFits) -> bool:
+        """Tell whether tied samples show the noise, even with a level at every node."""
+        scatter = fits.misfits.sum(axis=1) > self.size * self.noise.rounding**2
+        return self.size >= 2 * self.series.n_nodes and bool(scatter.any())
 
     def _has_memory(self, verdict: Verdict) -> bool:
         return verdict.memory > 2 / math.sqrt(self.size)
