@@ -12,6 +12,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skdiffreg._core.input.clock import Clock, count_positions, make_clock
+from skdiffreg._core.input.parameters import find_feature
 from skdiffreg._core.interface.estimator import Estimator
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.splines import Pieces, evaluate_each
@@ -19,7 +20,6 @@ from skdiffreg._core.typing import Floats
 from skdiffreg.regression._inputs import (
     check_repetitions,
     check_targets,
-    find_feature,
     merge_copies,
     split_features,
 )

@@ -22,7 +22,7 @@ from skdiffreg._core.running.parallel import make_run
 from skdiffreg._core.typing import Floats
 from skdiffreg.regression._additive import AdditiveRegressor
 from skdiffreg.regression._free_knots.solve import FreeKnotSolution, fit_free_knots
-from skdiffreg.regression._inputs import check_constraints
+from skdiffreg.regression._inputs import check_constraints, warn_of_far_values
 from skdiffreg.regression._trend.problem import TrendModel, TrendSolution
 from skdiffreg.regression._trend.solve import fit_trends
 
@@ -144,6 +144,8 @@ class TrendFilterRegressor(AdditiveRegressor):
         )
         model.loss.check_data(y, "y")
         beta = check_beta(self.beta)
+        if X.shape[1] > 1 and model.order > 1:
+            warn_of_far_values(X, self._feature_names())
         run = make_run(None, self.verbose)
         found = fit_trends(X, y, weights, model, beta, check_noise_std(self.noise_std), run)
         if not found.converged and not found.warned:

@@ -9,11 +9,13 @@ from sklearn.utils.validation import column_or_1d
 
 from skdiffreg._core.input.arrays import as_floats, check_values
 from skdiffreg._core.input.clock import as_numbers, as_times
-from skdiffreg._core.input.parameters import check_choice
+from skdiffreg._core.input.parameters import check_choice, find_feature
+from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.typing import Floats
 from skdiffreg.regression._trend.problem import SHAPES
 
 _DROP_ROWS = "Drop those rows, or fill them in first, for example with SimpleImputer."
+_STRETCHED = 30  # A feature's span, over that of the middle 90% of its distinct values.
 
 
 def split_features(X: Any) -> tuple[Any, list[np.ndarray]]:
@@ -93,16 +95,20 @@ def merge_copies(X: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats,
     return rows[first, :-1], rows[first, -1], np.add.reduceat(weights[by_value], first)
 
 
-def find_feature(feature: Any, names: Sequence[str], n_features: int, argument: str) -> int:
-    """Return the number of a feature that is given by its name or its number."""
-    if isinstance(feature, str) and feature in names:
-        return names.index(feature)
-    if isinstance(feature, int | np.integer) and -n_features <= feature < n_features:
-        return int(feature) % n_features
-    raise ValueError(
-        f"{argument} names {feature!r}, which is no feature. Give a column's name, or its number "
-        f"from 0 to {n_features - 1}."
-    )
+def warn_of_far_values(X: Floats, names: Sequence[str]) -> None:
+    """Report features whose span, which sets their share of the penalty, is that of a few rows."""
+    stretched = []
+    for feature, column in enumerate(X.T):
+        places = np.unique(column)
+        low, high = np.quantile(places, [0.05, 0.95], method="nearest")
+        if np.ptp(places) > _STRETCHED * (high - low):
+            stretched.append(names[feature] if names else feature)
+    if stretched:
+        warn(
+            f"A few far values stretch the features {stretched}, so their curves will be too "
+            "stiff where most rows lie. Drop those rows, or transform the features, for example "
+            "with a logarithm or QuantileTransformer."
+        )
 
 
 def check_constraints(constraint: Any, names: Sequence[str], n_features: int) -> list[str | None]:

@@ -171,3 +171,12 @@ def test_the_display_shows_a_curve_among_its_partial_residuals(regressor):
 def test_unusable_data(regressor, features, y, message):
     with pytest.raises(ValueError, match=message):
         clone(regressor).fit(features, y)
+
+
+def test_a_far_feature_value_is_reported(recwarn):
+    table = pd.DataFrame(X, columns=["age", "dose"])
+    TrendFilterRegressor().fit(table, Y)
+    assert not recwarn
+    table.loc[0, "dose"] = 9999
+    with pytest.warns(UserWarning, match=r"stretch the features \['dose'\]"):
+        TrendFilterRegressor().fit(table, Y)
