@@ -123,6 +123,7 @@ class GreenOMP(RowTransformer):
     """
 
     _reference_solver = "dense"
+    _count_parameter = "n_knots"
 
     def __init__(
         self,

@@ -129,6 +129,7 @@ class PPTSVD(BlurTransformer):
     """
 
     _gap_remedy = GAP_REMEDY
+    _count_parameter = "k"
 
     def __init__(
         self,

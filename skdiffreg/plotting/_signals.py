@@ -15,7 +15,7 @@ from skdiffreg._core.interface.columns import reads_index
 from skdiffreg._core.interface.estimator import check_own_estimator
 from skdiffreg._core.interface.results import Result
 from skdiffreg.plotting._axes import new_axes
-from skdiffreg.plotting._sources import check_result, solve_row
+from skdiffreg.plotting._sources import check_result, find_column, solve_row
 
 _UNITS = {"D": "days", "h": "hours", "m": "minutes", "s": "seconds", "ms": "ms", "us": "µs"}
 
@@ -107,22 +107,25 @@ class FitDisplay:
         y: ArrayLike | None = None,
         *,
         row: int = 0,
-        feature: int | str = 0,
+        feature: int | str | None = None,
         ax: Any = None,
         **line_kw: Any,
     ) -> Self:
         """Draw what a fitted ``estimator`` makes of ``X``; see `plot`.
 
-        A transformer restores the signal number ``row``, which with ``axis=0`` is a column. A
-        regressor shows the curve of one ``feature``, by number or name, plus its intercept; the
-        data is then ``y`` less the other features' curves.
+        A transformer restores the signal number ``row``, or with ``axis=0`` the column
+        ``feature``, by number or name. A regressor shows the curve of one ``feature`` plus its
+        intercept; the data is then ``y`` less the other features' curves.
+        Both default to the first.
         """
         check_own_estimator(estimator)
         if is_regressor(estimator):
-            name, curve = estimator._trace_curve(X, y, feature)
+            name, curve = estimator._trace_curve(X, y, 0 if feature is None else feature)
             display = cls(**curve).plot(ax, **line_kw)
             display.ax_.set(xlabel=name)
             return display
+        if feature is not None:
+            row = find_column(estimator, feature)
         data, batch = solve_row(estimator, X, row)
         if "knots" not in batch.diagnostics:
             raise ValueError("estimator restores images, not signals. Use ImageDisplay.")

@@ -60,7 +60,10 @@ def test_transform_takes_any_length(estimator, function, name):
     fitted = clone(estimator).set_params(axis=0).fit(TABLE)
     stored = pickle.dumps(fitted)
     single = clone(estimator).fit(TABLE[["pascals"]].to_numpy().T)
-    single.set_params(**single._learned_params())
+    learned = single._learned_params()
+    if name in ("n_knots", "k"):  # A count does not carry over to another length.
+        learned |= {"noise_std": single.noise_std_, name: "auto"}
+    single.set_params(**learned)
     assert_allclose(
         fitted.transform(TABLE[:70])[:, 1], single.fit_transform([TABLE.pascals[:70]])[0]
     )
@@ -88,6 +91,31 @@ def test_shared_knots_join_the_columns():
     assert_allclose(fitted.transform(table).T, rows.transform(table.to_numpy().T))
     with pytest.raises(ValueError, match="shared knots belong to the 90"):
         fitted.transform(table[:50])
+
+
+@pytest.mark.parametrize("kind", [sd.GreenOMP, sd.Segmenter])
+def test_shared_knots_stay_on_their_dates(kind):
+    fitted = kind(axis=0, shared_knots=True, positions="index")
+    assert_allclose(fitted.fit_transform(TABLE), fitted.transform(TABLE))
+    with pytest.raises(ValueError, match="index of X is not that of fit"):
+        fitted.transform(TABLE.shift(10, freq="D"))
+
+
+def test_a_longer_table_gets_the_knots_that_it_needs():
+    clean = np.tile(np.repeat([0.0, 1], 50), 10)[:, None]
+    table = clean + np.random.default_rng(0).normal(0, 0.05, clean.shape)
+    restored = sd.GreenOMP(order=1, boundary="free", axis=0).fit(table[:100]).transform(table)
+    assert np.abs(restored - clean).max() < 0.1
+
+
+def test_a_display_finds_a_column_by_its_name():
+    fitted = sd.L1GradientFitDenoiser(axis=0).fit(TABLE)
+    assert_array_equal(
+        FitDisplay.from_estimator(fitted, TABLE, feature="pascals").data, TABLE.pascals
+    )
+    rows = TABLE.to_numpy().T
+    with pytest.raises(ValueError, match="Pass row"):
+        FitDisplay.from_estimator(sd.L1GradientFitDenoiser().fit(rows), rows, feature=1)
 
 
 def test_searches_pipelines_and_references():

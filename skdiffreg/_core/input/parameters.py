@@ -3,7 +3,7 @@
 import math
 import numbers
 import reprlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -119,3 +119,15 @@ def check_size(size: int, limit: int, what: str, remedy: str) -> None:
     """Refuse work past a stated limit; call it before anything is allocated."""
     if size > limit:
         raise ValueError(f"{what} is limited to {limit:,}, got {size:,}. {remedy}")
+
+
+def find_feature(feature: Any, names: Sequence[str], n_features: int, argument: str) -> int:
+    """Return the number of a feature that is given by its name or its number."""
+    if isinstance(feature, str) and feature in names:
+        return names.index(feature)
+    if isinstance(feature, int | np.integer) and -n_features <= feature < n_features:
+        return int(feature) % n_features
+    raise ValueError(
+        f"{argument} names {feature!r}, which is no feature. Give a column's name, or its number "
+        f"from 0 to {n_features - 1}."
+    )

@@ -52,6 +52,8 @@ def fit_columns(estimator: Any, X: Any) -> Batch:
     states = [group.estimator._fitted_state() for group in groups]
     batch = Batch.join(batches)
     vars(estimator).update(_public_attributes(states, batch.diagnostics), _columns_=states)
+    if reads_index(estimator) and _shares_knots(estimator):
+        estimator._knot_positions_ = groups[0].estimator.positions
     return batch
 
 
@@ -65,10 +67,18 @@ def fitted_groups(estimator: Any, X: Any) -> list[Group]:
                 f"X has {length} rows, but the shared knots belong to the "
                 f"{state['n_features_in_']} of fit. Call fit_transform, or use shared_knots=False."
             )
+        fitted_at = getattr(estimator, "_knot_positions_", None)
+        if fitted_at is not None and not np.array_equal(fitted_at, single.positions):
+            raise ValueError(
+                "The index of X is not that of fit, to which the shared knots belong. Call "
+                "fit_transform, or use shared_knots=False."
+            )
         vars(single).update(state, n_features_in_=length)
-        if single._row_shapes()[0] not in ((-1,), (length,)):  # This fit is tied to its length.
-            single.set_params(noise_std=single.noise_std_, **single._learned_params())
-            single._fit(group.rows)
+        count, is_tied = single._count_parameter, single._row_shapes()[0] != (-1,)
+        if length != state["n_features_in_"] and (count or is_tied):
+            # A count suits one length only, so an automatic one is chosen anew.
+            kept = {name: each for name, each in single._learned_params().items() if name != count}
+            single.set_params(noise_std=single.noise_std_, **kept)._fit(group.rows)
     return groups
 
 

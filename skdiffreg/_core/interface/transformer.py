@@ -68,6 +68,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     """
 
     _gap_remedy: ClassVar[str | None] = None  # Set it to refuse NaN, with this advice.
+    _count_parameter: ClassVar[str | None] = None  # What is learned for one length only.
 
     _first_column: int | None = None  # Set in a copy that serves some columns of a table.
 

@@ -204,7 +204,10 @@ def test_an_estimator_stored_with_an_extension_among_its_fields_opens():
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("level", [0.001, 0.03])
 def test_a_filter_that_amplifies_noise_beyond_its_gain_says_so(level, seed, recwarn):
-    psf, sharp = np.outer(bell(0.8, 3), bell(0.8, 3)), CAMERA[40:104, 70 + 20 * seed :][:, :64] / 255
+    psf, sharp = (
+        np.outer(bell(0.8, 3), bell(0.8, 3)),
+        CAMERA[40:104, 70 + 20 * seed :][:, :64] / 255,
+    )
     data = convolve(sharp, psf) + level * np.random.default_rng(seed).normal(size=sharp.shape)
     harmed = bool(rms(tikhonov(data, psf=psf).values - sharp) > rms(data - sharp))
     assert harmed == (level > 0.01)
