@@ -22,6 +22,8 @@ _SHORT = unsigned(8)  # Over so few samples, blind work costs less than a branch
 _REVISITS = 10  # Reading a sample this often costs about as much as putting it in a hull.
 _MAX_SHED = 16  # A hull's sums are taken anew before subtraction has cost them many digits.
 _RISE, _MASS, _LAST = range(3)  # The columns of the pools.
+# The range of V over beta, at a fall and a rise that are no knots, then at such knots.
+_TUBE = np.array([[-1.0, 1.0], [-1.0, 1.0], [-1.0, -1.0], [1.0, 1.0]])
 
 
 def taut_string(
@@ -198,34 +200,46 @@ def _certify(
     primal minus dual objective (19) is half the weighted square of what these moves change, plus
     what V leaves unpaid of the jumps that are not knots.
     """
-    n = data.shape[1]
+    n, lightest = data.shape[1], weights[0] if len(weights) else 1.0
+    for weight in weights:
+        lightest = min(lightest, weight)
     for row in range(len(data)):
         f, u = data[row], values[row]
-        unit, spread = 1e-300, 0.0  # Squares are taken in this unit, so that they cannot overflow.
-        for i in range(n):
-            unit, spread = max(unit, abs(f[i])), max(spread, abs(f[i] / 2 - f[0] / 2))
-        lightest, per_unit = np.inf, 1 / unit
+        least = most = f[0]
+        for value in f:
+            least, most = _smaller(value, least), _larger(value, most)
+        unit = max(most, -least, 1e-300)  # Squares are taken in this unit, lest they overflow.
+        spread, per_unit = max(most / 2 - f[0] / 2, f[0] / 2 - least / 2), 1 / unit
         misfit = penalty = gap = dual = 0.0
         for i in range(n):
-            weight = weights[i] if len(weights) else 1.0
-            jump = u[i + 1] - u[i] if i < n - 1 else 0.0
-            nearby = abs(f[i]) + abs(u[i]) + abs(f[i + 1] if i < n - 1 else 0.0)
-            knot = abs(jump) / _EPS > 2 * abs(u[i]) + 16 * min(spread, LOCALITY * nearby)
+            weight, following = weights[i] if len(weights) else 1.0, min(i + 1, n - 1)
+            jump, nearby = u[following] - u[i], abs(f[i]) + abs(u[i]) + abs(f[following])
+            knot = abs(jump) / _EPS > 2 * abs(u[i]) + 16 * _smaller(LOCALITY * nearby, spread)
+            free, side = dual + weight * (u[i] - f[i]), np.copysign(1.0, jump)
+            dual = 0.0
             if i < n - 1:
-                is_knot[row, i] = knot
-            free = dual + weight * (u[i] - f[i])
-            dual = np.copysign(beta, jump) if knot else min(max(free, -beta), beta)
-            dual = dual if i < n - 1 else 0.0
+                # A knot closes the tube onto one wall. The table spares a mispredicted branch.
+                case = unsigned(2 * knot + (jump > 0))
+                low, high = beta * _TUBE[case, 0], beta * _TUBE[case, 1]
+                is_knot[row, i], dual = knot, _smaller(_larger(free, low), high)
             misfit += weight * ((u[i] - f[i]) * per_unit) ** 2
             size, moved = abs(jump) * per_unit, ((dual - free) * per_unit) ** 2 / 2
-            unpaid = size * (beta - (dual if jump > 0 else -dual)) * per_unit
-            penalty, gap = (
-                penalty + size,
-                gap + (unpaid + (moved / weight if len(weights) else moved)),
-            )
-            lightest = min(lightest, weight)
+            unpaid = size * (beta - side * dual) * per_unit
+            penalty += size
+            gap += unpaid + (moved / weight if len(weights) else moved)
         objective = misfit / 2 + penalty * beta / unit
         gap = min(gap, objective) + 16 * _EPS * objective
         invisible = lightest * (16 * _EPS * n * (spread / unit)) ** 2
         converged[row] = gap <= tol * objective + invisible
         objectives[row], gaps[row] = objective * unit * unit, gap * unit * unit
+
+
+@inlined_step
+def _smaller(a: float, b: float) -> float:
+    """Do in one instruction what `min`, which minds NaN, does in several."""
+    return a if a < b else b
+
+
+@inlined_step
+def _larger(a: float, b: float) -> float:
+    return a if a > b else b
