@@ -17,9 +17,10 @@ from benchmarks.timing import best_time, duration, in_new_process, machine, time
 from skdiffreg.datasets import make_doppler, make_ramps_and_edges
 from skdiffreg.operators import gaussian_blur
 
-# A fresh process for each size, since peak memory never falls. Linux counts it in KiB.
+# A fresh process for each size, since peak memory never falls. Linux counts it in KiB, and only
+# /proc has the process's own: `getrusage` starts from its parent's.
 GROWTH = """
-import json, resource, tracemalloc, numpy as np, skimage.data, skdiffreg as sd
+import json, tracemalloc, numpy as np, skimage.data, skdiffreg as sd
 from benchmarks.timing import best_time
 from skdiffreg.datasets import make_doppler
 
@@ -34,7 +35,8 @@ solve, f = lambda f: {call}, {kind}({size})
 solve({kind}({small}))
 tracemalloc.start()
 seconds, steps = best_time(lambda: solve(f).n_iter, most=1)
-added, peak = tracemalloc.get_traced_memory()[1], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+added = tracemalloc.get_traced_memory()[1]
+peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 tracemalloc.stop()
 if seconds < 10:
     seconds = best_time(lambda: solve(f), budget=2)[0]
@@ -92,7 +94,7 @@ def thread_row(work, call):
 
 def hash_blocks(n_jobs):
     with ThreadPoolExecutor(n_jobs) as pool:
-        return list(pool.map(hashlib.sha3_256, [bytes(10**7)] * 20))
+        return [done.hexdigest() for done in pool.map(hashlib.sha3_256, [bytes(10**7)] * 20)]
 
 
 def threads():
