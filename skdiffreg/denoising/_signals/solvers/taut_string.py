@@ -207,21 +207,21 @@ def _certify(
         f, u = data[row], values[row]
         least = most = f[0]
         for value in f:
-            least, most = _smaller(value, least), _larger(value, most)
+            least, most = min(least, value), max(most, value)
         unit = max(most, -least, 1e-300)  # Squares are taken in this unit, lest they overflow.
         spread, per_unit = max(most / 2 - f[0] / 2, f[0] / 2 - least / 2), 1 / unit
         misfit = penalty = gap = dual = 0.0
         for i in range(n):
             weight, following = weights[i] if len(weights) else 1.0, min(i + 1, n - 1)
             jump, nearby = u[following] - u[i], abs(f[i]) + abs(u[i]) + abs(f[following])
-            knot = abs(jump) / _EPS > 2 * abs(u[i]) + 16 * _smaller(LOCALITY * nearby, spread)
+            knot = abs(jump) / _EPS > 2 * abs(u[i]) + 16 * min(spread, LOCALITY * nearby)
             free, side = dual + weight * (u[i] - f[i]), np.copysign(1.0, jump)
             dual = 0.0
             if i < n - 1:
                 # A knot closes the tube onto one wall. The table spares a mispredicted branch.
                 case = unsigned(2 * knot + (jump > 0))
                 low, high = beta * _TUBE[case, 0], beta * _TUBE[case, 1]
-                is_knot[row, i], dual = knot, _smaller(_larger(free, low), high)
+                is_knot[row, i], dual = knot, min(max(free, low), high)
             misfit += weight * ((u[i] - f[i]) * per_unit) ** 2
             size, moved = abs(jump) * per_unit, ((dual - free) * per_unit) ** 2 / 2
             unpaid = size * (beta - side * dual) * per_unit
@@ -232,14 +232,3 @@ def _certify(
         invisible = lightest * (16 * _EPS * n * (spread / unit)) ** 2
         converged[row] = gap <= tol * objective + invisible
         objectives[row], gaps[row] = objective * unit * unit, gap * unit * unit
-
-
-@inlined_step
-def _smaller(a: float, b: float) -> float:
-    """Do in one instruction what `min`, which minds NaN, does in several."""
-    return a if a < b else b
-
-
-@inlined_step
-def _larger(a: float, b: float) -> float:
-    return a if a > b else b
