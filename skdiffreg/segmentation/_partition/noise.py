@@ -92,7 +92,12 @@ def channel_spectrum(series: Series, noise: RoughNoise) -> Floats:
     return np.linalg.svd(steps[lengths > 0] / lengths[lengths > 0, None], compute_uv=False) ** 2
 
 
-def weigh_counts(series: Series) -> Series:
+def weigh_uneven_noise(series: Series) -> Series:
+    """Return the series with the weights under which the default rule judges it."""
+    return _weigh_loud_stretches(_weigh_counts(series))
+
+
+def _weigh_counts(series: Series) -> Series:
     """Weigh each channel of counts by its inverse local rate, to even out its noise."""
     weights = series.weights.copy()
     for channel, row in enumerate(weights):
@@ -109,7 +114,7 @@ def weigh_counts(series: Series) -> Series:
     return replace(series, weights=weights)
 
 
-def weigh_loud_stretches(series: Series) -> Series:
+def _weigh_loud_stretches(series: Series) -> Series:
     """Weigh down the stretches whose noise would drown clear changes in the quiet ones."""
     weights = series.weights.copy()
     for channel, row in enumerate(weights):

@@ -7,7 +7,7 @@ import numpy as np
 from skdiffreg._core.noise.memory import lag_one
 from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.segmentation._partition.model import ChangeModel
-from skdiffreg.segmentation._partition.noise import rough_noise, weigh_counts, weigh_loud_stretches
+from skdiffreg.segmentation._partition.noise import rough_noise, weigh_uneven_noise
 from skdiffreg.segmentation._partition.selection import PLACE_COST, PriceSearch, log_size
 from skdiffreg.segmentation._partition.series import PieceFits, Series
 from skdiffreg.segmentation._partition.spikes import confirm_spikes, find_spikes
@@ -34,7 +34,7 @@ class Cuts:
 
 def find_cuts(model: ChangeModel, series: Series) -> Cuts:
     """Segment a series."""
-    series = weigh_loud_stretches(weigh_counts(series)) if model.automatic else series
+    series = weigh_uneven_noise(series) if model.automatic else series
     spikes = np.zeros(series.values.shape, bool)
     if model.automatic or model.robust:
         noise = rough_noise(series)
@@ -72,7 +72,7 @@ def find_cuts(model: ChangeModel, series: Series) -> Cuts:
 
 def find_outliers(series: Series, edges: Indices, order: int) -> Mask:
     """Return the outliers of a series whose cuts are given."""
-    series = weigh_loud_stretches(weigh_counts(series))
+    series = weigh_uneven_noise(series)
     spikes, limits = find_spikes(series, rough_noise(series))
     return confirm_spikes(series, spikes, limits, series.without(spikes).fit(edges, order))
 
