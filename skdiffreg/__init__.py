@@ -1,6 +1,8 @@
 """Recover signals and images with sharp edges by regularising their differences."""
 
 from skdiffreg._core.interface.compare import SolverComparison, compare_solvers
+from skdiffreg._core.noise.estimate import estimate_noise
+from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._former import register_former_names as _register_former_names
 from skdiffreg._precompile import precompile
 from skdiffreg.approximation import GreenOMP, GreenOMPResult, green_omp, inpaint
@@ -48,6 +50,7 @@ __all__ = [
     "InfConvolutionResult",
     "L1Deconvolver",
     "L1GradientFitDenoiser",
+    "NoiseModel",
     "PPTSVDPath",
     "PPTSVDResult",
     "SegmentResult",
@@ -61,6 +64,7 @@ __all__ = [
     "deconvolve",
     "denoise",
     "denoise_path",
+    "estimate_noise",
     "green_omp",
     "inf_convolution",
     "inpaint",

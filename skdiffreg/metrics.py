@@ -18,7 +18,7 @@ from skdiffreg._core.input.arrays import check_array
 from skdiffreg._core.input.parameters import check_integer, check_number, check_size
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.norms import rms
-from skdiffreg._core.running.reference import solve_reference
+from skdiffreg._core.solving.reference import solve_reference
 from skdiffreg._core.typing import Floats
 from skdiffreg.operators._images import gradient_matrix
 

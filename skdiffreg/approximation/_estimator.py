@@ -13,20 +13,25 @@ from skdiffreg._core.input.parameters import (
     check_choice,
     check_flag,
     check_integer,
-    check_noise_std,
     is_auto,
 )
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.transformer import BlockSolver, RowTransformer, learning_sample
-from skdiffreg._core.noise.memory import check_noise
-from skdiffreg._core.noise.signals import signal_noise
+from skdiffreg._core.noise.fitting import given_noise, settle_noise
+from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.selection.criteria import schwarz_penalty
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.approximation._pursuit.codes import CODE_FORMAT, anchors, decode, encode
-from skdiffreg.approximation._pursuit.noise import cautious_noise, relative_noise
-from skdiffreg.approximation._pursuit.problem import ADVICE, KnotModel, make_model
+from skdiffreg.approximation._pursuit.problem import ADVICE, KnotModel, KnotProblem, make_model
 from skdiffreg.approximation._pursuit.search import KnotSearch
-from skdiffreg.approximation._pursuit.selection import choose_n_knots, memory_loss, penalty
+from skdiffreg.approximation._pursuit.selection import (
+    choose_n_knots,
+    count_parameters,
+    knot_freedom,
+    relative_stds,
+)
 from skdiffreg.approximation._pursuit.solve import (
     WeightedSignal,
     approximate,
@@ -65,9 +70,8 @@ class GreenOMP(RowTransformer):
         An ``L`` in place of ``order`` and ``boundary``; its pseudo-inverse is stored.
     positions : array-like of shape (n_features,), optional
         Where the samples lie: numbers or dates, in any order, with ties allowed.
-    noise : {"white", "correlated"}, default="white"
-        ``"correlated"`` lets ``"auto"`` and `score` allow for noise with memory, up to a random
-        walk, which would otherwise pass for many knots.
+    noise : {"white", "correlated"} or NoiseModel, default="white"
+        The noise that ``"auto"`` and `score` allow for; see `estimate_noise`.
     noise_std : float, optional
         The noise level, for ``"auto"`` and `score`. By default it is estimated.
     solver : {"fast", "dense"}, default="fast"
@@ -84,8 +88,10 @@ class GreenOMP(RowTransformer):
     ----------
     n_knots_ : int
         The number of knots, as given or as chosen.
+    noise_ : NoiseModel
+        The noise, as given or as estimated.
     noise_std_ : float
-        The noise level, as given or as estimated.
+        Its standard deviation.
     knots_ : list of ndarray
         The knots of each training row.
     shared_knots_ : ndarray of int, or None
@@ -137,7 +143,7 @@ class GreenOMP(RowTransformer):
         output: str = "signal",
         difference_matrix: Any = None,
         positions: Any = None,
-        noise: str = "white",
+        noise: str | NoiseModel = "white",
         noise_std: float | None = None,
         solver: str = "fast",
         axis: int = 1,
@@ -216,36 +222,28 @@ class GreenOMP(RowTransformer):
     def _learn(self, rows: Floats, run: Run) -> None:
         check_choice(self.output, "output", ("signal", "code"))
         shared = check_flag(self.shared_knots, "shared_knots")
-        check_noise(self.noise)
-        noise_std = check_noise_std(self.noise_std)
+        is_estimated = given_noise(self.get_params(deep=False)) is None
         auto = is_auto(self.n_knots, "n_knots")
         self.n_knots_ = 0 if auto else check_integer(self.n_knots, "n_knots")
         model, sample = self._model(), learning_sample(rows)
         self.pseudo_inverse_, self.code_format_ = model.dictionary, CODE_FORMAT
-        self.noise_std_ = signal_noise(sample, None, model.grid) if noise_std is None else noise_std
+
+        def units(some: Floats) -> Floats:
+            """Return those in which the rows have one noise level, if that is left to `fit`."""
+            is_free = auto and is_estimated
+            return relative_stds(_readings(model, some)) if is_free else np.ones(len(some))
+
+        own = units(sample)
+        readings = _readings(model, sample / own[:, None] if (own != 1).any() else sample)
+        self._set_noise(noise := settle_noise(readings, self.noise, self.noise_std))
         if auto:
-            self.n_knots_ = self._count_knots(model, sample)
+            problems = _problems(model, sample, own, shared=shared)
+            self.n_knots_ = choose_n_knots(problems, readings, noise, is_estimated=is_estimated)
         self.shared_knots_: Indices | None = None
         if shared:
-            problem = shared_problem(model, _signals(rows), self._row_units(model, rows))
+            [problem] = _problems(model, rows, units(rows), shared=True)
             sites = KnotSearch(problem).run(self.n_knots_).knots
             self.shared_knots_ = model.to_samples(problem.known[sites])
-
-    def _count_knots(self, model: KnotModel, rows: Floats) -> int:
-        level, units, signals = self.noise_std_, self._row_units(model, rows), _signals(rows)
-        if self.noise_std is None:
-            level = cautious_noise(level, rows / units[:, None], None, model.grid)
-        if self.shared_knots:
-            return choose_n_knots([shared_problem(model, signals, units)], level, self.noise)
-        problems = [signal.problem(model) for signal in signals]
-        problems = [replace(p, scale=p.scale / u) for p, u in zip(problems, units, strict=True)]
-        return choose_n_knots(problems, level, self.noise)
-
-    def _row_units(self, model: KnotModel, rows: Floats) -> Floats:
-        """Return the units in which the rows have one noise level, if that is left to `fit`."""
-        if self.noise_std is None and is_auto(self.n_knots, "n_knots"):
-            return relative_noise(rows, self.noise_std_, model.grid)
-        return np.ones(len(rows))
 
     def _model(self) -> KnotModel:
         return make_model(
@@ -275,22 +273,14 @@ class GreenOMP(RowTransformer):
         return encode(self._model(), batch.values, knots, sums, shared)
 
     def _criterion(self, rows: Floats) -> Floats:
-        batch, model = self._solve(rows), self._model()
-        found = batch.diagnostics
-        counts = np.count_nonzero(~np.isnan(rows), axis=1)
-        sharers = 1 if self.shared_knots_ is None else len(self.objective_)
-        costs = [
-            penalty(model, count, len(knots), sharers)
-            for count, knots in zip(counts, found["knots"], strict=True)
-        ]
-        if self.noise == "correlated":
-            losses = []
-            for errors, cost in zip(_signals(rows - batch.values), costs, strict=True):
-                residual, weights, _ = errors.at_nodes(model)
-                losses.append(memory_loss(residual, weights, self.noise_std_, cost))
-            return np.array(losses) / counts
-        misfits, variance = 2 * found["objective"], self.noise_std_ * self.noise_std_
-        return (misfits + variance * np.array(costs)) / counts
+        found, model, noise = self._solve(rows).diagnostics, self._model(), self.noise_
+        n_sharing, risks = 1 if self.shared_knots_ is None else len(self.objective_), []
+        fits = zip(_readings(model, rows), found["knots"], found["objective"], strict=True)
+        for readings, knots, objective in fits:
+            count, n = count_parameters(model, len(knots), n_sharing), len(readings.known)
+            freedom = knot_freedom(model, [readings], noise)(count, model.to_nodes(knots))
+            risks.append((2 * objective + noise.std * noise.std * schwarz_penalty(n) * freedom) / n)
+        return np.array(risks)
 
     def _learned_params(self) -> dict[str, Any]:
         return {"n_knots": self.n_knots_}
@@ -301,6 +291,20 @@ class GreenOMP(RowTransformer):
 
 def _signals(rows: Floats) -> list[WeightedSignal]:
     return [WeightedSignal(row, check_weights(None, row)) for row in rows]
+
+
+def _readings(model: KnotModel, rows: Floats) -> list[Readings]:
+    return [Readings.of(row, None, model.grid) for row in rows]
+
+
+def _problems(model: KnotModel, rows: Floats, units: Floats, *, shared: bool) -> list[KnotProblem]:
+    """Pose a search for each row in its unit, or one for the knots that they share."""
+    if shared:
+        return [shared_problem(model, _signals(rows), units)]
+    problems = [signal.problem(model) for signal in _signals(rows)]
+    return [
+        replace(each, scale=each.scale / unit) for each, unit in zip(problems, units, strict=True)
+    ]
 
 
 def _solve_rows(

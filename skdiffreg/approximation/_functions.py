@@ -11,13 +11,14 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg._core.input.arrays import as_floats, check_signal, check_weights
 from skdiffreg._core.input.clock import make_clock
-from skdiffreg._core.input.parameters import check_integer, check_noise_std, is_auto
+from skdiffreg._core.input.parameters import check_integer, is_auto
+from skdiffreg._core.interface.results import noise_fields
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.memory import check_noise
-from skdiffreg._core.noise.signals import signal_noise
+from skdiffreg._core.noise.fitting import given_noise, settle_noise
+from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.typing import Floats
 from skdiffreg.approximation._pursuit.codes import interpolate
-from skdiffreg.approximation._pursuit.noise import cautious_noise
 from skdiffreg.approximation._pursuit.problem import ADVICE, make_model
 from skdiffreg.approximation._pursuit.selection import choose_n_knots
 from skdiffreg.approximation._pursuit.solve import WeightedSignal, approximate
@@ -35,7 +36,7 @@ def green_omp(
     weights: ArrayLike | None = None,
     positions: Any = None,
     difference_matrix: Any = None,
-    noise: str = "white",
+    noise: str | NoiseModel = "white",
     noise_std: float | None = None,
     solver: str = "fast",
 ) -> GreenOMPResult:
@@ -71,9 +72,8 @@ def green_omp(
     difference_matrix : array-like or sparse matrix of shape (n, n), optional
         An ``L`` in place of ``order`` and ``boundary``, such as the Laplacian of a connected
         graph. Either solver stores its pseudo-inverse, so ``n`` is at most 5,000.
-    noise : {"white", "correlated"}, default="white"
-        ``"correlated"`` lets ``"auto"`` allow for noise with memory, up to a random
-        walk, which would otherwise pass for many knots.
+    noise : {"white", "correlated"} or NoiseModel, default="white"
+        The noise that ``"auto"`` allows for; see `estimate_noise`.
     noise_std : float, optional
         The noise level at a sample of weight 1, for ``"auto"``. By default it is estimated.
     solver : {"fast", "dense"}, default="fast"
@@ -99,7 +99,8 @@ def green_omp(
     """
     values = check_signal(signal, "signal")
     data = WeightedSignal(values, check_weights(weights, values))
-    noise, noise_std = check_noise(noise), check_noise_std(noise_std)
+    arguments = {"noise": noise, "noise_std": noise_std}
+    known = given_noise(arguments)
     count = None if is_auto(n_knots, "n_knots") else check_integer(n_knots, "n_knots")
     model = make_model(
         len(values),
@@ -112,14 +113,13 @@ def green_omp(
         difference_matrix=difference_matrix,
     )
     if count is None:
-        if (level := noise_std) is None:
-            noise_std = signal_noise([values], data.weights, model.grid)
-            level = cautious_noise(noise_std, values[None], data.weights, model.grid)
-        count = choose_n_knots([data.problem(model)], level, noise)
+        readings = [Readings.of(values, data.weights, model.grid)]
+        known, is_estimated = settle_noise(readings, noise, noise_std), known is None
+        count = choose_n_knots([data.problem(model)], readings, known, is_estimated=is_estimated)
     result = approximate(model, data, count)
     if not result.converged:
         warn(ADVICE, ConvergenceWarning)
-    return replace(result, noise_std=noise_std, _clock=make_clock(positions))
+    return replace(result, **noise_fields(known), _clock=make_clock(positions))
 
 
 def inpaint(

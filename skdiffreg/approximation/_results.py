@@ -29,8 +29,10 @@ class GreenOMPResult(SplineResult):
         The steps and sweeps of the search.
     converged : bool
         Whether the fit on these knots is accurate. Other knots may still be better.
+    noise : NoiseModel or None
+        The noise, if it was given or ``"auto"`` had to estimate it.
     noise_std : float or None
-        The noise level, if it was given or ``"auto"`` had to estimate it.
+        Its standard deviation.
 
     Examples
     --------

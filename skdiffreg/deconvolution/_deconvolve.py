@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 from numpy.typing import ArrayLike
-from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg._core.input.arrays import check_signal_or_image
 from skdiffreg._core.input.images import check_image_axes
 from skdiffreg._core.input.parameters import (
     check_beta,
     check_image_shape,
-    check_noise_std,
 )
 from skdiffreg._core.interface.results import Result
-from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.interface.warnings import warn_stopped_short
+from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import make_run
+from skdiffreg._core.selection.advice import warn_of_hot_pixels
 from skdiffreg.deconvolution._blur.bases import Shape
 from skdiffreg.deconvolution._inputs import make_operator
 from skdiffreg.deconvolution._penalised.model import (
@@ -29,11 +30,11 @@ from skdiffreg.deconvolution._penalised.model import (
     make_penalised_model,
 )
 from skdiffreg.deconvolution._penalised.review import (
+    review_order,
     states_boundary,
-    warn_of_outlier,
     warn_of_wrong_boundary,
 )
-from skdiffreg.deconvolution._penalised.selection import Choice
+from skdiffreg.deconvolution._penalised.selection import DeconvolveChoice
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -57,9 +58,11 @@ class DeconvolveResult(Result):
         non-zero samples, and at ``order=(1, 2)`` the corners.
     beta : float
         The weight of the penalty, as given or as chosen.
+    noise : NoiseModel or None
+        The noise, if it was given or had to be estimated. An estimate includes what an inexact
+        ``psf`` adds.
     noise_std : float or None
-        The noise level, if it was given or had to be estimated. An estimate includes what an
-        inexact ``psf`` adds.
+        Its ``std``; with Poisson's loss, at a mean of 1.
 
     Examples
     --------
@@ -88,6 +91,7 @@ def deconvolve(
     image_shape: tuple[int, ...] | None = None,
     channel_axis: int | None = None,
     spacing: Sequence[float] | None = None,
+    noise: str | NoiseModel = "auto",
     noise_std: float | None = None,
     solver: str = "fast",
     tol: float | None = None,
@@ -134,6 +138,9 @@ def deconvolve(
         The axis of an image's colours. All have the same blur, and share their edges.
     spacing : sequence of float, optional
         The step along each axis of an image or volume, by which its differences are divided.
+    noise : {"auto", "white", "correlated"} or NoiseModel, default="auto"
+        What ``beta="auto"`` takes the noise to be; see `estimate_noise`. Unless it is given, an
+        ``operator`` that is no convolution is judged on held-out measurements.
     noise_std : float, optional
         For ``beta="auto"``, the standard deviation of the noise at a weight of 1; for counts, at a
         mean of 1 too. By default it is estimated.
@@ -169,52 +176,31 @@ def deconvolve(
     >>> result.values[[0, 31, 34, 71, 74]].round(1) + 0
     array([0., 0., 2., 2., 1.])
     """
+    arguments = dict(locals())
     values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
-    model = make_model(
-        values.shape,
-        operator=operator,
-        psf=psf,
-        boundary=boundary,
-        image_shape=image_shape,
-        channel_axis=channel_axis,
-        order=order,
-        loss=loss,
-        bounds=bounds,
-        weights=weights,
-        spacing=spacing,
-        solver=solver,
-        tol=tol,
-        max_iter=max_iter,
-    )
-    given, noise_std = check_beta(beta), check_noise_std(noise_std)
-    problem = model.problem(values)
-    warn_of_outlier(model, values)
-    choice = model.choose([problem], noise_std, run) if given is None else Choice(given, noise_std)
+    model = make_model(values.shape, arguments)
+    given, problem = check_beta(beta), model.problem(values)
+    warn_of_hot_pixels(model.readings(values), model.forward.psf, model.channels.axis)
+    if given is None:
+        choice = model.choose([values], noise, noise_std, run)
+    else:
+        choice = DeconvolveChoice(given, model.known_noise(noise, noise_std))
     found = model.solve(problem, choice, run)
     if found.converged and states_boundary(model):
         warn_of_wrong_boundary(model, values, problem, found, choice.beta)
+    if given is None:
+        review_order(model, values, problem, found, choice)
     fields = model.describe(problem, found, values.dtype)
-    result = DeconvolveResult(**fields, beta=choice.beta, noise_std=choice.noise_std)
+    std = model.noise_std(values, choice.noise) if noise_std is None else noise_std
+    result = DeconvolveResult(**fields, beta=choice.beta, noise=choice.noise, noise_std=std)
     if not result.converged:
-        warn(
-            f"deconvolve stopped short of the optimum after {result.n_iter} steps, with objective "
-            f"{result.objective:.6g} and duality gap {result.dual_gap:.2g}. {ADVICE}",
-            ConvergenceWarning,
-        )
+        warn_stopped_short("deconvolve", result, ADVICE)
     return result
 
 
-def make_model(
-    data_shape: Shape,
-    *,
-    operator: Any,
-    psf: Any,
-    boundary: Any,
-    image_shape: Any,
-    channel_axis: Any,
-    **settings: Any,
-) -> PenalisedModel:
-    """Check the blur, which acts on each colour, and then the other settings."""
+def make_model(data_shape: Shape, arguments: Mapping[str, Any]) -> PenalisedModel:
+    """Check the blur, which acts on each colour, and then the other ``arguments``."""
+    image_shape, channel_axis = arguments["image_shape"], arguments["channel_axis"]
     plane = None if image_shape is None else check_image_shape(image_shape)
     whole, channels = data_shape if len(data_shape) > 1 else plane or data_shape, Channels()
     if len(whole) == 1 and channel_axis is not None:
@@ -223,13 +209,15 @@ def make_model(
             "image_shape."
         )
     if len(whole) > 1:
-        axis = check_image_axes(whole, channel_axis, settings["spacing"]).channel
+        axis = check_image_axes(whole, channel_axis, arguments["spacing"]).channel
         if axis is not None:
             channels = Channels(axis, whole[axis])
             data_shape = _without_colours(data_shape, channels, "data")
             plane = plane and _without_colours(plane, channels, "image_shape")
-    blur = make_operator(operator, psf, boundary, data_shape, plane)
-    return make_penalised_model(blur, channels, **settings)
+    blur = make_operator(
+        arguments["operator"], arguments["psf"], arguments["boundary"], data_shape, plane
+    )
+    return make_penalised_model(blur, channels, SimpleNamespace(**arguments))
 
 
 def _without_colours(shape: Shape, channels: Channels, name: str) -> Shape:

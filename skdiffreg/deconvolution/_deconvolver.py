@@ -10,25 +10,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdiffreg._core.input.parameters import check_beta, check_noise_std
+from skdiffreg._core.input.parameters import check_beta
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.transformer import (
     BlockSolver,
     learning_sample,
 )
+from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.selection.advice import warn_of_hot_pixels
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._deconvolve import DeconvolveResult, make_model
 from skdiffreg.deconvolution._penalised.model import ADVICE, PenalisedModel
 from skdiffreg.deconvolution._penalised.review import (
+    review_order,
     states_boundary,
-    warn_of_outlier,
     warn_of_wrong_boundary,
 )
-from skdiffreg.deconvolution._penalised.selection import Choice
+from skdiffreg.deconvolution._penalised.selection import DeconvolveChoice
 from skdiffreg.deconvolution._transformer import BlurTransformer
-
-_OWN_PARAMETERS = {"beta", "noise_std", "axis", "n_jobs", "verbose"}  # The model takes the others.
 
 
 class L1Deconvolver(BlurTransformer):
@@ -39,45 +39,22 @@ class L1Deconvolver(BlurTransformer):
     Parameters
     ----------
     operator : matrix or pair of matrices, optional
-        ``A``, of any shape: dense, sparse or a ``LinearOperator``, acting on images flattened in
-        C order. A pair ``(A, A_bar)`` means ``A @ F @ A_bar.T``. With neither this nor ``psf``
-        there is no blur.
+        ``A``, as for `deconvolve`, with one row for each column of ``X``.
     beta : float or "auto", default="auto"
         The weight of the penalty. Larger is smoother. ``"auto"`` minimises an estimate of the
         error.
     order : {0, 1, 2, (1, 2)}, default=1
         The number of differences: 0 gives spikes, 1 constant pieces and 2 linear ones. ``(1, 2)``
         adds both penalties, and suits photographs. Volumes take only 1.
-    psf : array-like, optional
-        The blur's kernel, in place of ``operator``, centred as in ``scipy.ndimage.convolve``. It
-        has no axis for colours.
-    boundary : {"unknown", "neumann", "zero", "periodic"}, default="unknown"
-        What ``psf`` finds beyond the border. With ``"unknown"``, ``z`` reaches as far as the
-        ``psf`` does, and the part within is returned. The others are a reflection, zeros, and the
-        opposite side.
-    loss : {"squared", "poisson"}, default="squared"
-        ``"poisson"`` is for counts: ``sum w (A z - b log A z)``, with ``z >= 0``.
-    bounds : (float or None, float or None), optional
-        The least and the greatest value of ``z``; ``(0, None)`` keeps it from being negative.
+    psf, boundary, loss, bounds
+        As for `deconvolve`.
     weights : array-like, optional
         ``w``, one for each value or pixel of a row, and the same for all rows.
     image_shape : tuple of int, optional
         Treat each row as an image or volume of this shape, colours included, flattened in C
         order. With a rectangular matrix, it is the shape of the restored image.
-    channel_axis : int, optional
-        The axis of an image's colours. All have the same blur, and share their edges.
-    spacing : sequence of float, optional
-        The step along each axis of an image or volume, by which its differences are divided.
-    noise_std : float, optional
-        For ``beta="auto"`` and `score`, the standard deviation of the noise at a weight of 1; for
-        counts, at a mean of 1 too. By default it is estimated.
-    solver : {"fast", "cvxpy"}, default="fast"
-        ``"cvxpy"`` is the slow, literal reference.
-    tol : float, optional
-        The relative duality gap at which to stop. By default it is at most 1e-6 for signals and
-        5e-3 for images.
-    max_iter : int, optional
-        The most steps to take.
+    channel_axis, spacing, noise, noise_std, solver, tol, max_iter
+        As for `deconvolve`. The noise serves `score` too.
     axis : {1, 0}, default=1
         The axis of ``X`` along which a signal runs. With 0 each column is a signal, and has its
         own automatic parameters.
@@ -90,9 +67,10 @@ class L1Deconvolver(BlurTransformer):
     ----------
     beta_ : float
         The weight of the penalty, as given or as chosen.
+    noise_ : NoiseModel
+        The noise, as given or as estimated. An estimate includes what an inexact ``psf`` adds.
     noise_std_ : float
-        The noise level, as given or as estimated. An estimate includes what an inexact ``psf``
-        adds.
+        Its ``std``; with Poisson's loss, at a mean of 1.
     objective_, dual_gap_ : ndarray of shape (n_rows,)
         Each training row's objective, and a bound on its distance from the optimum.
     knots_ : list of ndarray
@@ -134,6 +112,7 @@ class L1Deconvolver(BlurTransformer):
         image_shape: tuple[int, ...] | None = None,
         channel_axis: int | None = None,
         spacing: Sequence[float] | None = None,
+        noise: str | NoiseModel = "auto",
         noise_std: float | None = None,
         solver: str = "fast",
         tol: float | None = None,
@@ -153,6 +132,7 @@ class L1Deconvolver(BlurTransformer):
         self.image_shape = image_shape
         self.channel_axis = channel_axis
         self.spacing = spacing
+        self.noise = noise
         self.noise_std = noise_std
         self.solver = solver
         self.tol = tol
@@ -162,33 +142,36 @@ class L1Deconvolver(BlurTransformer):
         self.verbose = verbose
 
     def _model(self) -> PenalisedModel:
-        given = self.get_params(deep=False)
-        settings = {name: given[name] for name in given.keys() - _OWN_PARAMETERS}
-        return make_model((self.n_features_in_,), **settings)
+        return make_model((self.n_features_in_,), self.get_params(deep=False))
 
     def _learn(self, rows: Floats, run: Run) -> None:
-        model = self._model()
-        beta, noise_std = check_beta(self.beta), check_noise_std(self.noise_std)
-        sample = learning_sample(rows)
-        problems = [model.problem(row) for row in sample]
-        warn_of_outlier(model, rows[np.nanmax(np.abs(rows), axis=1).argmax()])
+        model, beta, sample = self._model(), check_beta(self.beta), list(learning_sample(rows))
+        problem, largest = model.problem(sample[0]), rows[np.nanmax(np.abs(rows), axis=1).argmax()]
+        warn_of_hot_pixels(model.readings(largest), model.forward.psf, model.channels.axis)
         if beta is None:
-            choice = model.choose(problems, noise_std, run)
+            choice = model.choose(sample, self.noise, self.noise_std, run)
+            if states_boundary(model) or problem.is_signal:
+                found = model.solve(problem, choice, run)
+                review_order(model, sample[0], problem, found, choice)
             if states_boundary(model):
-                found = model.solve(problems[0], choice, run)
-                warn_of_wrong_boundary(model, sample[0], problems[0], found, choice.beta)
+                warn_of_wrong_boundary(model, sample[0], problem, found, choice.beta)
         else:
-            choice = Choice(beta, model.noise(problems, run) if noise_std is None else noise_std)
-        assert choice.noise_std is not None
-        self.beta_, self.noise_std_ = choice.beta, choice.noise_std
+            choice = DeconvolveChoice(beta, model.noise(sample, self.noise, self.noise_std))
+        self.beta_, self._holds_out_ = choice.beta, model.holds_out(self.noise, self.noise_std)
+        self._set_noise(choice.noise)
+        self.noise_std_ = self.noise_std or model.noise_std(sample[0], choice.noise)
         self._shapes_ = dict(zip(("data", "solution"), model.shapes, strict=True))
 
     def _block_solver(self) -> BlockSolver:
         return partial(_restore, self._model(), self.beta_)
 
     def _criterion(self, rows: Floats) -> Floats:
-        rate = partial(_rate, self._model(), self.beta_, self.noise_std_)
-        return self._solve(rows, solver=rate).values
+        model, holds_out = self._model(), getattr(self, "_holds_out_", False)
+        noise: Any = (
+            self.noise_ if hasattr(self, "_noise_") else model.known_noise("auto", self.noise_std_)
+        )
+        risk = partial(model.risk, beta=self.beta_, noise=noise, holds_out=holds_out)
+        return self._rate(risk, rows)
 
     def _learned_params(self) -> dict[str, Any]:
         return {"beta": self.beta_}
@@ -204,13 +187,7 @@ def _restore(model: PenalisedModel, beta: float, rows: Floats, run: Run) -> Batc
     results = []
     for row in rows:
         problem = model.problem(row)
-        found = model.solve(problem, Choice(beta, None), run)
+        found = model.solve(problem, DeconvolveChoice(beta), run)
         results.append(DeconvolveResult(**model.describe(problem, found, row.dtype), beta=beta))
     batch = Batch.of(results)
     return batch if run.diagnostics else replace(batch, diagnostics={})
-
-
-def _rate(model: PenalisedModel, beta: float, noise_std: float, rows: Floats, run: Run) -> Batch:
-    """Return a batch with each row's risk as its value."""
-    risks = np.array([model.risk(row, beta, noise_std) for row in rows])
-    return Batch(values=risks, n_iter=np.zeros(len(rows), int), converged=np.ones(len(rows), bool))

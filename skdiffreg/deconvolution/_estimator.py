@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdiffreg._core.input.parameters import check_noise_std
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.transformer import BlockSolver
+from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Basis, Count, Shape
@@ -19,12 +19,16 @@ from skdiffreg.deconvolution._blur.operators import Operator
 from skdiffreg.deconvolution._inputs import (
     GAP_REMEDY,
     check_k,
-    check_settings,
+    check_truncated_model,
     make_svd_operator,
 )
 from skdiffreg.deconvolution._transformer import BlurTransformer
 from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution
-from skdiffreg.deconvolution._truncated.criterion import criterion, estimate_noise, without_trend
+from skdiffreg.deconvolution._truncated.criterion import (
+    TruncationCriterion,
+    settle_truncated_noise,
+    without_trend,
+)
 from skdiffreg.deconvolution._truncated.planning import plan_solve
 from skdiffreg.deconvolution._truncated.problem import Truncation, make_truncation
 from skdiffreg.deconvolution._truncated.solver import (
@@ -60,30 +64,14 @@ class PPTSVD(BlurTransformer):
     order : int, default=1
         The number of differences: 0 gives spikes, 1 constant pieces, 2 linear ones and
         3 quadratic ones.
-    psf : array-like, optional
-        The blur's kernel, in place of ``operator``, centred as in ``scipy.ndimage.convolve``.
-    boundary : {"neumann", "zero", "periodic", "unknown"}, default="neumann"
-        What ``psf`` finds beyond the border: a reflection, zeros, the opposite side, or more of
-        the scene, as in a photograph. Data that contradicts one of the first three gives a
-        warning, and ``k="auto"`` then takes the border as unknown.
+    psf, boundary
+        As for `pptsvd`.
     image_shape : (int, int), optional
         Treat each row as an image of this shape, flattened in C order. With a rectangular
         matrix, it is the shape of the restored image.
-    truncation : {"largest", "square"}, default="largest"
-        For a separable blur, ``"square"`` keeps ``k`` singular values of each axis, and ``k``
-        may be a pair.
-    basis : {"svd", "lanczos"}, default="svd"
-        ``"lanczos"`` takes ``k`` steps of bidiagonalisation for each row, in place of an SVD.
-    noise_std : float, optional
-        The standard deviation of the noise, for ``k="auto"`` and `score`. By default it is
-        estimated.
-    solver : {"fast", "cvxpy"}, default="fast"
-        ``"cvxpy"`` is the slow, literal reference.
-    tol : float, optional
-        The relative duality gap at which to stop. By default signals are solved to rounding,
-        and images to 1e-4.
-    max_iter : int, optional
-        The most pivots or steps to take for a row.
+    truncation, basis, noise, noise_std, solver, tol, max_iter
+        As for `pptsvd`. With ``basis="lanczos"`` each row has its own basis, and the noise serves
+        `score` too.
     axis : {1, 0}, default=1
         The axis of ``X`` along which a signal runs. With 0 each column is a signal, and has its
         own automatic parameters.
@@ -99,8 +87,10 @@ class PPTSVD(BlurTransformer):
     boundary_ : str or None
         The boundary that is used: as given, or ``"unknown"`` if ``k="auto"`` met rows that
         contradict it. None for an ``operator``.
+    noise_ : NoiseModel
+        The noise, as given or as estimated.
     noise_std_ : float
-        The noise level, as given or as estimated.
+        Its ``std``.
     objective_, dual_gap_ : ndarray of shape (n_rows,)
         Each training row's penalty ``|L z|_1``, and a bound on its distance from the optimum.
     knots_ : list of ndarray
@@ -142,6 +132,7 @@ class PPTSVD(BlurTransformer):
         image_shape: tuple[int, int] | None = None,
         truncation: str = "largest",
         basis: str = "svd",
+        noise: str | NoiseModel = "auto",
         noise_std: float | None = None,
         solver: str = "fast",
         tol: float | None = None,
@@ -158,6 +149,7 @@ class PPTSVD(BlurTransformer):
         self.image_shape = image_shape
         self.truncation = truncation
         self.basis = basis
+        self.noise = noise
         self.noise_std = noise_std
         self.solver = solver
         self.tol = tol
@@ -176,14 +168,17 @@ class PPTSVD(BlurTransformer):
 
     def _learn(self, rows: Floats, run: Run) -> None:
         blur = self._make_operator()
-        settings = check_settings(self.order, self.solver, self.tol, self.max_iter, blur.shape)
+        settings = check_truncated_model(
+            self.order, self.solver, self.tol, self.max_iter, blur.shape
+        )
         method = make_truncation(blur, self.truncation, self.basis, settings.order)
-        k, noise_std = check_k(self.k, method.per_axis), check_noise_std(self.noise_std)
-
-        problems, self.k_, noise_std = plan_solve(method, settings, rows, k, noise_std, run)
-        if noise_std is None:
-            noise_std = estimate_noise([without_trend(each, settings.order) for each in problems])
-        self.noise_std_, self.boundary_ = noise_std, problems[0].boundary
+        k, arguments = check_k(self.k, method.per_axis), self.get_params(deep=False)
+        problems, self.k_, noise = plan_solve(method, settings, rows, k, arguments, run)
+        if noise is None:
+            level = [without_trend(each, settings.order) for each in problems]
+            noise = settle_truncated_noise(level, self.noise, None)
+        self._set_noise(noise)
+        self.boundary_ = problems[0].boundary
         self._shapes_ = {"data": blur.data_shape, "solution": blur.shape}
         self._method_ = store_settings(settings)
         self._solver_ = None
@@ -204,7 +199,7 @@ class PPTSVD(BlurTransformer):
         return self._row_solver().restore
 
     def _criterion(self, rows: Floats) -> Floats:
-        rater = _RowRater(self._row_solver(), self._make_operator(), self.noise_std_)
+        rater = _RowRater(self._row_solver(), self._make_operator(), self.noise_)
         return self._solve(rows, solver=rater.rate).values
 
     def _learned_params(self) -> dict[str, Any]:
@@ -248,15 +243,16 @@ class _RowRater:
 
     solver: _RowSolver
     operator: Operator
-    noise_std: float
+    noise: NoiseModel
 
     def rate(self, rows: Floats, run: Run) -> Batch:
         """Return a batch with each row's criterion as its value."""
         table = []
         for row in rows:
             solution, basis = self.solver.solve(row, run)
-            data, freedom = row.reshape(self.solver.data_shape), basis.freedom(self.solver.k)
-            rating = criterion(self.operator, data, solution.values, freedom, self.noise_std)
+            data = row.reshape(self.solver.data_shape)
+            criterion = TruncationCriterion(self.operator, data, basis, self.noise)
+            rating = criterion(solution.values, self.solver.k)
             table.append((rating, solution.n_iter, solution.converged))
         ratings, n_iter, converged = map(np.array, zip(*table, strict=True))
         return Batch(values=ratings, n_iter=n_iter, converged=converged)

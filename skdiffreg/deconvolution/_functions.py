@@ -8,19 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from skdiffreg._core.input.parameters import check_integer, check_noise_std
-from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.input.parameters import check_integer
+from skdiffreg._core.interface.warnings import warn, warn_stopped_short
+from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import make_run, progress_bar
 from skdiffreg.deconvolution._inputs import (
     check_data,
     check_k,
-    check_settings,
+    check_truncated_model,
     make_svd_operator,
 )
 from skdiffreg.deconvolution._results import PPTSVDPath, PPTSVDResult
 from skdiffreg.deconvolution._truncated.planning import plan_path, plan_solve
 from skdiffreg.deconvolution._truncated.problem import make_truncation
-from skdiffreg.deconvolution._truncated.selection import rate, trace, warn_at_end
+from skdiffreg.deconvolution._truncated.selection import MeanCriterion, trace, warn_at_end
 from skdiffreg.deconvolution._truncated.solver import make_result, make_solver
 
 
@@ -35,6 +36,7 @@ def pptsvd(
     image_shape: tuple[int, int] | None = None,
     truncation: str = "largest",
     basis: str = "svd",
+    noise: str | NoiseModel = "auto",
     noise_std: float | None = None,
     solver: str = "fast",
     tol: float | None = None,
@@ -73,8 +75,10 @@ def pptsvd(
         may be a pair.
     basis : {"svd", "lanczos"}, default="svd"
         ``"lanczos"`` takes ``k`` steps of bidiagonalisation in place of an SVD.
+    noise : {"auto", "white", "correlated"} or NoiseModel, default="auto"
+        What ``k="auto"`` takes the noise to be; see `estimate_noise`.
     noise_std : float, optional
-        The standard deviation of the noise, for ``k="auto"``. By default it is estimated.
+        The standard deviation of white noise. By default it is estimated.
     solver : {"fast", "cvxpy"}, default="fast"
         ``"cvxpy"`` is the slow, literal reference.
     tol : float, optional
@@ -108,21 +112,18 @@ def pptsvd(
     >>> result.knots.tolist(), np.allclose(result, sharp)
     ([30, 60], True)
     """
+    arguments = dict(locals())
     values, run = check_data(data), make_run(None, verbose)
     blur = make_svd_operator(operator, psf, boundary, values.shape, image_shape)
-    settings = check_settings(order, solver, tol, max_iter, blur.shape)
+    settings = check_truncated_model(order, solver, tol, max_iter, blur.shape)
     method = make_truncation(blur, truncation, basis, settings.order)
-    count, noise_std = check_k(k, method.per_axis), check_noise_std(noise_std)
+    count = check_k(k, method.per_axis)
 
-    [problem], count, noise_std = plan_solve(method, settings, values[None], count, noise_std, run)
+    [problem], count, found = plan_solve(method, settings, values[None], count, arguments, run)
     solution = make_solver(settings, problem.basis, count).solve(problem.expanded, run)
     if not solution.converged:
-        warn(
-            f"pptsvd stopped short of the optimum, with a duality gap of {solution.dual_gap:.2g} "
-            f"on an objective of {solution.objective:.6g}. {settings.advice}",
-            ConvergenceWarning,
-        )
-    return make_result(solution, problem.basis, count, values.dtype, noise_std, problem.boundary)
+        warn_stopped_short("pptsvd", solution, settings.advice)
+    return make_result(solution, problem.basis, count, values.dtype, found, problem.boundary)
 
 
 def pptsvd_path(
@@ -136,6 +137,7 @@ def pptsvd_path(
     image_shape: tuple[int, int] | None = None,
     truncation: str = "largest",
     basis: str = "svd",
+    noise: str | NoiseModel = "auto",
     noise_std: float | None = None,
     solver: str = "fast",
     tol: float | None = None,
@@ -153,7 +155,7 @@ def pptsvd_path(
     ks : array-like of int, optional
         The values of ``k``, in any order. By default they rise to a little past TSVD's choice,
         and a boundary that the data contradicts is taken as unknown.
-    order, psf, boundary, image_shape, truncation, basis, noise_std, solver, tol, max_iter
+    order, psf, boundary, image_shape, truncation, basis, noise, noise_std, solver, tol, max_iter
         As in `pptsvd`.
     verbose : int, default=0
         Whether to show a progress bar over ``ks``.
@@ -173,13 +175,15 @@ def pptsvd_path(
     >>> path.objectives.round(6).tolist(), path.best.k
     ([0.0, 3.0, 3.0], 12)
     """
+    arguments = dict(locals())
     values, run = check_data(data), make_run(None, verbose)
     blur = make_svd_operator(operator, psf, boundary, values.shape, image_shape)
-    settings = check_settings(order, solver, tol, max_iter, blur.shape)
+    settings = check_truncated_model(order, solver, tol, max_iter, blur.shape)
     method = make_truncation(blur, truncation, basis, settings.order)
-    counts, noise_std = None if ks is None else _check_ks(ks), check_noise_std(noise_std)
+    counts = None if ks is None else _check_ks(ks)
 
-    problem, tried, noise_std = plan_path(method, settings, values, counts, noise_std)
+    problem, tried, found = plan_path(method, settings, values, counts, arguments)
+    criterion = MeanCriterion([problem], found)
     rising, places = np.unique(tried, return_inverse=True)
 
     results, ratings = [], []
@@ -188,9 +192,9 @@ def pptsvd_path(
             rising.tolist(), trace(problem, settings, rising.tolist()), strict=True
         ):
             results.append(
-                make_result(solution, problem.basis, k, values.dtype, noise_std, problem.boundary)
+                make_result(solution, problem.basis, k, values.dtype, found, problem.boundary)
             )
-            ratings.append(rate(problem, k, solution.values, noise_std))
+            ratings.append(criterion([solution.values], k))
             bar.update()
     if short := [result.k for result in results if not result.converged]:
         warn(

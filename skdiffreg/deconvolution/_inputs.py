@@ -13,10 +13,10 @@ from skdiffreg._core.input.parameters import (
     check_image_shape,
     check_integer,
     check_size,
-    check_stopping,
     is_auto,
 )
 from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.solving.settings import check_settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Count, Shape
 from skdiffreg.deconvolution._blur.convolution import PAD_MODES, Convolution, profiles
@@ -52,7 +52,7 @@ def check_data(data: Any) -> Floats:
     return values
 
 
-def check_settings(
+def check_truncated_model(
     order: Any, solver: Any, tol: Any, max_iter: Any, shape: Shape
 ) -> TruncatedSettings:
     """Check what is minimised and how, for solutions of ``shape``."""
@@ -60,10 +60,10 @@ def check_settings(
     if len(shape) == 2 and 2 <= order < min(shape):
         remedy = "Use order=1, or restore the image in tiles."
         check_size(max(shape), MAX_HIGH_ORDER_SIDE, f"At order {order}, an image's side", remedy)
-    solver = check_choice(solver, "solver", ("fast", "cvxpy"))
-    if solver == "cvxpy":
+    settings = check_settings(solver, tol, max_iter)
+    if settings.solver == "cvxpy":
         check_reference_entries(math.prod(shape))
-    return TruncatedSettings(order, solver, *check_stopping(tol, max_iter))
+    return TruncatedSettings(order, *settings)
 
 
 def check_k(k: Any, per_axis: bool) -> Count | None:

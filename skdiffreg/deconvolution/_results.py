@@ -28,8 +28,10 @@ class PPTSVDResult(Result):
         begins; at order 0, the non-zero samples.
     k : int or pair of int
         The number of singular values kept: as given, capped or chosen.
+    noise : NoiseModel or None
+        The noise, if it was given or had to be estimated.
     noise_std : float or None
-        The noise level, if it was given or had to be estimated.
+        Its ``std``.
     boundary : str or None
         The boundary that was used: as given, or ``"unknown"`` if the data contradicted that and
         ``k`` was ``"auto"``. None for an ``operator``.
@@ -108,8 +110,8 @@ class TikhonovResult(Result):
         The solution is smooth.
     lam : float
         The regularisation parameter, as given or as chosen.
-    noise_std : float or None
-        The noise level, if it was given or ``"auto"`` had to estimate it.
+    noise, noise_std
+        As in `PPTSVDResult`.
     boundary : str or None
         The boundary that was used: as given, or ``"unknown"`` if the data contradicted that and
         ``lam`` was ``"auto"``. None for an ``operator``.

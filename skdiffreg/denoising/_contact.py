@@ -9,12 +9,16 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg._core.input.arrays import check_signal
-from skdiffreg._core.input.parameters import check_noise_std, check_number
+from skdiffreg._core.input.parameters import check_number
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg.denoising._inputs import make_model, settle_noise
+from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.solving.settings import Settings
+from skdiffreg.denoising._choice import choose
+from skdiffreg.denoising._inputs import make_model
 from skdiffreg.denoising._results import ContactProblem
-from skdiffreg.denoising._signals import SignalModel, make_signal_model
 from skdiffreg.denoising._signals.large_numbers import name_culprit
+from skdiffreg.denoising._signals.model import SignalModel, make_signal_model
 from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
 
 
@@ -27,7 +31,7 @@ def beta_max(
     quantile: float = 0.5,
     constraint: str | None = None,
     bounds: tuple[float | None, float | None] | None = None,
-    noise: str = "white",
+    noise: str | NoiseModel = "white",
     weights: ArrayLike | None = None,
     positions: ArrayLike | None = None,
     noise_std: float | None = None,
@@ -58,26 +62,11 @@ def beta_max(
     >>> round(beta_max([0, 0, 0, 1, 1, 1], order=1), 9)
     1.5
     """
+    arguments = dict(locals())
     values = check_signal(signal, "signal")
-    model = make_model(
-        values,
-        alpha=alpha,
-        order=order,
-        loss=loss,
-        quantile=quantile,
-        constraint=constraint,
-        bounds=bounds,
-        noise=noise,
-        spacing=None,
-        boundary=None,
-        weights=weights,
-        positions=positions,
-        channel_axis=None,
-    )
-    noise_std = check_noise_std(noise_std)
+    model = make_model(values, arguments)
     model.loss.check_data(values, "signal")
-    if model.loss.name == "huber":
-        model, _ = settle_noise(model, [values], noise_std, choosing=False)
+    model = choose(model, [values], arguments, Run()).model
     assert isinstance(model, SignalModel)
     return model.beta_max(values)
 
@@ -114,7 +103,7 @@ def contact_problem(
     (array([2]), array([3]))
     """
     values = check_signal(signal, "signal", gaps="Fill the gaps with denoise first.")
-    model = make_signal_model(values, alpha=alpha, order=order)
+    model = make_signal_model(values, Settings(), alpha=alpha, order=order)
     beta = check_number(beta, "beta", positive=True)
     if len(values) <= model.order:
         raise ValueError(

@@ -2,50 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skdiffreg._core.input.parameters import check_beta, check_image_shape
-from skdiffreg._core.interface.results import Batch, Result
+from skdiffreg._core.input.parameters import check_image_shape
+from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.transformer import (
     BlockSolver,
     RowTransformer,
     along_axis,
     learning_sample,
 )
-from skdiffreg._core.running.parallel import Run, make_run, map_blocks
+from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._inputs import (
-    InfModel,
-    Model,
-    at_noise,
-    choose_beta,
-    choose_betas,
-    make_inf_model,
-    make_model,
-    noise_level,
-    settle_noise,
-)
-from skdiffreg.denoising._results import InfConvolutionResult
-from skdiffreg.denoising._signals import SignalModel
+from skdiffreg.denoising._choice import at_noise, choose
+from skdiffreg.denoising._inputs import InfModel, Model, make_inf_model, make_model
+from skdiffreg.denoising._signals.model import SignalModel
 
 
 class _Denoiser(RowTransformer):
     """What the two denoisers do alike: see rows as signals or images, and rate each fit."""
 
     image_shape: tuple[int, ...] | None
-    channel_axis: int | None
-    positions: ArrayLike | None
-    solver: str
-    tol: float | None
-    max_iter: int | None
     n_features_in_: int
+    _beta_names: ClassVar[tuple[str, ...]]
 
     def _shape(self) -> tuple[int, ...]:
         if self.image_shape is None:
@@ -60,46 +48,62 @@ class _Denoiser(RowTransformer):
     def _row_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return self._shape(), self._shape()
 
-    def _examples(self, rows: Floats) -> list[Floats]:
-        return list(learning_sample(rows).reshape(-1, *self._shape()))
+    @abstractmethod
+    def _make_model(self, example: Floats, params: dict[str, Any]) -> Any:
+        """Check the parameters for data shaped like ``example``."""
 
-    def _settings(self) -> dict[str, Any]:
-        return {
-            "data": np.broadcast_to(0.0, self._shape()),
-            "weights": None,
-            "positions": self.positions,
-            "channel_axis": self.channel_axis,
-            "solver": self.solver,
-            "tol": self.tol,
-            "max_iter": self.max_iter,
-        }
+    def _model(self) -> Any:
+        model = self._make_model(np.broadcast_to(0.0, self._shape()), self.get_params(deep=False))
+        return at_noise(model, self.noise_) if hasattr(self, "noise_") else model
 
-    def _each_risk(self, risk: Callable[..., float], rows: Floats) -> Floats:
-        run = make_run(self.n_jobs, self.verbose)
-        return np.concatenate(map_blocks(partial(_rate_each, risk, self._shape()), rows, run))
+    def _learn(self, rows: Floats, run: Run) -> None:
+        model, examples = self._model(), list(learning_sample(rows).reshape(-1, *self._shape()))
+        model.loss.check_data(rows, "X")
+        _, betas, noise = choose(
+            model, examples, self.get_params(deep=False), run, needs_noise=True
+        )
+        self._set_noise(noise)
+        for name, beta in zip(self._beta_names, betas, strict=True):
+            setattr(self, f"{name}_", beta)
+
+    def _betas(self) -> list[float]:
+        return [getattr(self, f"{name}_") for name in self._beta_names]
+
+    def _block_solver(self) -> BlockSolver:
+        return partial(_solve_each, self._model(), self._betas(), self._shape())
+
+    def _criterion(self, rows: Floats) -> Floats:
+        return self._rate(
+            partial(_risk, self._model(), self._betas(), self.noise_, self._shape()), rows
+        )
+
+    def _learned_params(self) -> dict[str, Any]:
+        learned: dict[str, Any] = dict(zip(self._beta_names, self._betas(), strict=True))
+        return learned | {"noise": self.noise_, "noise_std": None}
+
+    def _convergence_advice(self) -> str:
+        return str(self._model().advice)
 
 
 def _solve_each(
-    solve: Callable[..., Result], shape: tuple[int, ...], rows: Floats, run: Run
+    model: Any, betas: list[float], shape: tuple[int, ...], rows: Floats, run: Run
 ) -> Batch:
-    return Batch.of([solve(row.reshape(shape), run=run) for row in rows])
+    if isinstance(model, SignalModel):
+        return model.solve_rows(rows, run, beta=betas[0])
+    return Batch.of([model.solve(row.reshape(shape), *betas, run=run) for row in rows])
 
 
 def _split_each(
-    solve: Callable[..., InfConvolutionResult], shape: tuple[int, ...], rows: Floats, run: Run
+    model: Any, betas: list[float], shape: tuple[int, ...], rows: Floats, run: Run
 ) -> Batch:
-    results = (solve(row.reshape(shape), run=run) for row in rows)
+    results = (model.solve(row.reshape(shape), *betas, run=run) for row in rows)
     return Batch.of([replace(result, values=np.stack(result.parts)) for result in results])
 
 
-def _rate_each(
-    risk: Callable[..., float], shape: tuple[int, ...], rows: Floats, run: Run
-) -> Floats:
-    return np.array([risk(row.reshape(shape), run=run) for row in rows])
-
-
-def _risk_at(model: Model, beta: float, noise_std: float, data: Floats, run: Run) -> float:
-    return next(model.path(data, [beta], noise_std, run))[1]
+def _risk(
+    model: Any, betas: list[float], noise: NoiseModel, shape: tuple[int, ...], row: Floats
+) -> float:
+    return float(model.risk(row.reshape(shape), *betas, noise=noise, run=Run()))
 
 
 class L1GradientFitDenoiser(_Denoiser):
@@ -148,8 +152,10 @@ class L1GradientFitDenoiser(_Denoiser):
     ----------
     beta_ : float
         The beta that `transform` uses.
+    noise_ : NoiseModel
+        The noise, as given or as estimated.
     noise_std_ : float
-        The noise level, as given or as estimated.
+        Its ``std``.
     objective_, dual_gap_ : ndarray of shape (n_rows,)
         Each training row's objective, and a bound on its distance from the optimum.
     knots_ : list of ndarray
@@ -175,6 +181,8 @@ class L1GradientFitDenoiser(_Denoiser):
     [array([3])]
     """
 
+    _beta_names = ("beta",)
+
     def __init__(
         self,
         alpha: float = 0.0,
@@ -185,7 +193,7 @@ class L1GradientFitDenoiser(_Denoiser):
         quantile: float = 0.5,
         constraint: str | None = None,
         bounds: tuple[float | None, float | None] | None = None,
-        noise: str = "white",
+        noise: str | NoiseModel = "white",
         spacing: Sequence[float] | None = None,
         boundary: str | None = None,
         image_shape: tuple[int, ...] | None = None,
@@ -220,44 +228,8 @@ class L1GradientFitDenoiser(_Denoiser):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _model(self) -> Model:
-        model = make_model(
-            alpha=self.alpha,
-            order=self.order,
-            loss=self.loss,
-            quantile=self.quantile,
-            constraint=self.constraint,
-            bounds=self.bounds,
-            noise=self.noise,
-            spacing=self.spacing,
-            boundary=self.boundary,
-            **self._settings(),
-        )
-        return at_noise(model, self.noise_std_) if hasattr(self, "noise_std_") else model
-
-    def _learn(self, rows: Floats, run: Run) -> None:
-        model, beta, examples = self._model(), check_beta(self.beta, "beta"), self._examples(rows)
-        model.loss.check_data(rows, "X")
-        model, self.noise_std_ = settle_noise(
-            model, examples, self.noise_std, choosing=beta is None
-        )
-        self.beta_ = choose_beta(model, examples, self.noise_std_, run) if beta is None else beta
-
-    def _block_solver(self) -> BlockSolver:
-        model = self._model()
-        if isinstance(model, SignalModel):
-            return partial(model.solve_rows, beta=self.beta_)
-        return partial(_solve_each, partial(model.solve, beta=self.beta_), self._shape())
-
-    def _criterion(self, rows: Floats) -> Floats:
-        return self._each_risk(partial(_risk_at, self._model(), self.beta_, self.noise_std_), rows)
-
-    def _learned_params(self) -> dict[str, Any]:
-        scale = {"noise_std": self.noise_std_} if self.loss == "huber" else {}
-        return {"beta": self.beta_, **scale}
-
-    def _convergence_advice(self) -> str:
-        return self._model().advice
+    def _make_model(self, example: Floats, params: dict[str, Any]) -> Model:
+        return make_model(example, params)
 
 
 class InfConvolutionDenoiser(_Denoiser):
@@ -273,7 +245,7 @@ class InfConvolutionDenoiser(_Denoiser):
         unbiased estimate of the error on at most 16 rows.
     beta2 : float or "auto", default="auto"
         The price of bends.
-    image_shape, channel_axis, positions, noise_std
+    image_shape, channel_axis, positions, noise, noise_std
         As for `L1GradientFitDenoiser`.
     solver : {"fast", "alternating", "cvxpy"}, default="fast"
         ``"fast"`` finds both parts at once, ``"alternating"`` is the paper's method, and
@@ -288,7 +260,7 @@ class InfConvolutionDenoiser(_Denoiser):
     ----------
     beta1_, beta2_ : float
         The betas that `transform` uses.
-    noise_std_, objective_, dual_gap_, knots_, n_iter_, n_features_in_, feature_names_in_
+    noise_, noise_std_, objective_, dual_gap_, knots_, n_iter_, n_features_in_, feature_names_in_
         As for `L1GradientFitDenoiser`.
 
     See Also
@@ -304,6 +276,8 @@ class InfConvolutionDenoiser(_Denoiser):
     array([[-3., -3., -3.,  3.,  3.,  3.]])
     """
 
+    _beta_names = ("beta1", "beta2")
+
     def __init__(
         self,
         beta1: float | Literal["auto"] = "auto",
@@ -312,6 +286,7 @@ class InfConvolutionDenoiser(_Denoiser):
         image_shape: tuple[int, ...] | None = None,
         channel_axis: int | None = None,
         positions: ArrayLike | None = None,
+        noise: str | NoiseModel = "white",
         noise_std: float | None = None,
         solver: str = "fast",
         tol: float | None = None,
@@ -321,6 +296,7 @@ class InfConvolutionDenoiser(_Denoiser):
         verbose: int = 0,
     ) -> None:
         self.beta1 = beta1
+        self.noise = noise
         self.beta2 = beta2
         self.image_shape = image_shape
         self.channel_axis = channel_axis
@@ -348,31 +324,9 @@ class InfConvolutionDenoiser(_Denoiser):
             The jumps, with mean 0, and the smooth rest.
         """
         check_is_fitted(self)
-        solver = partial(_split_each, self._row_solver(), self._shape())
+        solver = partial(_split_each, self._model(), self._betas(), self._shape())
         parts = self._solve(self._check_rows(X, reset=False), solver=solver).values
         return parts[:, : self.n_features_in_], parts[:, self.n_features_in_ :]
 
-    def _model(self) -> InfModel:
-        return make_inf_model(**self._settings())
-
-    def _row_solver(self) -> Callable[..., InfConvolutionResult]:
-        return partial(self._model().solve, **self._learned_params())
-
-    def _learn(self, rows: Floats, run: Run) -> None:
-        model, examples = self._model(), self._examples(rows)
-        betas = check_beta(self.beta1, "beta1"), check_beta(self.beta2, "beta2")
-        self.noise_std_ = noise_level(model, examples, self.noise_std)
-        self.beta1_, self.beta2_ = choose_betas(model, examples, *betas, self.noise_std_, run)
-
-    def _block_solver(self) -> BlockSolver:
-        return partial(_solve_each, self._row_solver(), self._shape())
-
-    def _criterion(self, rows: Floats) -> Floats:
-        risk = partial(self._model().risk, noise_std=self.noise_std_, **self._learned_params())
-        return self._each_risk(risk, rows)
-
-    def _learned_params(self) -> dict[str, Any]:
-        return {"beta1": self.beta1_, "beta2": self.beta2_}
-
-    def _convergence_advice(self) -> str:
-        return self._model().advice
+    def _make_model(self, example: Floats, params: dict[str, Any]) -> InfModel:
+        return make_inf_model(example, params)

@@ -11,19 +11,16 @@ from numpy.typing import ArrayLike
 
 from skdiffreg._core.input.arrays import check_signal, check_signal_or_image
 from skdiffreg._core.input.clock import make_clock
-from skdiffreg._core.input.parameters import check_beta, check_noise_std, check_size
+from skdiffreg._core.input.parameters import check_size
+from skdiffreg._core.interface.results import noise_fields
+from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import make_run, progress_bar
+from skdiffreg._core.selection.advice import warn_of_range_end
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._inputs import (
-    Model,
-    choose_beta,
-    make_model,
-    settle_noise,
-    warn_if_short,
-    warn_of_range_end,
-)
+from skdiffreg.denoising._choice import choose, fit_to_noise, warn_if_short
+from skdiffreg.denoising._inputs import Model, make_model
 from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoisePath, DenoiseResult, Sampling
-from skdiffreg.denoising._signals import SignalModel
+from skdiffreg.denoising._signals.model import SignalModel
 
 MAX_PATH_VALUES = 2**30
 
@@ -38,7 +35,7 @@ def denoise(
     quantile: float = 0.5,
     constraint: str | None = None,
     bounds: tuple[float | None, float | None] | None = None,
-    noise: str = "white",
+    noise: str | NoiseModel = "white",
     spacing: Sequence[float] | None = None,
     boundary: str | None = None,
     weights: ArrayLike | None = None,
@@ -71,19 +68,21 @@ def denoise(
         an estimate of the error: Stein's, or that of held-out samples for quantiles and ties.
     order : int, default=2
         1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for signals, and 2 for images.
-    loss : {"squared", "huber", "quantile", "poisson"}, default="squared"
+    loss : {"squared", "huber", "quantile", "poisson", "logistic"}, default="squared"
         What measures the misfit ``r = f - u``. ``"huber"`` resists outliers: it is ``r^2 / 2`` up
         to ``delta = 1.345 * noise_std``, and straight beyond. ``"quantile"`` follows a quantile
         ``q`` of a signal, by ``max(q r, (q - 1) r)``. ``"poisson"`` is for counts: it is
-        ``exp(v) - f v``, with ``u = exp(v)`` and the penalty on ``v``.
+        ``exp(v) - f v``, with ``u = exp(v)`` and the penalty on ``v``. ``"logistic"`` is for
+        a signal of 0 and 1: it is ``log(1 + exp(v)) - f v``, with the probability ``u = expit(v)``.
     quantile : float, default=0.5
         The quantile to follow. A low one is a spectrum's baseline.
     constraint : {"increasing", "decreasing", "convex", "concave"}, optional
-        The shape that a signal's solution has. Poisson's loss takes the first two.
+        The shape that a signal's solution has. Poisson's and the logistic loss take the first two.
     bounds : (float or None, float or None), optional
         The lowest and highest value that the solution may take.
-    noise : {"white", "correlated"}, default="white"
-        ``"correlated"`` lets ``"auto"`` allow for noise with memory in a signal.
+    noise : {"white", "correlated"} or NoiseModel, default="white"
+        What ``"auto"`` and Huber's loss take the noise to be; see `estimate_noise`. White noise is
+        independent, and its variance may follow the level.
     spacing : sequence of float, optional
         The step along each axis of an image or volume, by which all its differences are divided.
     boundary : {"neumann", "free"}, optional
@@ -97,7 +96,7 @@ def denoise(
     channel_axis : int, optional
         The axis of an image's colours, which share one norm at each pixel.
     noise_std : float, optional
-        The noise's standard deviation, for ``"auto"`` and Huber's loss. By default it is
+        The standard deviation of noise that is the same at every level. By default it is
         estimated. Poisson's loss takes its noise from the counts.
     solver : {"fast", "cvxpy", "chambolle"}, default="fast"
         ``"cvxpy"`` is the reference, and ``"chambolle"`` the paper's Algorithm 3.1 for images.
@@ -133,35 +132,14 @@ def denoise(
     >>> denoise([1, 3, 2, 6], beta=0, constraint="increasing", bounds=(None, 5)).values.round(6)
     array([1. , 2.5, 2.5, 5. ])
     """
+    arguments = dict(locals())
     values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
-    model = make_model(
-        values,
-        alpha=alpha,
-        order=order,
-        loss=loss,
-        quantile=quantile,
-        constraint=constraint,
-        bounds=bounds,
-        noise=noise,
-        spacing=spacing,
-        boundary=boundary,
-        weights=weights,
-        positions=positions,
-        channel_axis=channel_axis,
-        solver=solver,
-        tol=tol,
-        max_iter=max_iter,
-    )
-    chosen, noise_std = check_beta(beta, "beta"), check_noise_std(noise_std)
+    model = make_model(values, arguments)
     model.loss.check_data(values, "data")
-    if chosen is None or model.loss.name == "huber":
-        model, noise_std = settle_noise(model, [values], noise_std, choosing=chosen is None)
-    if chosen is None:
-        assert noise_std is not None
-        chosen = choose_beta(model, [values], noise_std, run)
-    result = model.solve(values, chosen, run)
+    model, [chosen], found = choose(model, [values], arguments, run)
+    result = model.solve(values, chosen, run=run)
     warn_if_short(result, model, values)
-    return _complete(result, model, values, noise_std, positions)
+    return _complete(result, model, values, found, positions)
 
 
 def denoise_path(
@@ -174,7 +152,7 @@ def denoise_path(
     quantile: float = 0.5,
     constraint: str | None = None,
     bounds: tuple[float | None, float | None] | None = None,
-    noise: str = "white",
+    noise: str | NoiseModel = "white",
     spacing: Sequence[float] | None = None,
     boundary: str | None = None,
     weights: ArrayLike | None = None,
@@ -219,36 +197,20 @@ def denoise_path(
     >>> path.values.shape, path.best.beta
     ((3, 500), 1.0)
     """
+    arguments = dict(locals())
     values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
-    model = make_model(
-        values,
-        alpha=alpha,
-        order=order,
-        loss=loss,
-        quantile=quantile,
-        constraint=constraint,
-        bounds=bounds,
-        noise=noise,
-        spacing=spacing,
-        boundary=boundary,
-        weights=weights,
-        positions=positions,
-        channel_axis=channel_axis,
-        solver=solver,
-        tol=tol,
-        max_iter=max_iter,
-    )
+    model = make_model(values, arguments)
     grid = None if betas is None else _check_betas(betas)
     size = values.size * (N_DEFAULT_BETAS if grid is None else len(grid))
     remedy = "Pass fewer betas, or use beta='auto'."
     check_size(size, MAX_PATH_VALUES, "The number of values in a path", remedy)
     model.loss.check_data(values, "data")
-    model, noise_std = settle_noise(model, [values], noise_std, choosing=grid is None)
-    grid = model.default_betas(values, noise_std) if grid is None else grid
+    model, found = fit_to_noise(model, [values], arguments, choosing=grid is None)
+    grid = model.default_betas(values, found) if grid is None else grid
 
     descending = np.argsort(-grid, kind="stable")
     solutions, criterion = np.empty((len(grid), *values.shape), values.dtype), np.empty(len(grid))
-    steps = model.path(values, grid[descending].tolist(), noise_std, replace(run, verbose=False))
+    steps = model.path(values, grid[descending].tolist(), found, replace(run, verbose=False))
     best_index, best = 0, None
     with progress_bar(run, len(grid), "beta") as bar:
         for index, (result, risk) in zip(descending.tolist(), steps, strict=True):
@@ -261,31 +223,31 @@ def denoise_path(
     # Nothing lies below beta 0, or above a beta that leaves no knot.
     limited_above = best.beta == grid.max() and (best.knots is None or len(best.knots) > 0)
     limited_below = 0 < best.beta == grid.min()
-    if len(grid) > 1 and noise_std > 0 and (limited_above or limited_below):
+    if len(grid) > 1 and found.std > 0 and (limited_above or limited_below):
         warn_of_range_end(f"The best beta is {best.beta:.3g}")
     return DenoisePath(
         betas=grid,
         values=solutions,
         criterion=criterion,
         best_index=best_index,
-        best=_complete(best, model, values, noise_std, positions),
+        best=_complete(best, model, values, found, positions),
     )
 
 
 def _complete(
-    result: DenoiseResult, model: Model, data: Floats, noise_std: float | None, positions: Any
+    result: DenoiseResult, model: Model, data: Floats, noise: NoiseModel | None, positions: Any
 ) -> DenoiseResult:
     """Add what only the caller of a function asks for: the outliers, and the way to a spline."""
     outliers = model.loss.outliers(data, result.values, model.weights)
+    result = replace(result, outliers=outliers, **noise_fields(noise))
     if not isinstance(model, SignalModel):
-        return replace(result, noise_std=noise_std, outliers=outliers)
+        return result
     sampling = Sampling(
         order=model.order,
         nodes=None if model.grid is None else model.grid.nodes,
         samples=None if model.grid is None else model.grid.sample_of_node,
     )
-    clock = make_clock(positions)
-    return replace(result, noise_std=noise_std, outliers=outliers, _sampling=sampling, _clock=clock)
+    return replace(result, _sampling=sampling, _clock=make_clock(positions), _loss=model.loss.name)
 
 
 def _check_betas(betas: ArrayLike) -> Floats:

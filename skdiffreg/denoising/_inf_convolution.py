@@ -8,14 +8,11 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from skdiffreg._core.input.arrays import check_signal_or_image
-from skdiffreg._core.input.parameters import check_beta, check_noise_std
+from skdiffreg._core.interface.results import noise_fields
+from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import make_run
-from skdiffreg.denoising._inputs import (
-    choose_betas,
-    make_inf_model,
-    noise_level,
-    warn_if_short,
-)
+from skdiffreg.denoising._choice import choose, warn_if_short
+from skdiffreg.denoising._inputs import make_inf_model
 from skdiffreg.denoising._results import InfConvolutionResult
 
 
@@ -27,6 +24,7 @@ def inf_convolution(
     weights: ArrayLike | None = None,
     positions: ArrayLike | None = None,
     channel_axis: int | None = None,
+    noise: str | NoiseModel = "white",
     noise_std: float | None = None,
     solver: str = "fast",
     tol: float | None = None,
@@ -48,7 +46,7 @@ def inf_convolution(
         as in `denoise`.
     beta2 : float or "auto", default="auto"
         The price of bends.
-    weights, positions, channel_axis, noise_std
+    weights, positions, channel_axis, noise, noise_std
         As for `denoise`.
     solver : {"fast", "alternating", "cvxpy"}, default="fast"
         ``"fast"`` finds both parts at once, ``"alternating"`` is the paper's method, and
@@ -77,21 +75,11 @@ def inf_convolution(
     >>> ramp.round(1)
     array([4., 5., 6., 7., 8., 9.])
     """
+    arguments = dict(locals())
     values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
-    model = make_inf_model(
-        values,
-        weights=weights,
-        positions=positions,
-        channel_axis=channel_axis,
-        solver=solver,
-        tol=tol,
-        max_iter=max_iter,
+    model, (first, second), found = choose(
+        make_inf_model(values, arguments), [values], arguments, run
     )
-    first, second = check_beta(beta1, "beta1"), check_beta(beta2, "beta2")
-    noise_std = check_noise_std(noise_std)
-    if first is None or second is None:
-        noise_std = noise_level(model, [values], noise_std)
-        first, second = choose_betas(model, [values], first, second, noise_std, run)
-    result = model.solve(values, first, second, run)
+    result = model.solve(values, first, second, run=run)
     warn_if_short(result, model, values)
-    return replace(result, noise_std=noise_std)
+    return replace(result, **noise_fields(found))

@@ -1,212 +1,73 @@
-"""The choice between the solvers for signals and for images, and of what is ``"auto"``."""
+"""From the caller's arguments to the model of a signal or of an image."""
 
-import inspect
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
-from sklearn.exceptions import ConvergenceWarning
-
-from skdiffreg._core.input.parameters import check_choice, check_noise_std, check_number
-from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.losses import check_bounds, check_loss
-from skdiffreg._core.noise.memory import check_noise
-from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.input.images import is_signal
+from skdiffreg._core.input.parameters import check_choice, check_number
+from skdiffreg._core.objective.bounds import check_bounds
+from skdiffreg._core.objective.losses import SQUARED, check_loss
+from skdiffreg._core.solving.settings import check_settings
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images import (
+from skdiffreg.denoising._images.model import (
+    IMAGE_LOSSES,
     ImageInfModel,
     ImageModel,
     make_image_inf_model,
     make_image_model,
 )
-from skdiffreg.denoising._results import DenoiseResult, InfConvolutionResult
-from skdiffreg.denoising._signals import (
-    SignalInfModel,
-    SignalModel,
-    make_signal_inf_model,
-    make_signal_model,
-)
-from skdiffreg.denoising._signals.large_numbers import name_culprit
+from skdiffreg.denoising._signals.inf_convolution.model import SignalInfModel, make_signal_inf_model
+from skdiffreg.denoising._signals.model import SignalModel, make_signal_model
 
 Model = SignalModel | ImageModel
 InfModel = SignalInfModel | ImageInfModel
-
-_MISGIVINGS = {
-    "outliers": "The data has gross outliers, which the fit will follow. Pass loss='huber'.",
-    "memory": (
-        "The noise looks correlated, or the data is a random walk, so the fit will follow it. "
-        "Pass noise='correlated', unless that fine detail is wanted."
-    ),
-}
+_DEFAULTS = dict.fromkeys(("spacing", "boundary", "weights", "channel_axis", "tol", "max_iter"))
 
 
-def make_model(
-    data: Floats,
-    *,
-    loss: Any,
-    quantile: Any,
-    constraint: Any,
-    bounds: Any,
-    noise: Any,
-    spacing: Any,
-    boundary: Any,
-    positions: Any,
-    channel_axis: Any,
-    **settings: Any,
-) -> Model:
-    """Check the settings of eq. (4) or (28) for data shaped like ``data``."""
-    settings |= {"loss": check_loss(loss, quantile), "bounds": check_bounds(bounds)}
-    noise = check_noise(noise)
-    boundary = check_choice(boundary, "boundary", (None, "neumann", "free"))
-    if settings["loss"].name != "squared" and check_number(settings["alpha"], "alpha"):
-        raise ValueError(f"alpha needs loss='squared', got loss={loss!r}. Leave alpha at 0.")
-    if _is_signal(data, positions, channel_axis):
-        if spacing is not None:
+def make_model(data: Floats, arguments: Mapping[str, Any]) -> Model:
+    """Check the ``arguments`` of `denoise`, by their names, for data shaped like ``data``."""
+    given = SimpleNamespace(**{**_DEFAULTS, "solver": "fast", **arguments})
+    settings = check_settings(
+        given.solver, given.tol, given.max_iter, ("fast", "cvxpy", "chambolle")
+    )
+    loss, bounds = check_loss(given.loss, given.quantile), check_bounds(given.bounds)
+    loss.check_bounds(bounds)
+    boundary = check_choice(given.boundary, "boundary", (None, "neumann", "free"))
+    if loss != SQUARED and check_number(given.alpha, "alpha"):
+        raise ValueError(f"alpha needs loss='squared', got loss={loss.name!r}. Leave alpha at 0.")
+    shared = {name: getattr(given, name) for name in ("alpha", "order", "weights")}
+    shared |= {"loss": loss, "bounds": bounds}
+    if is_signal(data, given.positions, given.channel_axis):
+        if given.spacing is not None:
             raise ValueError("spacing is for images and volumes. Give a signal positions.")
         if boundary == "neumann":
             raise ValueError("boundary='neumann' is for images. A signal's ends are free.")
-        return make_signal_model(
-            data, constraint=constraint, noise=noise, positions=positions, **settings
-        )
+        shared |= {"constraint": given.constraint, "positions": given.positions}
+        return make_signal_model(data, settings, **shared)
     for_signals = {
-        "loss='quantile'": loss == "quantile",
-        "constraint": constraint is not None,
-        "noise='correlated'": noise == "correlated",
+        f"loss={loss.name!r}": not isinstance(loss, IMAGE_LOSSES),
+        "constraint": given.constraint is not None,
     }
-    for option in (option for option, given in for_signals.items() if given):
+    for option in (option for option, is_given in for_signals.items() if is_given):
         raise ValueError(
             f"{option} is for signals, but the data has shape {data.shape}. Leave it out, or "
             "give an estimator one signal in each row."
         )
-    return make_image_model(
-        data.shape, spacing=spacing, boundary=boundary, channel_axis=channel_axis, **settings
+    shared |= {"spacing": given.spacing, "boundary": boundary, "channel_axis": given.channel_axis}
+    return make_image_model(data.shape, settings, **shared)
+
+
+def make_inf_model(data: Floats, arguments: Mapping[str, Any]) -> InfModel:
+    """Check the ``arguments`` of `inf_convolution`, for data shaped like ``data``."""
+    given = SimpleNamespace(**{**_DEFAULTS, **arguments})
+    settings = check_settings(
+        given.solver, given.tol, given.max_iter, ("fast", "cvxpy", "alternating")
     )
-
-
-def at_noise(model: Model, noise_std: float) -> Model:
-    """Return the model whose loss suits a noise level."""
-    return replace(model, loss=model.loss.at_noise(noise_std))
-
-
-def make_inf_model(data: Floats, *, positions: Any, channel_axis: Any, **settings: Any) -> InfModel:
-    """Check the settings of eq. (35) for data shaped like ``data``."""
-    if _is_signal(data, positions, channel_axis):
-        return make_signal_inf_model(data, positions=positions, **settings)
-    return make_image_inf_model(data.shape, channel_axis=channel_axis, **settings)
-
-
-def _is_signal(data: Floats, positions: Any, channel_axis: Any) -> bool:
-    if data.ndim == 1 and channel_axis is not None:
-        raise ValueError(
-            "channel_axis is for colour images, but the data is a signal. Leave it out, or "
-            "give an estimator image_shape."
+    if is_signal(data, given.positions, given.channel_axis):
+        return make_signal_inf_model(
+            data, settings, weights=given.weights, positions=given.positions
         )
-    if data.ndim > 1 and positions is not None:
-        raise ValueError(
-            f"positions is for signals, but the data is an image of shape {data.shape}. "
-            "Leave it out, or flatten a single column with ravel()."
-        )
-    return data.ndim == 1
-
-
-def noise_level(model: Model | InfModel, examples: Sequence[Floats], noise_std: Any) -> float:
-    """Return the noise level that was given, or else estimate it."""
-    given = check_noise_std(noise_std)
-    return model.noise(examples) if given is None else given
-
-
-def settle_noise(
-    model: Model, examples: Sequence[Floats], noise_std: Any, *, choosing: bool
-) -> tuple[Model, float]:
-    """Return the noise level with the model for it. ``choosing`` tells that beta is not given."""
-    level = noise_level(model, examples, noise_std)
-    if choosing and noise_std is None and isinstance(model, SignalModel):
-        level = level or model.faint_noise(examples)
-        if misgiving := model.misgiving(examples, level):
-            _advise(_MISGIVINGS[misgiving])
-    if choosing and isinstance(model, ImageModel):
-        _advise(model.outlier_warning(examples))
-    if not choosing and model.loss.name == "huber" and _is_noiseless(examples, level):
-        _advise(
-            "The noise level is 0, so loss='huber' has no scale for outliers, and fits squares. "
-            "Pass a noise_std above 0."
-        )
-    return at_noise(model, level), level
-
-
-def choose_beta(model: Model, examples: Sequence[Floats], noise_std: float, run: Run) -> float:
-    """Settle ``beta="auto"``."""
-    if isinstance(model, SignalModel) or model.loss.name != "poisson":
-        _warn_if_noiseless(examples, noise_std)
-    beta, at_end = model.choose_beta(examples, noise_std, run)
-    if at_end:
-        warn_of_range_end(f"beta='auto' chose {beta:.3g}")
-    return beta
-
-
-def choose_betas(
-    model: InfModel,
-    examples: Sequence[Floats],
-    beta1: float | None,
-    beta2: float | None,
-    noise_std: float,
-    run: Run,
-) -> tuple[float, float]:
-    """Settle those of ``beta1`` and ``beta2`` that are None."""
-    if beta1 is not None and beta2 is not None:
-        return beta1, beta2
-    _warn_if_noiseless(examples, noise_std)
-    if isinstance(model, ImageInfModel):
-        _advise(model.outlier_warning(examples))
-    first, second, at_end = model.choose_betas(examples, beta1, beta2, noise_std, run)
-    if at_end:
-        warn_of_range_end(f"'auto' chose beta1={first:.3g} and beta2={second:.3g}")
-    return first, second
-
-
-def _warn_if_noiseless(examples: Sequence[Floats], noise_std: float) -> None:
-    if _is_noiseless(examples, noise_std):
-        _advise(
-            "The noise level is 0, so 'auto' removes nothing. If the data is mostly flat, its "
-            "noise cannot be estimated: pass noise_std, or loss='huber' to remove spikes."
-        )
-
-
-def _is_noiseless(examples: Sequence[Floats], noise_std: float) -> bool:
-    return noise_std == 0 and any(np.nanmax(data) > np.nanmin(data) for data in examples)
-
-
-def _advise(message: str | None) -> None:
-    """Warn about the data, except in the trial fits of a search, whose last fit will warn once."""
-    frame = inspect.currentframe()
-    while frame and frame.f_code.co_name != "_fit_and_score":
-        frame = frame.f_back
-    if message and frame is None:
-        warn(message)
-
-
-def warn_of_range_end(choice: str) -> None:
-    """Report a choice that a wider search might have changed."""
-    _advise(
-        f"{choice}, at the end of the searched range, so a better value may lie beyond it. "
-        "If the estimate of the noise looks wrong, pass noise_std or a number."
+    return make_image_inf_model(
+        data.shape, settings, weights=given.weights, channel_axis=given.channel_axis
     )
-
-
-def warn_if_short(
-    result: DenoiseResult | InfConvolutionResult, model: Model | InfModel, data: Floats
-) -> None:
-    """Warn of a result that did not reach ``tol``."""
-    if not result.converged:
-        settings, advice = (
-            model.settings if isinstance(model, SignalInfModel) else model,
-            model.advice,
-        )
-        if isinstance(settings, SignalModel) and settings.max_iter is None:
-            advice = name_culprit(data, settings.weights) or advice
-        warn(
-            f"The solver stopped short of the optimum after {result.n_iter} steps, with objective "
-            f"{result.objective:.6g} and duality gap {result.dual_gap:.2g}. {advice}",
-            ConvergenceWarning,
-        )

@@ -6,6 +6,7 @@ from typing import TypedDict
 import numpy as np
 
 from skdiffreg._core.interface.results import Result, SplineResult, Summary
+from skdiffreg._core.objective.losses import check_loss
 from skdiffreg._core.splines import Pieces, pieces_through
 from skdiffreg._core.typing import Floats, Indices, Mask
 
@@ -40,8 +41,10 @@ class DenoiseResult(SplineResult):
         For a signal, the samples at which one polynomial piece ends and the next begins.
     beta : float
         The weight of the penalty, as given or as chosen.
+    noise : NoiseModel or None
+        The noise, if it was given, or ``"auto"`` or Huber's loss had to estimate it.
     noise_std : float or None
-        The noise level, if it was given, or ``"auto"`` or Huber's loss had to estimate it.
+        Its ``std``.
     outliers : ndarray of bool, or None
         With ``loss="huber"``, the samples that lie more than ``3 * delta`` from the solution.
 
@@ -58,7 +61,8 @@ class DenoiseResult(SplineResult):
     noise_std: float | None = None
     outliers: Mask | None = None
     _sampling: Sampling | None = None
-    _exponents: Floats | None = None  # With Poisson's loss, log(values) before any underflow.
+    _exponents: Floats | None = None  # The values on the loss's link, before any underflow.
+    _loss: str = "poisson"  # Results stored by 0.2 have exponents with this loss alone.
 
     def _find_pieces(self) -> Pieces:
         if self.knots is None:
@@ -80,7 +84,7 @@ class DenoiseResult(SplineResult):
         return pieces_through(nodes, heights, knots, order)
 
     def _from_spline(self, heights: Floats) -> Floats:
-        return heights if self._exponents is None else np.exp(heights)
+        return heights if self._exponents is None else check_loss(self._loss).mean(heights)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -105,8 +109,8 @@ class InfConvolutionResult(Result):
         For a signal, the samples at which ``u1`` jumps or ``u2`` bends.
     beta1, beta2 : float
         The weights of the penalties, as given or as chosen.
-    noise_std : float or None
-        The noise level, if it was given or ``"auto"`` had to estimate it.
+    noise, noise_std
+        As in `DenoiseResult`.
 
     Examples
     --------

@@ -13,12 +13,13 @@ from skdiffreg._core.input.parameters import (
     check_choice,
     check_integer,
     check_noise_std,
-    check_stopping,
     is_auto,
 )
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.losses import check_bounds, check_loss
+from skdiffreg._core.objective.bounds import check_bounds
+from skdiffreg._core.objective.losses import check_loss
 from skdiffreg._core.running.parallel import make_run
+from skdiffreg._core.solving.settings import check_settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.regression._additive import AdditiveRegressor
 from skdiffreg.regression._free_knots.solve import FreeKnotSolution, fit_free_knots
@@ -139,8 +140,7 @@ class TrendFilterRegressor(AdditiveRegressor):
             check_constraints(self.constraint, self._feature_names(), X.shape[1]),
             check_bounds(self.bounds),
             check_choice(self.noise, "noise", ("white", "correlated")),
-            check_choice(self.solver, "solver", ("fast", "cvxpy")),
-            *check_stopping(self.tol, self.max_iter),
+            *check_settings(self.solver, self.tol, self.max_iter),
         )
         model.loss.check_data(y, "y")
         beta = check_beta(self.beta)

@@ -9,14 +9,18 @@ import numpy as np
 from skdiffreg._core.input.parameters import check_flag
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.transformer import BlockSolver, RowTransformer
+from skdiffreg._core.noise.model import NoiseModel, load_noise, store_noise
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
 from skdiffreg.segmentation._inputs import make_model, read_series
+from skdiffreg.segmentation._partition.kernels.costs import LEVELS, LINES
 from skdiffreg.segmentation._partition.model import ChangeModel
 from skdiffreg.segmentation._partition.report import make_result
 from skdiffreg.segmentation._partition.scoring import description_length
-from skdiffreg.segmentation._partition.solve import Cuts, find_cuts, find_outliers
+from skdiffreg.segmentation._partition.solve import Cuts, find_cuts, outliers_beside
 from skdiffreg.segmentation._results import SegmentResult
+
+_SHARED = "edges", "intervals", "exact", "n_iter"  # What all rows take from the shared cuts.
 
 
 class Segmenter(RowTransformer):
@@ -32,12 +36,14 @@ class Segmenter(RowTransformer):
         The number of changes in a row. ``"auto"`` keeps those that stand out from its noise.
     order : {"auto", 1, 2}, default="auto"
         1 fits levels, and 2 fits lines. With ``penalty`` or ``n_changes``, ``"auto"`` is 1.
+    loss : {"auto", "squared", "poisson", "logistic", "variance"}, default="auto"
+        The cost of a piece; see `segment`.
     penalty : float, optional
-        The price of a change, in squared units of the data. Higher gives fewer changes.
+        The penalty of a change, in the units of the cost. Higher gives fewer changes.
     min_length : int, optional
         The fewest known samples in a piece. By default it is the order.
-    noise : {"correlated", "white"}, default="correlated"
-        Whether the automatic penalty, the intervals and `score` allow for noise with memory.
+    noise : {"correlated", "white"} or NoiseModel, default="correlated"
+        The noise that the automatic penalty, the intervals and `score` allow for.
     robust : bool or "auto", default="auto"
         Whether to set isolated outliers aside first. ``"auto"`` does so unless ``penalty`` or
         ``n_changes`` is given.
@@ -64,7 +70,9 @@ class Segmenter(RowTransformer):
         The first and last sample that each of those knots may be, at 95%.
     outliers_ : list of ndarray
         The mask of the samples that were set aside, for each training row.
-    order_, exact_, objective_ : ndarray of shape (n_rows,)
+    noise_ : list of NoiseModel
+        The noise of each training row.
+    order_, loss_, exact_, objective_ : ndarray of shape (n_rows,)
         Those of each training row; see `SegmentResult`. Shared knots cost a row no penalty.
     shared_knots_ : ndarray of int, or None
         The knots of all rows, if they are shared.
@@ -92,15 +100,17 @@ class Segmenter(RowTransformer):
     """
 
     _reference_solver = "dense"
+    _noises_: list[dict[str, Any]]
 
     def __init__(
         self,
         n_changes: int | Literal["auto"] = "auto",
         *,
         order: int | Literal["auto"] = "auto",
+        loss: str = "auto",
         penalty: float | None = None,
         min_length: int | None = None,
-        noise: str = "correlated",
+        noise: str | NoiseModel = "correlated",
         robust: bool | Literal["auto"] = "auto",
         shared_knots: bool = False,
         positions: Any = None,
@@ -111,6 +121,7 @@ class Segmenter(RowTransformer):
     ) -> None:
         self.n_changes = n_changes
         self.order = order
+        self.loss = loss
         self.penalty = penalty
         self.min_length = min_length
         self.noise = noise
@@ -123,27 +134,25 @@ class Segmenter(RowTransformer):
         self.verbose = verbose
 
     def _learn(self, rows: Floats, run: Run) -> None:
+        self._finds_counts_ = True  # A fit that was stored without this keeps to the squared error.
         model = self._model()
         self.shared_knots_, self._shared_ = None, None
         if check_flag(self.shared_knots, "shared_knots"):
-            series = read_series(rows.T, None, model)
-            cuts = find_cuts(model, series)
-            self.shared_knots_ = series.to_caller(cuts.edges[1:-1])
-            names = "order", "edges", "intervals", "exact", "n_iter"
-            self._shared_ = {name: getattr(cuts, name) for name in names} | {"n_rows": len(rows)}
+            cuts = find_cuts(model, read_series(rows.T, None, model))
+            self.shared_knots_ = cuts.series.to_caller(cuts.edges[1:-1])
+            self._shared_ = {name: getattr(cuts, name) for name in _SHARED}
+            self._shared_ |= {"order": cuts.cost.order, "n_rows": len(rows)}
+
+    @property
+    def noise_(self) -> list[Any]:
+        """The `NoiseModel` of each training row."""
+        return [load_noise(stored, None) for stored in self._noises_]
 
     def _model(self) -> ChangeModel:
-        return make_model(
-            self.n_features_in_,
-            n_changes=self.n_changes,
-            order=self.order,
-            penalty=self.penalty,
-            min_length=self.min_length,
-            noise=self.noise,
-            robust=self.robust,
-            positions=self.positions,
-            solver=self.solver,
-        )
+        model = make_model(self.n_features_in_, self.get_params(deep=False))
+        if hasattr(self, "_finds_counts_"):
+            return model
+        return replace(model, finds_counts=False, weighs_as_stored=True)
 
     def _block_solver(self) -> BlockSolver:
         return partial(_solve_rows, self._model(), self._shared_)
@@ -171,7 +180,8 @@ def _solve_rows(model: ChangeModel, shared: dict[str, Any] | None, rows: Floats,
     batch = Batch.of(results)
     for name in ("intervals", "outliers"):
         batch.diagnostics[name] = [getattr(result, name) for result in results]
-    for name in ("order", "exact"):
+    batch.diagnostics["_noises"] = [store_noise(result.noise) for result in results]  # type: ignore[arg-type]
+    for name in ("order", "loss", "exact"):
         batch.diagnostics[name] = np.array([getattr(result, name) for result in results])
     return batch
 
@@ -179,9 +189,10 @@ def _solve_rows(model: ChangeModel, shared: dict[str, Any] | None, rows: Floats,
 def _solve_row(model: ChangeModel, shared: dict[str, Any] | None, row: Floats) -> SegmentResult:
     series = read_series(row, None, model)
     if shared is None:
-        return make_result(model, series, find_cuts(model, series), row)
+        return make_result(model, find_cuts(model, series), row)
     outliers = np.zeros(series.values.shape, bool)
     if model.robust:
-        outliers = find_outliers(series, shared["edges"], shared["order"])
-    cuts = Cuts(outliers=outliers, **{k: v for k, v in shared.items() if k != "n_rows"})
-    return make_result(replace(model, penalty=None), series, cuts, row)
+        outliers = outliers_beside(model, series, shared["edges"], shared["order"])
+    cost, fields = (LEVELS, LINES)[shared["order"] - 1], {name: shared[name] for name in _SHARED}
+    cuts = Cuts(series=series, cost=cost, outliers=outliers, **fields)
+    return make_result(replace(model, penalty=None), cuts, row)

@@ -4,7 +4,13 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from skdiffreg.segmentation._inputs import check_series, make_model, read_series
+from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg.segmentation._inputs import (
+    check_series,
+    make_model,
+    read_series,
+    warn_of_common_outliers,
+)
 from skdiffreg.segmentation._partition.report import make_result
 from skdiffreg.segmentation._partition.solve import find_cuts
 from skdiffreg.segmentation._results import SegmentResult
@@ -15,9 +21,10 @@ def segment(
     n_changes: int | Literal["auto"] = "auto",
     *,
     order: int | Literal["auto"] = "auto",
+    loss: str = "auto",
     penalty: float | None = None,
     min_length: int | None = None,
-    noise: str = "correlated",
+    noise: str | NoiseModel = "correlated",
     robust: bool | Literal["auto"] = "auto",
     weights: ArrayLike | None = None,
     positions: Any = None,
@@ -37,13 +44,18 @@ def segment(
         The number of changes. ``"auto"`` keeps those that stand out from the noise.
     order : {"auto", 1, 2}, default="auto"
         1 fits levels, and 2 fits lines. With ``penalty`` or ``n_changes``, ``"auto"`` is 1.
+    loss : {"auto", "squared", "poisson", "logistic", "variance"}, default="auto"
+        The cost of a piece: its squared error, the deviance of counts or of 0 and 1, or minus
+        twice the normal log-likelihood with a mean and a variance of its own. ``"auto"`` finds
+        counts and 0/1 data; with ``penalty`` or ``n_changes`` it is ``"squared"``.
     penalty : float, optional
-        The price of a change, in squared units of the data. Higher gives fewer changes.
+        The penalty of a change, in the units of the cost. Higher gives fewer changes.
     min_length : int, optional
-        The fewest known samples in a piece; ties count once. By default it is the order.
-    noise : {"correlated", "white"}, default="correlated"
-        Whether the automatic penalty and the intervals allow for noise with memory. ``"white"``
-        finds weaker changes, but takes any slow swing for some.
+        The fewest known samples in a piece; ties count once. By default, as many as it has
+        parameters.
+    noise : {"correlated", "white"} or NoiseModel, default="correlated"
+        The noise that the automatic penalty and the intervals allow for. ``"white"`` finds
+        weaker changes, but takes any slow swing for some.
     robust : bool or "auto", default="auto"
         Whether to set isolated outliers aside first, as gaps. ``"auto"`` does so unless
         ``penalty`` or ``n_changes`` is given.
@@ -78,17 +90,8 @@ def segment(
     >>> segment(data, penalty=10).knots.tolist()
     [20, 21, 50, 100]
     """
-    values = check_series(data)
-    model = make_model(
-        len(values),
-        n_changes=n_changes,
-        order=order,
-        penalty=penalty,
-        min_length=min_length,
-        noise=noise,
-        robust=robust,
-        positions=positions,
-        solver=solver,
-    )
-    series = read_series(values, weights, model)
-    return make_result(model, series, find_cuts(model, series), values)
+    arguments, values = dict(locals()), check_series(data)
+    model = make_model(len(values), arguments)
+    result = make_result(model, find_cuts(model, read_series(values, weights, model)), values)
+    warn_of_common_outliers(result.outliers)
+    return result

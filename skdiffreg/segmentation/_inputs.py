@@ -1,5 +1,6 @@
 """Checks of what `segment` and `Segmenter` are given."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,20 @@ from skdiffreg._core.input.parameters import (
 )
 from skdiffreg._core.input.positions import make_grid
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.memory import check_noise
-from skdiffreg._core.typing import Floats
+from skdiffreg._core.noise.fitting import check_noise
+from skdiffreg._core.typing import Floats, Mask
+from skdiffreg.segmentation._partition.kernels.costs import (
+    COSTS,
+    LEVELS,
+    LINES,
+    SegmentCost,
+    SquaredCost,
+)
 from skdiffreg.segmentation._partition.model import ChangeModel
 from skdiffreg.segmentation._partition.series import Series, make_series
 
 MAX_DENSE_SAMPLES = 5_000
+_COMMON_SHARE = 0.1
 _FEW_SAMPLES = 10  # A wide table with fewer is likely to hold its channels in its rows.
 
 
@@ -43,8 +52,18 @@ def check_series(data: Any) -> Floats:
     return values
 
 
+def warn_of_common_outliers(outliers: Mask) -> None:
+    """Report a fit that leaves out so much that it no longer describes the data."""
+    if np.count_nonzero(outliers) > max(_COMMON_SHARE * outliers.size, _FEW_SAMPLES):
+        warn(
+            f"{outliers.mean():.0%} of the samples were set aside as outliers, so the levels are "
+            "not the data's means. If those samples belong to it, pass robust=False."
+        )
+
+
 def read_series(data: Floats, weights: Any, model: ChangeModel) -> Series:
     """Check ``weights``, one for each sample or each value, and prepare ``data``."""
+    model.costs[0].loss.check_data(data, "data")
     if weights is not None:
         weights = as_floats(weights, "weights")
         if data.ndim == 2 and weights.shape == data.shape[:1]:
@@ -58,45 +77,47 @@ def read_series(data: Floats, weights: Any, model: ChangeModel) -> Series:
     return make_series(data.reshape(len(data), -1).T, weights, model.grid)
 
 
-def make_model(
-    n_samples: int,
-    *,
-    n_changes: Any,
-    order: Any,
-    penalty: Any,
-    min_length: Any,
-    noise: Any,
-    robust: Any,
-    positions: Any,
-    solver: Any,
-) -> ChangeModel:
+def make_model(n_samples: int, arguments: Mapping[str, Any]) -> ChangeModel:
     """Check the settings, and resolve those whose ``"auto"`` depends on no data."""
+    n_changes, penalty, length = (
+        arguments[name] for name in ("n_changes", "penalty", "min_length")
+    )
     count = None if is_auto(n_changes, "n_changes") else check_integer(n_changes, "n_changes")
-    price = None if penalty is None else check_number(penalty, "penalty")
-    if count is not None and price is not None:
+    if count is not None and penalty is not None:
         raise ValueError(
             "n_changes and penalty are both given, but each decides the number of changes. Pass "
             "only one."
         )
-    automatic = count is None and price is None
-    if is_auto(order, "order"):
-        orders = (1, 2) if automatic else (1,)
-    else:
-        orders = (check_integer(order, "order", 1, 2),)
+    automatic, robust = count is None and penalty is None, arguments["robust"]
+    costs = _check_costs(arguments["loss"], arguments["order"], automatic=automatic)
     if isinstance(robust, str) and robust != "auto":
         raise ValueError(f"robust must be True, False or 'auto', got {robust!r}.")
-    if dense := check_choice(solver, "solver", ("fast", "dense")) == "dense":
+    if isinstance(robust, str):  # Far values are what a change of variance looks like.
+        robust = automatic and not costs[0].fits_spread
+    if dense := check_choice(arguments["solver"], "solver", ("fast", "dense")) == "dense":
         what = "The number of samples for solver='dense'"
         check_size(n_samples, MAX_DENSE_SAMPLES, what, "Use solver='fast'.")
     return ChangeModel(
         n_changes=count,
-        penalty=price,
-        orders=orders,
-        min_length=None if min_length is None else check_integer(min_length, "min_length", 1),
-        correlated=check_noise(noise) == "correlated",
-        robust=automatic if isinstance(robust, str) else check_flag(robust, "robust"),
+        penalty=None if penalty is None else check_number(penalty, "penalty"),
+        costs=costs,
+        finds_counts=automatic and arguments["loss"] == "auto" and costs[0].order == 1,
+        min_length=None if length is None else check_integer(length, "min_length", 1),
+        noise=check_noise(arguments["noise"]),
+        robust=check_flag(robust, "robust"),
         dense=dense,
-        positions=positions,
-        grid=make_grid(positions, n_samples),
-        clock=make_clock(positions),
+        positions=arguments["positions"],
+        grid=make_grid(arguments["positions"], n_samples),
+        clock=make_clock(arguments["positions"]),
     )
+
+
+def _check_costs(loss: Any, order: Any, *, automatic: bool) -> tuple[SegmentCost, ...]:
+    by_name = {kind.name: kind for kind in COSTS}
+    kind = by_name.get(check_choice(loss, "loss", ("auto", *by_name)), SquaredCost)
+    given = None if is_auto(order, "order") else check_integer(order, "order", 1, 2)
+    if kind is SquaredCost:
+        return (LINES,) if given == 2 else (LEVELS,) if given or not automatic else (LEVELS, LINES)
+    if given == 2:
+        raise ValueError(f"loss={loss!r} fits levels, not lines. Pass order=1, or loss='squared'.")
+    return (kind(),)

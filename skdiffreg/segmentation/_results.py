@@ -19,6 +19,8 @@ class SegmentResult(SplineResult):
         The first sample of each new piece, in order of position.
     order : int
         1 if the pieces are levels, and 2 if they are lines.
+    loss : str
+        The cost of a piece, as given or as chosen.
     exact : bool
         Whether the knots are proved to be optimal for the penalty or the count.
     intervals : ndarray of int, of shape (n_knots, 2)
@@ -30,15 +32,18 @@ class SegmentResult(SplineResult):
         The columns of a table with a row for each piece; pass it to ``pandas.DataFrame``.
         ``start`` and ``end`` are the positions of its first and its last sample, and ``level``
         is its value at ``start``. ``slope`` is the rise in one unit of position or, for dates,
-        in their median step. With channels, each level and slope is an array.
+        in their median step. With ``loss="variance"`` there is ``std`` too. With channels,
+        each of these is an array.
     penalty : float, ndarray or None
-        The price of a change, as given or as chosen; None if ``n_changes`` was given. For
-        several channels one is chosen for each, by which its squared error is divided.
+        The penalty of a change, as given or as chosen; None if ``n_changes`` was given. For
+        several channels one is chosen for each, by which its cost is divided.
+    noise : NoiseModel or tuple
+        The noise as given, or as the residual shows it; one for each of several channels.
     noise_std : float or ndarray
         The standard deviation of the residual at a weight of 1; one for each of several channels.
     objective : float
-        The weighted sum of the squared errors, less the outliers, plus ``penalty`` for each
-        change. With a penalty for each channel, the divided errors plus the number of changes.
+        The cost of the pieces, less the outliers, plus ``penalty`` for each change. With a
+        penalty for each channel, the divided costs plus the number of changes.
     n_iter : int
         The number of segmentations that were tried.
     converged : bool
@@ -54,6 +59,7 @@ class SegmentResult(SplineResult):
 
     knots: Indices
     order: int
+    loss: str = "squared"
     exact: bool
     intervals: Indices
     outliers: Mask

@@ -1,7 +1,6 @@
 """Compiling: the cache and its failures, other numbas, no numba at all, and the notice."""
 
 import errno
-import gc
 import importlib
 import io
 import itertools
@@ -159,12 +158,6 @@ def test_a_long_compile_is_announced_to_a_person(stream, tick, decorator, lines,
     monkeypatch.setattr(sys, "stderr", stream())
     assert decorator(lambda x: x + 1)(1) + decorator(lambda x: x + 2)(1) == 5
     assert sys.stderr.getvalue().splitlines() == [compiling._NOTICE] * lines
-
-
-def test_garbage_is_collected_again_after_a_failed_compile():
-    with pytest.raises(numba.TypingError):
-        jit.kernel(lambda x: x.missing)(1)
-    assert gc.isenabled()
 
 
 class Workspace(NamedTuple):

@@ -1,11 +1,14 @@
 """Which axes of an image or volume are spatial, and how far apart its samples lie."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from skdiffreg._core.input.arrays import as_floats, check_weights
 from skdiffreg._core.input.parameters import check_integer, check_number
+from skdiffreg._core.typing import Floats
 
 _COLOUR_COUNTS = (3, 4)  # RGB and RGBA.
 # Order 2 divides by a step twice, and a norm squares that, which must stay within float64.
@@ -42,6 +45,35 @@ class ImageAxes:
                 f"A volume takes only order=1, got order={order}. Pass order=1; or, if one axis "
                 "holds colours, name it with channel_axis."
             )
+
+
+def is_signal(data: Floats, positions: Any, channel_axis: Any) -> bool:
+    """Tell a signal from an image, and refuse the arguments that belong to the other."""
+    if data.ndim == 1 and channel_axis is not None:
+        raise ValueError(
+            "channel_axis is for colour images, but the data is a signal. Leave it out, or "
+            "give an estimator image_shape."
+        )
+    if data.ndim > 1 and positions is not None:
+        raise ValueError(
+            f"positions is for signals, but the data is an image of shape {data.shape}. "
+            "Leave it out, or flatten a single column with ravel()."
+        )
+    return data.ndim == 1
+
+
+def check_image_weights(weights: Any, shape: tuple[int, ...], channel: int | None) -> Floats | None:
+    """Return one weight for each value, given one for each value, pixel or channel."""
+    if weights is None:
+        return None
+    weights = as_floats(weights, "weights")
+    if channel is not None and weights.shape == tuple(np.delete(shape, channel)):
+        weights = np.broadcast_to(np.expand_dims(weights, channel), shape)
+    elif channel is not None and weights.shape == (shape[channel],):
+        weights = np.broadcast_to(weights.reshape(-1, *[1] * (len(shape) - 1 - channel)), shape)
+    elif weights.shape == (math.prod(shape),):
+        weights = weights.reshape(shape)
+    return check_weights(weights, np.broadcast_to(0.0, shape))
 
 
 def check_image_axes(shape: tuple[int, ...], channel_axis: Any, spacing: Any) -> ImageAxes:

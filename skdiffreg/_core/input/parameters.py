@@ -78,17 +78,18 @@ def check_kind(value: Any, name: str, kinds: Any, remedy: str) -> None:
         raise TypeError(f"{name} cannot be of type {type(value).__name__}. {remedy}")
 
 
-def check_stopping(tol: Any, max_iter: Any) -> tuple[float | None, int | None]:
-    """Check the two parameters that end an iteration; None keeps the solver's default."""
-    return (
-        None if tol is None else check_number(tol, "tol", positive=True),
-        None if max_iter is None else check_integer(max_iter, "max_iter", 1, 2**62),
-    )
-
-
 def check_noise_std(noise_std: Any) -> float | None:
     """Check a known noise level; None asks for an estimate."""
     return None if noise_std is None else check_number(noise_std, "noise_std")
+
+
+def check_random_state(random_state: Any) -> np.random.Generator:
+    """Return the generator that a seed, a generator or a ``RandomState`` stands for."""
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31 - 1))
+    if random_state is not None and not isinstance(random_state, np.random.Generator):
+        check_integer(random_state, "random_state")
+    return np.random.default_rng(random_state)
 
 
 def check_image_shape(image_shape: Any, n_features: int | None = None) -> tuple[int, ...]:

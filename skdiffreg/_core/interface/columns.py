@@ -78,7 +78,7 @@ def fitted_groups(estimator: Any, X: Any) -> list[Group]:
         if length != state["n_features_in_"] and (count or is_tied):
             # A count suits one length only, so an automatic one is chosen anew.
             kept = {name: each for name, each in single._learned_params().items() if name != count}
-            single.set_params(noise_std=single.noise_std_, **kept)._fit(group.rows)
+            single.set_params(**kept | {"noise": single.noise_, "noise_std": None})._fit(group.rows)
     return groups
 
 

@@ -8,9 +8,12 @@ import numpy as np
 import scipy.sparse
 from sklearn.base import BaseEstimator
 
+from skdiffreg._core.noise.model import NoiseModel, load_noise, store_noise
+
 # Raise it, and migrate in `__setstate__`, whenever the fitted attributes change meaning.
-# Format 2 only adds to format 1, so that needs no more than the defaults of newer parameters.
-PICKLE_FORMAT = 2
+# Formats 2 and 3 only add to format 1: newer parameters get their defaults, and newer attributes
+# are read with one.
+PICKLE_FORMAT = 3
 
 _RUN_PARAMETERS = {"n_jobs", "verbose"}  # The only ones on which no result depends.
 
@@ -46,6 +49,21 @@ class Estimator(BaseEstimator, ABC):
         if not all(_equal(params[name], before[name]) for name in params.keys() - _RUN_PARAMETERS):
             self._forget()
         return self
+
+    @property
+    def noise_(self) -> Any:
+        """The `NoiseModel` that was given or estimated; with ``axis=0``, one for each column."""
+        states = getattr(self, "_columns_", [vars(self)])
+        if "noise_std_" not in states[0]:
+            raise AttributeError(
+                f"This {type(self).__name__} has no noise_, since it is not fitted."
+            )
+        models = [load_noise(state.get("_noise_"), state["noise_std_"]) for state in states]
+        return models if hasattr(self, "_columns_") else models[0]
+
+    def _set_noise(self, noise: NoiseModel | None) -> None:
+        self._noise_ = noise and store_noise(noise)
+        self.noise_std_: Any = noise and noise.std
 
     def _fitted_state(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name.endswith("_")}

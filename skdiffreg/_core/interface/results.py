@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from scipy.interpolate import PPoly
 
 from skdiffreg._core.input.clock import Clock, count_positions
+from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices, Mask
 
@@ -44,7 +45,7 @@ def _brief(value: Any) -> str:
         return f"<{' x '.join(map(str, value.shape))} {value.dtype}>"
     if isinstance(value, tuple):
         return f"({', '.join(map(_brief, value))})"
-    if isinstance(value, dict | Summary):
+    if isinstance(value, dict | Summary | NoiseModel):
         return f"<{', '.join(value) if isinstance(value, dict) else type(value).__name__}>"
     return f"{value:.6g}" if isinstance(value, float) else repr(value)
 
@@ -58,6 +59,7 @@ class Result(Summary):
     n_iter: int
     converged: bool
     knots: Indices | None = None
+    noise: NoiseModel | None = None
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)
@@ -175,3 +177,8 @@ def _join(pieces: list[Any]) -> Any:
     if isinstance(pieces[0], list):
         return [item for piece in pieces for item in piece]
     return np.concatenate(pieces)
+
+
+def noise_fields(noise: NoiseModel | None) -> dict[str, Any]:
+    """Return the fields in which a result reports the noise that its parameters were chosen for."""
+    return {"noise": noise, "noise_std": None if noise is None else noise.std}

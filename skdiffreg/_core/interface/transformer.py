@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
@@ -240,6 +240,11 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
             )
         return batch
 
+    def _rate(self, risk: Callable[[Floats], float], rows: Floats) -> Floats:
+        """Return a picklable ``risk`` of each row."""
+        run = make_run(self.n_jobs, self.verbose)
+        return np.concatenate(map_blocks(partial(_rate_each, risk), rows, run))
+
     def _check_rows(self, X: ArrayLike, *, reset: bool) -> Floats:
         rows = as_floats(X, "X", batch=True)
         if rows.ndim != 2:
@@ -264,6 +269,10 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         tags.input_tags.allow_nan = self._gap_remedy is None
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _rate_each(risk: Callable[[Floats], float], rows: Floats, run: Run) -> Floats:
+    return np.array([risk(row) for row in rows])
 
 
 def _warn_if_columns_are_signals(X: Any, rows: Floats) -> None:

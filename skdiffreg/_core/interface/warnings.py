@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from typing import Any
+
+from sklearn.exceptions import ConvergenceWarning
 
 _INNER_PACKAGES = {"skdiffreg", "sklearn", "joblib"}
 
@@ -12,3 +15,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER_PACKAGES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_stopped_short(subject: str, result: Any, advice: str) -> None:
+    """Warn of a ``result`` that missed ``tol``, and give its steps, objective and gap."""
+    warn(
+        f"{subject} stopped short of the optimum after {result.n_iter} steps, with objective "
+        f"{result.objective:.6g} and duality gap {result.dual_gap:.2g}. {advice}",
+        ConvergenceWarning,
+    )

@@ -1,1 +1,1 @@
-"""How large the noise is, and what kind."""
+"""The model of the noise: estimating it from data, and drawing from it."""

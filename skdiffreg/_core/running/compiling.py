@@ -1,6 +1,5 @@
-"""What happens while a kernel compiles: a long wait is explained, and garbage waits too."""
+"""A notice that explains the wait while a kernel compiles."""
 
-import gc
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,7 +18,7 @@ class _CompileWatcher(event.Listener):
     def __init__(self) -> None:
         self.functions: set[Callable[..., Any]] = set()
         self._depth, self._waited, self._last_seen = 0, 0.0, monotonic()
-        self._told = self._was_collecting = False
+        self._told = False
 
     def on_start(self, happening: Any) -> None:
         if self._depth:
@@ -29,15 +28,10 @@ class _CompileWatcher(event.Listener):
             if monotonic() - self._last_seen > _PATIENCE:
                 self._waited, self._told = 0.0, False
             self._depth, self._last_seen = 1, monotonic()
-            # numba makes millions of objects, and searching them for cycles slows it down.
-            self._was_collecting = gc.isenabled()
-            gc.disable()
 
     def on_end(self, happening: Any) -> None:
         if self._depth:
             self._depth -= 1
-            if not self._depth and self._was_collecting:
-                gc.enable()
             self._count_wait()
 
     def _count_wait(self) -> None:

@@ -10,13 +10,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from skdiffreg._core.running import bare
 from skdiffreg._core.running.compiling import watch
 from skdiffreg._core.running.kernel_cache import attach_cache, record_source
-from skdiffreg._core.running.step_compiler import step_options
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -39,7 +38,7 @@ def _if_known(**options: Any) -> dict[str, Any]:
 
 _COMMON: dict[str, Any] = {"error_model": "numpy"} | _if_known(no_cfunc_wrapper=True)
 _WORKSPACE = {"fastmath": _VECTOR_FLAGS} | _if_known(_nrt=False)
-_STEP = _WORKSPACE | _if_known(no_rewrites=True) | step_options()
+_STEP = _WORKSPACE | _if_known(no_rewrites=True)
 _INLINED = _if_known(forceinline=True, no_cpython_wrapper=True)
 
 
@@ -89,7 +88,7 @@ def workspace_kernel(function: _Function) -> _Function:
 def kernel_step(function: _Function) -> _Function:
     """Let a `workspace_kernel` call a function. With no entry from Python, it compiles sooner.
 
-    So that it does, it may not raise, test for None, define functions or index a mixed tuple.
+    Without numba's rewrites, it may not raise, test for None or index a mixed tuple.
     """
     return cast(_Function, register_jitable(**_COMMON, **_STEP)(_enrol(function)))
 
@@ -97,6 +96,20 @@ def kernel_step(function: _Function) -> _Function:
 def inlined_step(function: _Function) -> _Function:
     """Merge a function into the kernels that call it, without which no loop over it vectorises."""
     return cast(_Function, numba.njit(**_COMMON, **_INLINED)(_enrol(function)))
+
+
+def method_step(function: _Function) -> _Function:
+    """Let kernels call a function that calls the method of the same name on a named tuple.
+
+    Each class of tuple gets its own compiled kernel, with its method merged in.
+    """
+
+    @wraps(function)
+    def choose_method(owner: Any, *arguments: Any) -> Any:
+        return getattr(owner.instance_class, function.__name__)
+
+    overload(_enrol(function), {"error_model": "numpy"}, strict=False)(choose_method)
+    return function
 
 
 def kernel_input(array: ArrayLike, dtype: DTypeLike = np.float64) -> NDArray[Any]:

@@ -2,119 +2,101 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.memory import innovation_loss, long_run_variance
+from skdiffreg._core.noise.model import NoiseModel, tail_std, variance_map
+from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.noise.spectrum import variogram
+from skdiffreg._core.selection.criteria import PLACE_COST, KnotFreedom, schwarz_penalty
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.approximation._pursuit.problem import KnotModel, KnotProblem
 from skdiffreg.approximation._pursuit.rules import Fit
-from skdiffreg.approximation._pursuit.search import KnotSearch, make_space
+from skdiffreg.approximation._pursuit.search import KnotSearch
 
 MAX_AUTO_KNOTS = 256
 
 _SECOND_LOOKS = 3
-_PLACE_COST = 2.0  # Against 1 for a coefficient: the best of many places fits noise better.
-# Fitted memory takes up part of any trend, so with it a knot gains less, and is to cost less.
-_MEMORY_PRICE = 2 / 3
-_SWINGS_PER_KNOT = 5  # A knot seeks out the noise's slow swings, and takes as much as 5 parameters.
+_DRIFTING = 0.1  # Noise that is correlated over this share of the samples is a random walk.
+_FEW = 10  # A variance that is estimated from this many samples is doubled, since it is often low.
+_CHANCE = 5.0  # The log of an estimate from n samples strays by less than this over sqrt(n).
 
-# From a fit and the `penalty` of each of its signals, to the terms for its misfit and its knots.
-_Criterion = Callable[[KnotSearch, Fit, float], tuple[float, float]]
+# From the index of a signal and its fit, to the criterion's terms for the misfit and the knots.
+_Criterion = Callable[[int, Fit, int], tuple[float, float]]
 
 
-def penalty(model: KnotModel, n_known: int, n_knots: int, n_sharing: int) -> float:
-    """Return what one signal's parameters cost, in units of the noise variance.
-
-    ``n_sharing`` signals split the cost of the knots' places.
-    """
+def count_parameters(model: KnotModel, n_knots: int, n_sharing: int) -> float:
+    """Return the parameters of one signal. ``n_sharing`` signals split the knots' places."""
+    n_coefficients = max(1, n_knots + model.has_sum)
     if model.boundary == "free":
         n_coefficients = n_knots + model.order
-    else:
-        n_coefficients = max(1, n_knots + model.has_sum)
-    return math.log(max(n_known, 8)) * (n_coefficients + _PLACE_COST * n_knots / n_sharing)
+    return n_coefficients + PLACE_COST * n_knots / n_sharing
 
 
-def memory_loss(residual: Floats, weights: Floats | None, noise_std: float, cost: float) -> float:
-    """Return one signal's criterion under correlated noise, given its `penalty`.
+def relative_stds(examples: Sequence[Readings]) -> Floats:
+    """Return each signal's noise over that of all, or 1 if chance explains the difference."""
+    stds = np.array([variogram([each], [1])[0] for each in examples if len(examples) > 1])
+    if not stds.any():
+        return np.ones(len(examples))
+    ratios = np.where(stds > 0, stds / np.median(stds[stds > 0]), 1)
+    counts = np.array([len(each.known) for each in examples])
+    return np.where(np.abs(np.log(ratios)) * np.sqrt(counts) > _CHANCE, ratios, 1.0)
 
-    The variance is fitted too, and vanishes as the knots near the samples in number. So the cost
-    grows towards that point, and the innovations count as at least half of ``noise_std``.
+
+def knot_freedom(model: KnotModel, examples: Sequence[Readings], noise: NoiseModel) -> KnotFreedom:
+    """Prepare to count the noise that fits of these signals take up, by their knots' nodes."""
+    variances = np.mean([each.to_caller(variance_map(noise, each)) for each in examples], axis=0)
+    return KnotFreedom(noise, variances[model.to_samples(np.arange(model.n_nodes))])
+
+
+def choose_n_knots(
+    problems: Sequence[KnotProblem],
+    examples: Sequence[Readings],
+    noise: NoiseModel,
+    *,
+    is_estimated: bool,
+) -> int:
+    """Return the number of knots with the lowest criterion, summed over ``problems``.
+
+    There is one problem for each of the ``examples``, or one for them all.
     """
-    n = len(residual) if weights is None else np.count_nonzero(weights)
-    spare = max(n - cost / math.log(max(n, 8)), 1)
-    return innovation_loss(residual, weights, noise_std / 2) + _MEMORY_PRICE * cost * math.sqrt(
-        n / spare
-    )
-
-
-def choose_n_knots(problems: Sequence[KnotProblem], noise_std: float, noise: str) -> int:
-    """Return the number of knots with the lowest criterion, summed over ``problems``."""
     model, searches = problems[0].model, [KnotSearch(problem) for problem in problems]
+    groups = [[each] for each in examples] if len(problems) == len(examples) else [list(examples)]
+    freedoms = [knot_freedom(model, group, noise) for group in groups]
+    std = tail_std(noise) if model.n_samples > model.order else 0.0
+    if is_estimated:
+        std *= math.sqrt(1 + (_FEW / sum(len(each.known) for each in examples)) ** 2.5)
+    largest = max(std, *(problem.unit for problem in problems))
+
+    def criterion(index: int, fit: Fit, n_knots: int) -> tuple[float, float]:
+        problem = problems[index]
+        n_known, n_signals = problem.data.shape
+        count = count_parameters(model, n_knots, n_signals)
+        misfit, freedom = fit.misfit, freedoms[index](count, problem.known[fit.knots])
+        if model.order == 1 and freedoms[index].long_run > 1 + _DRIFTING * n_known:
+            misfit = _misfit_of_steps(searches[index], fit.knots)
+            freedom = count * (1 - noise.correlation)
+        misfit = (problem.unit / largest) ** 2 * max(misfit, problem.exact)
+        return misfit, (std / largest) ** 2 * n_signals * schwarz_penalty(n_known) * freedom
+
     capacity = max(search.capacity for search in searches)
-    limit = min(capacity, MAX_AUTO_KNOTS)
-    if model.n_samples <= model.order:  # Nothing tells noise from signal.
-        noise_std = 0.0
-    if noise == "white" or noise_std == 0:
-        count = _best_count(searches, _white_criterion(problems, noise_std), limit)
-    else:
-        count = _best_count(searches, partial(_memory_terms, noise_std), limit)
-        if count and model.order > 1:
-            # Least squares misses a corner by a few samples, and the innovations there ask for a
-            # second knot. So each knot must also stand out from the long sums of the noise.
-            level = math.hypot(*(_long_run_std(search, count) for search in searches))
-            noise_std = max(noise_std, level / math.sqrt(len(searches)))
-        # Memory never speaks for a knot that white noise would explain.
-        count = _best_count(searches, _white_criterion(problems, noise_std), count)
+    count = _best_count(searches, criterion, limit := min(capacity, MAX_AUTO_KNOTS))
     if count == limit < capacity:
         warn(
             f"n_knots='auto' chose {limit}, the most that it tries. For change points use "
             "segment, which has no such limit. If the data is free of noise, pass n_knots or a "
-            "larger noise_std; if its noise has memory, pass noise='correlated'."
+            "larger noise_std; if its noise is correlated, pass noise='correlated'."
         )
     return count
 
 
-def _white_criterion(problems: Sequence[KnotProblem], noise_std: float) -> _Criterion:
-    """Weigh the misfit against the noise variance, in the unit of the largest signal."""
-    largest = max(noise_std, *(problem.unit for problem in problems))
-
-    def terms(search: KnotSearch, fit: Fit, cost: float) -> tuple[float, float]:
-        problem = search.problem
-        misfit = (problem.unit / largest) ** 2 * max(fit.misfit, problem.exact)
-        return misfit, (noise_std / largest) ** 2 * problem.data.shape[1] * cost
-
-    return terms
-
-
-def _memory_terms(
-    noise_std: float, search: KnotSearch, fit: Fit, cost: float
-) -> tuple[float, float]:
-    problem, residuals = search.space.problem, _residuals(search, fit.knots)
-    floor = max(noise_std / problem.unit, 2 * math.sqrt(problem.exact / len(problem.known)))
-    loss = sum(memory_loss(residual, problem.weights, floor, cost) for residual in residuals)
-    price = len(residuals) * _MEMORY_PRICE * cost
-    return loss - price, price
-
-
-def _long_run_std(search: KnotSearch, count: int) -> float:
-    problem, residuals = search.space.problem, _residuals(search, search.run(count).knots)
-    n_parameters = problem.order + _SWINGS_PER_KNOT * count
-    variances = [long_run_variance(each, problem.weights, n_parameters) for each in residuals]
-    return problem.unit * math.sqrt(np.mean(variances))
-
-
-def _residuals(search: KnotSearch, knots: Indices) -> list[Floats]:
-    """Return what the best fit on ``knots`` leaves of each signal."""
-    problem, signals = search.space.problem, search.problem.data.T
-    spaces = [search.space]
-    if len(signals) > 1:
-        spaces = [make_space(replace(problem, data=f[:, None])) for f in signals]
-    fits = [space.solution(knots).values[problem.known] for space in spaces]
-    return list(signals - fits)
+def _misfit_of_steps(search: KnotSearch, knots: Indices) -> float:
+    """Return the misfit of the differences, which is the likelihood's under a random walk."""
+    problem = search.problem
+    steps = np.delete(np.diff(problem.data, axis=0), knots - 1, axis=0)
+    weights = np.delete(1 / (1 / problem.weights[1:] + 1 / problem.weights[:-1]), knots - 1)
+    return float(weights @ np.sum(steps * steps, axis=1))
 
 
 def _best_count(searches: list[KnotSearch], criterion: _Criterion, limit: int) -> int:
@@ -130,10 +112,10 @@ def _best_count(searches: list[KnotSearch], criterion: _Criterion, limit: int) -
         misfit = cost = 0.0
         for i, search in enumerate(searches):
             fit = search.resize(knots[i], min(count, search.capacity))
-            knots[i], (n_known, n_signals) = fit.knots, search.problem.data.shape
+            knots[i] = fit.knots
             if thorough:
                 fit = min(fit, search.run(count), key=lambda each: each.misfit)
-            terms = criterion(search, fit, penalty(search.problem.model, n_known, count, n_signals))
+            terms = criterion(i, fit, count)
             misfit, cost = misfit + terms[0], cost + terms[1]
         losses[count] = min(misfit + cost, losses.get(count, math.inf))
         return misfit

@@ -62,6 +62,9 @@ class Convolution(Operator):
         folded = np.bincount(self._sources.ravel(), spread.ravel(), data.size + 1)
         return np.asarray(folded[:-1], np.float64).reshape(self.shape)
 
+    def kernel(self) -> Floats:
+        return self.psf
+
     def transfer(self, shape: Shape) -> np.ndarray:
         """Return the real FFT of the psf, wrapped around an array of ``shape``."""
         wrapped = np.zeros(shape)

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.fft
 from scipy.sparse.linalg import LinearOperator, cg
 
-from skdiffreg._core.noise.blurred import blurred_noise_std
 from skdiffreg._core.norms import rms
 from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats
@@ -77,7 +76,18 @@ class Extension:
         calm = convolve_periodic(padded - data.flat[0], gain)[self.window]
         axes = [axis for axis, side in enumerate(data.shape) if side > 1]
         slope = math.hypot(*(rms(np.diff(calm, axis=axis)) for axis in axes))
-        return (blurred_noise_std(data) / slope) ** 2 * float(np.mean(gain**4)) if slope else 0.0
+        return (_finest_detail(data) / slope) ** 2 * float(np.mean(gain**4)) if slope else 0.0
+
+
+def _finest_detail(data: Floats) -> float:
+    """Return the root mean square of high differences, which for white noise is its deviation.
+
+    The margin is part of the problem at a given ``k``, so it does not depend on a `NoiseModel`.
+    """
+    for axis, side in enumerate(data.shape):
+        order = min(4, side // 2)
+        data = np.diff(data, order, axis) / math.sqrt(math.comb(2 * order, order))
+    return rms(data)
 
 
 def extended_shape(shape: tuple[int, ...], psf_shape: tuple[int, ...]) -> tuple[int, ...]:

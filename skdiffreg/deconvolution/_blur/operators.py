@@ -12,6 +12,7 @@ from scipy.sparse.linalg import aslinearoperator, svds
 
 from skdiffreg._core.input.parameters import check_size
 from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.norms import norm
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.banded import banded_svd
 from skdiffreg.deconvolution._blur.bases import (
@@ -34,6 +35,7 @@ _PARTIAL_CUTOFF = 1e-7
 # The leading singular values of a signal's blur lie so close that ARPACK takes about a step for
 # each sample, and each step costs the samples times the vectors. This is a quarter of an hour.
 _SLOW_ARPACK = 10**11
+_SAME_KERNEL = 0.1  # The relative difference within which two responses are one kernel's.
 
 
 def check_vector_count(k: int, length: int, remedy: str) -> None:
@@ -70,6 +72,21 @@ class Operator(ABC):
     def gain(self) -> float:
         """Return a rough size to divide by, so that squares neither overflow nor underflow."""
         return float(np.abs(self.apply(np.random.default_rng(0).normal(size=self.shape))).max())
+
+    def kernel(self) -> Floats | None:
+        """Return the psf, if the operator is a convolution away from the border."""
+        if self.shape != self.data_shape:
+            return None
+        responses, axes = [], tuple(range(len(self.shape)))
+        for shift in (0, 1 + min(self.shape) // 16):
+            impulse = np.zeros(self.shape)
+            impulse[tuple(min(side // 2 + shift, side - 1) for side in self.shape)] = 1
+            responses.append(np.roll(self.apply(impulse), -shift, axes))
+        return (
+            responses[0]
+            if norm(responses[1] - responses[0]) < _SAME_KERNEL * norm(responses[0])
+            else None
+        )
 
     def enclose(self) -> tuple[Self, Extension | None]:
         """Return an operator with no unknown border, and the way to its data if that is larger."""

@@ -19,7 +19,7 @@ def prove(problem: PenalisedProblem, beta: float, z: Floats, bound: float) -> Pr
     """Measure a point within the bounds against a lower bound."""
     misfit = problem.misfit.value(problem.forward.apply(z))
     # Counts near their fit lose their digits in a difference, not in its square.
-    excused = problem.n_known * (_ROUNDING if problem.poisson else _ROUNDING**2 * 1e6)
+    excused = problem.n_known * (_ROUNDING**2 * 1e6 if problem.loss.is_quadratic else _ROUNDING)
     return Proof(misfit + problem.penalty(z, beta), misfit, bound, excused)
 
 
@@ -40,7 +40,7 @@ def lower_bound(problem: PenalisedProblem, beta: float, multipliers: Multipliers
         force -= forward.adjoint(counterweight)
         del counterweight
 
-    excess = problem.misfit.excess(y)
+    excess = problem.misfit.infeasibility(y)
     if beta > 0:
         repaired = first.preimage(force)
         force -= first.adjoint(repaired)

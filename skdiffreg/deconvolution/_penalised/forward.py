@@ -70,6 +70,11 @@ class Forward(ABC):
         """Return ``A' y``."""
 
     @cached_property
+    def psf(self) -> Floats | None:
+        """The kernel, if the operator is a convolution however it was given."""
+        return self.operator.kernel()
+
+    @cached_property
     def rows(self) -> Any:
         """The matrix of one channel, as compressed rows with sorted columns."""
         matrix = scipy.sparse.csr_array(self._entries())

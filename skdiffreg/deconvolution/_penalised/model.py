@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from skdiffreg._core.input.arrays import as_floats, check_weights
-from skdiffreg._core.input.images import check_image_axes
-from skdiffreg._core.input.parameters import check_choice, check_integer, check_stopping
-from skdiffreg._core.losses import Bounds, Loss, check_bounds, check_loss
+from skdiffreg._core.input.arrays import check_weights
+from skdiffreg._core.input.images import check_image_axes, check_image_weights
+from skdiffreg._core.input.parameters import check_integer
+from skdiffreg._core.noise.fitting import check_noise, settle_noise
+from skdiffreg._core.noise.model import NoiseModel, counting_noise
+from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.objective.bounds import UNBOUNDED, Bounds, check_bounds
+from skdiffreg._core.objective.losses import IntensityLoss, SquaredLoss, check_loss
 from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.solving.settings import Settings, check_settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Shape
 from skdiffreg.deconvolution._blur.operators import Operator
@@ -20,19 +25,16 @@ from skdiffreg.deconvolution._penalised.forward import Forward, make_forward
 from skdiffreg.deconvolution._penalised.penalty import Differences, make_penalties
 from skdiffreg.deconvolution._penalised.pieces import knots_inside
 from skdiffreg.deconvolution._penalised.problem import PenalisedProblem, PenalisedSolution
-from skdiffreg.deconvolution._penalised.selection import (
-    Choice,
-    Trials,
-    choose_beta,
-    estimate_noise,
-)
-from skdiffreg.deconvolution._penalised.solve import PenalisedSettings, solve
+from skdiffreg.deconvolution._penalised.selection import DeconvolveChoice, choose_beta
+from skdiffreg.deconvolution._penalised.solve import solve
 from skdiffreg.deconvolution._penalised.solvers.reference import check_reference
+from skdiffreg.deconvolution._penalised.trials import HeldOutTrials, dispersions, make_trials
 
 ADVICE = (
     "Raise max_iter or tol. A larger beta is solved sooner, and so is data whose outliers are "
     "replaced with NaN."
 )
+_FEWEST_HELD_OUT = 30
 _MAX_BETA = 1e30  # In the problem's units. Long before it, nothing is left to penalise.
 
 
@@ -70,10 +72,10 @@ class PenalisedModel:
     forward: Forward
     channels: Channels
     penalties: list[Differences]
-    loss: Loss
+    loss: SquaredLoss | IntensityLoss
     bounds: Bounds
     weights: Floats | None
-    settings: PenalisedSettings
+    settings: Settings
 
     @property
     def shapes(self) -> tuple[Shape, Shape]:
@@ -87,39 +89,76 @@ class PenalisedModel:
         channels = self.channels.first(z, operator.shape)
         return self.channels.back(np.array([operator.apply(each) for each in channels]))
 
+    def readings(self, data: Floats) -> Readings:
+        """Arrange data for the estimates of its noise."""
+        values = self.channels.first(data, self.forward.operator.data_shape).astype(np.float64)
+        if self.weights is None:
+            return Readings(values)
+        return Readings(np.where(self.weights > 0, values, np.nan), self.weights)
+
     def problem(self, data: Floats) -> PenalisedProblem:
         """Check data against the model, and rescale it."""
         self.loss.check_data(data, "data")
         arranged = self.channels.first(data, self.forward.operator.data_shape)
-        weights, poisson = check_weights(self.weights, arranged), self.loss.name == "poisson"
+        weights = check_weights(self.weights, arranged)
         if weights is not None and not weights.reshape(len(weights), -1).any(axis=1).all():
             raise ValueError("A channel of the data has no known value. Leave that channel out.")
-        problem = PenalisedProblem.of(
-            arranged, weights, self.forward, self.penalties, self.bounds, poisson=poisson
-        )
-        if poisson:
+        terms = self.forward, self.penalties, self.bounds, self.loss
+        problem = PenalisedProblem.of(arranged, weights, *terms)
+        if problem.has_counts:
             _check_lit(problem)
         return problem
 
-    def noise(self, problems: Sequence[PenalisedProblem], run: Run) -> float:
-        """Estimate the noise level that some problems share."""
-        with scipy.fft.set_workers(run.n_threads):
-            return estimate_noise(problems, run)
+    def known_noise(self, noise: Any, noise_std: Any) -> NoiseModel | None:
+        """Return the noise if it was given. For counts, ``noise_std`` is that at a mean of 1."""
+        given = check_noise(noise, noise_std, blurred=True)
+        if noise_std is not None and not self.loss.is_quadratic:
+            return counting_noise(noise_std)
+        return given if isinstance(given, NoiseModel) else None
+
+    def holds_out(self, noise: Any, noise_std: Any) -> bool:
+        """Tell whether fits are judged on held-out measurements, and not by Stein's estimate."""
+        is_large = math.prod(self.forward.operator.data_shape) >= _FEWEST_HELD_OUT
+        return is_large and not self.known_noise(noise, noise_std) and self.forward.psf is None
+
+    def noise(self, examples: Sequence[Floats], noise: Any, noise_std: Any) -> NoiseModel:
+        """Return the noise as given, or estimate what some data shares."""
+        psf = np.ones(1) if self.forward.psf is None else self.forward.psf
+        readings = [self.readings(data) for data in examples]
+        return self.known_noise(noise, noise_std) or settle_noise(readings, noise, noise_std, psf)
+
+    def noise_std(self, data: Floats, noise: NoiseModel | None) -> float | None:
+        """Return the deviation at a weight of 1; for counts, at a mean of 1 too."""
+        if noise is None or self.loss.is_quadratic:
+            return None if noise is None else noise.std
+        return dispersions(self.problem(data), self.readings(data), noise)[0]
 
     def choose(
-        self, problems: Sequence[PenalisedProblem], noise_std: float | None, run: Run
-    ) -> Choice:
-        """Settle ``beta="auto"``, and the noise level if it is None."""
-        level = self.noise(problems, run) if noise_std is None else noise_std
+        self, examples: Sequence[Floats], noise: Any, noise_std: Any, run: Run
+    ) -> DeconvolveChoice:
+        """Settle ``beta="auto"``, and the noise."""
+        found, holds_out = self.noise(examples, noise, noise_std), self.holds_out(noise, noise_std)
+        trials = [self._trials(data, found, holds_out) for data in examples]
+        trials = [each for each in trials if each.problem.misfit.data.any()] or trials[:1]
+        if found.std == 0 and self.forward.is_identity and not trials[0].problem.has_gaps:
+            return DeconvolveChoice(0.0, found)
         with scipy.fft.set_workers(run.n_threads):
-            return choose_beta(problems, level, run, trusted=noise_std is not None)
+            return choose_beta(trials, found, run)
 
-    def risk(self, data: Floats, beta: float, noise_std: float) -> float:
-        """Return what ``"auto"`` minimises."""
-        trials = Trials.of(self.problem(data), noise_std)
-        return trials.risk(trials.fit(min(beta, _MAX_BETA * trials.problem.beta_unit)), noise_std)
+    def risk(self, data: Floats, beta: float, noise: NoiseModel, *, holds_out: bool) -> float:
+        """Return what ``"auto"`` minimises, for each value."""
+        trials = self._trials(data, noise, holds_out)
+        risk = trials.fit(min(beta / trials.problem.beta_unit, _MAX_BETA)).risk
+        return float(risk * trials.problem.objective_unit / trials.size)
 
-    def solve(self, problem: PenalisedProblem, choice: Choice, run: Run) -> PenalisedSolution:
+    def _trials(self, data: Floats, noise: NoiseModel, holds_out: bool) -> Any:
+        readings = self.readings(data)
+        trials = make_trials(self.problem(data), readings, noise)
+        return HeldOutTrials(trials, readings) if holds_out else trials
+
+    def solve(
+        self, problem: PenalisedProblem, choice: DeconvolveChoice, run: Run
+    ) -> PenalisedSolution:
         """Solve a problem at the chosen beta."""
         beta = min(choice.beta / problem.beta_unit, _MAX_BETA)
         with scipy.fft.set_workers(run.n_threads):
@@ -140,21 +179,10 @@ class PenalisedModel:
         }
 
 
-def make_penalised_model(
-    operator: Operator,
-    channels: Channels,
-    *,
-    order: Any,
-    loss: Any,
-    bounds: Any,
-    weights: Any,
-    spacing: Any,
-    solver: Any,
-    tol: Any,
-    max_iter: Any,
-) -> PenalisedModel:
-    """Check all settings against a checked operator."""
-    orders = _check_order(order)
+def make_penalised_model(operator: Operator, channels: Channels, given: Any) -> PenalisedModel:
+    """Check the arguments of `deconvolve`, as attributes of ``given``, against an operator."""
+    spacing = given.spacing
+    orders = _check_order(given.order)
     steps: tuple[float, ...] = (1.0,)
     if len(operator.shape) > 1:
         axes = check_image_axes(channels.around(operator.shape), channels.axis, spacing)
@@ -166,15 +194,16 @@ def make_penalised_model(
         )
     elif orders[0] > operator.shape[0] or len(orders) > operator.shape[0]:
         orders = (1,)  # One sample has no differences of either order.
-    checked_loss = check_loss(loss, choices=("squared", "poisson"))
-    low, high = check_bounds(bounds) or (-math.inf, math.inf)
-    solver = check_choice(solver, "solver", ("fast", "cvxpy"))
-    settings = PenalisedSettings(solver, *check_stopping(tol, max_iter))
-    forward = make_forward(operator)
-    if checked_loss.name == "poisson":
+    checked_loss: Any = check_loss(given.loss, choices=(SquaredLoss, IntensityLoss))
+    low, high = check_bounds(given.bounds) or UNBOUNDED
+    settings, forward = (
+        check_settings(given.solver, given.tol, given.max_iter),
+        make_forward(operator),
+    )
+    if checked_loss.support != UNBOUNDED:
         low = max(low, 0.0)
         _check_for_counts(forward, high)
-    if solver == "cvxpy":
+    if settings.solver == "cvxpy":
         check_reference(forward, channels.count)
     return PenalisedModel(
         forward=forward,
@@ -182,7 +211,7 @@ def make_penalised_model(
         penalties=make_penalties(orders, steps),
         loss=checked_loss,
         bounds=(low, high),
-        weights=_check_weights(weights, channels, operator.data_shape),
+        weights=_check_weights(given.weights, channels, operator.data_shape),
         settings=settings,
     )
 
@@ -199,12 +228,8 @@ def _check_weights(weights: Any, channels: Channels, shape: Shape) -> Floats | N
     """Take one weight for each value, flat or not, or one for each pixel of a colour image."""
     if weights is None:
         return None
-    weights, whole = as_floats(weights, "weights"), channels.around(shape)
-    if channels.axis is not None and weights.shape == shape:
-        weights = channels.back(np.broadcast_to(weights, (channels.count, *shape)))
-    elif weights.shape == (math.prod(whole),):
-        weights = weights.reshape(whole)
-    checked = check_weights(weights, np.broadcast_to(0.0, whole))
+    axis = channels.axis and min(channels.axis, len(shape))
+    checked = check_image_weights(weights, channels.around(shape), axis)
     assert checked is not None
     return channels.first(checked, shape)
 

@@ -6,12 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import xlogy
 
-from skdiffreg._core.losses import Bounds
+from skdiffreg._core.objective.bounds import Bounds
+from skdiffreg._core.objective.loss import Loss
+from skdiffreg._core.objective.losses import IntensityLoss, SquaredLoss
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.deconvolution._penalised.forward import Forward
-from skdiffreg.deconvolution._penalised.misfit import Misfit, PoissonMisfit, SquaredMisfit
+from skdiffreg.deconvolution._penalised.misfit import Misfit
 from skdiffreg.deconvolution._penalised.penalty import Differences, lengths
 
 EPS = float(np.finfo(np.float64).eps)
@@ -101,8 +102,7 @@ class PenalisedProblem:
         forward: Forward,
         penalties: list[Differences],
         bounds: Bounds,
-        *,
-        poisson: bool,
+        loss: SquaredLoss | IntensityLoss,
     ) -> "PenalisedProblem":
         """Rescale data whose ``weights`` are 0 in its gaps."""
         unit = 1.0 if weights is None else float(np.median(weights[weights > 0]))
@@ -113,7 +113,7 @@ class PenalisedProblem:
         null = penalties[0].null_space(forward.shape)
         seen = forward.apply(null) if len(null) else np.zeros((0, *b.shape[1:]))
         base = np.zeros((1,) * b.ndim)
-        if len(null) and not poisson:
+        if len(null) and loss.is_quadratic:
             rounding = 16 * EPS * np.abs(b).max()
             shares = _solve_gram(seen, relative, _products(relative * b, seen), _FAINT)
             constant = null[(slice(None), *[slice(1)] * len(forward.shape))]
@@ -122,12 +122,12 @@ class PenalisedProblem:
             b *= relative > 0
             b *= np.abs(b).max() > rounding
         low, high = (side * forward.gain - base for side in bounds)
-        scale = max(_typical_size(b, poisson), float(low.max()), -float(high.min())) or 1.0
+        scale = max(_typical_size(b, loss.degree), float(low.max()), -float(high.min())) or 1.0
         b /= scale
         return cls(
             forward=forward,
             penalties=penalties,
-            misfit=(PoissonMisfit if poisson else SquaredMisfit)(b, relative),
+            misfit=Misfit(loss, b, relative),
             low=low / scale if math.isfinite(bounds[0]) else None,
             high=high / scale if math.isfinite(bounds[1]) else None,
             seen=seen,
@@ -137,9 +137,14 @@ class PenalisedProblem:
         )
 
     @property
-    def poisson(self) -> bool:
-        """Whether the data are counts."""
-        return isinstance(self.misfit, PoissonMisfit)
+    def loss(self) -> Loss:
+        """The loss of the misfit."""
+        return self.misfit.loss
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether the data are counts, whose blurred fit must stay positive."""
+        return self.loss.support[0] == 0
 
     @property
     def is_signal(self) -> bool:
@@ -169,25 +174,24 @@ class PenalisedProblem:
     @property
     def beta_unit(self) -> float:
         """The caller's ``beta`` that counts as 1."""
-        return self.forward.gain * self.unit * (1.0 if self.poisson else self.scale)
+        return self.forward.gain * self.unit * self.scale ** (self.loss.degree - 1)
 
     @property
     def objective_unit(self) -> float:
         """The change in the caller's objective that counts as 1."""
-        return self.unit * self.scale * (1.0 if self.poisson else self.scale)
+        return self.unit * self.scale * self.scale ** (self.loss.degree - 1)
 
     @property
     def noise_unit(self) -> float:
         """The caller's ``noise_std`` that counts as 1."""
-        return math.sqrt(self.unit) * (math.sqrt(self.scale) if self.poisson else self.scale)
+        return math.sqrt(self.unit) * self.scale ** (self.loss.degree / 2)
 
     @property
     def least_loss(self) -> float:
         """The caller's loss where the data is met exactly."""
-        if not self.poisson:
-            return 0.0
-        counts = self.scale * self.misfit.data
-        return self.unit * float(np.sum(self.misfit.weights * (counts - xlogy(counts, counts))))
+        return self.unit * float(
+            self.loss.least(self.scale * self.misfit.data, self.misfit.weights).sum()
+        )
 
     def restore(self, z: Floats) -> Floats:
         """Return the caller's unknowns, without the margin."""
@@ -200,7 +204,7 @@ class PenalisedProblem:
     def flat(self) -> Floats:
         """Return a point of next to no penalty that lies near the data."""
         level = np.zeros((1,) * len(self.shape))
-        if self.poisson and len(self.seen):
+        if self.has_counts and len(self.seen):
             weights = np.broadcast_to(self.misfit.weights, self.misfit.data.shape)
             counts = _products(weights * self.misfit.data, np.ones_like(self.seen[:1]))
             level = counts / np.maximum(_products(weights, self.seen[:1]), EPS)
@@ -223,13 +227,10 @@ class PenalisedProblem:
         return self.misfit.weights * np.tensordot(shares, self.seen, 1)
 
 
-def _typical_size(b: Floats, poisson: bool) -> float:
-    """Return the mean of counts, or else the root mean square, where the data is not 0."""
+def _typical_size(b: Floats, power: int) -> float:
+    """Return the mean of counts (``power`` 1), or the root mean square (2)."""
     peak = float(np.abs(b).max())
-    if peak == 0:
-        return 0.0
-    shares = b / peak
-    return peak * (shares.mean() if poisson else math.sqrt(np.vdot(shares, shares) / b.size))
+    return peak and peak * float(np.mean((b / peak) ** power)) ** (1 / power)
 
 
 def _products(channels: Floats, vectors: Floats) -> Floats:

@@ -1,18 +1,19 @@
 """Running a solver until its result is proved."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from skdiffreg._core.running.parallel import Run, checkpoint, progress_bar
+from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
-from skdiffreg.deconvolution._penalised.certificate import Proof, lower_bound, prove
+from skdiffreg.deconvolution._penalised.certificate import lower_bound, prove
 from skdiffreg.deconvolution._penalised.pieces import find_breaks, snap
 from skdiffreg.deconvolution._penalised.problem import (
     Multipliers,
     PenalisedProblem,
     PenalisedSolution,
+    Proof,
 )
 from skdiffreg.deconvolution._penalised.solvers.interior_point import InteriorPoint
 from skdiffreg.deconvolution._penalised.solvers.reference import solve_with_cvxpy
@@ -26,19 +27,10 @@ _FIRST_CHECK = 40
 _SINGLE_STEPS = 600  # A solve that needs more goes on in double precision.
 
 
-@dataclass(frozen=True)
-class PenalisedSettings:
-    """How to solve; None stands for a default."""
-
-    solver: str = "fast"
-    tol: float | None = None
-    max_iter: int | None = None
-
-
 def solve(
     problem: PenalisedProblem,
     beta: float,
-    settings: PenalisedSettings,
+    settings: Settings,
     run: Run,
     start: Splitting | None = None,
 ) -> PenalisedSolution:
@@ -52,7 +44,11 @@ def solve(
         return flat
     if problem.is_signal:
         return _solve_signal(InteriorPoint(problem, beta), beta, tol, settings, run)
-    state = start if start and start.problem is problem else Splitting(problem, beta)
+    state = (
+        start
+        if start and np.array_equal(start.problem.misfit.data, problem.misfit.data)
+        else Splitting(problem, beta)
+    )
     return _solve_image(state, beta, tol, settings, run)
 
 
@@ -60,7 +56,7 @@ def _default_tol(problem: PenalisedProblem) -> float:
     if problem.is_signal:
         return _SIGNAL_TOL
     # Pixels without counts add nothing to the deviance, but need no more care than others.
-    lit = np.count_nonzero(problem.misfit.data) / problem.n_known if problem.poisson else 1.0
+    lit = np.count_nonzero(problem.misfit.data) / problem.n_known if problem.has_counts else 1.0
     return _IMAGE_TOL / max(float(lit), 0.1)
 
 
@@ -88,7 +84,7 @@ def _try_flat(problem: PenalisedProblem, beta: float, tol: float) -> PenalisedSo
 
 
 def _solve_signal(
-    state: InteriorPoint, beta: float, tol: float, settings: PenalisedSettings, run: Run
+    state: InteriorPoint, beta: float, tol: float, settings: Settings, run: Run
 ) -> PenalisedSolution:
     problem, most = state.problem, settings.max_iter or _SIGNAL_STEPS
     # A step or two beyond the default settle the knots. Rounding allows more to short signals.
@@ -116,7 +112,7 @@ def _solve_signal(
 
 
 def _solve_image(
-    state: Splitting, beta: float, tol: float, settings: PenalisedSettings, run: Run
+    state: Splitting, beta: float, tol: float, settings: Settings, run: Run
 ) -> PenalisedSolution:
     problem, most = state.problem, settings.max_iter or _IMAGE_STEPS
     n_iter, check, bound = 0, _FIRST_CHECK, 0.0

@@ -12,19 +12,26 @@ A true feature at the border raises one of them, but seldom both.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from skdiffreg._core.calculus import difference
 from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.noise.model import is_white
 from skdiffreg._core.norms import norm, rms
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.deconvolution._blur.bases import EPS, Count, Shape
 from skdiffreg.deconvolution._blur.convolution import Convolution
 from skdiffreg.deconvolution._blur.extension import EXTENDED_CUTOFF, window
-from skdiffreg.deconvolution._truncated.criterion import estimate_noise, price, without_trend
+from skdiffreg.deconvolution._truncated.criterion import (
+    damped_level,
+    freedom_penalty,
+    settle_truncated_noise,
+    without_trend,
+)
 from skdiffreg.deconvolution._truncated.problem import TruncatedProblem, Truncation
 from skdiffreg.deconvolution._truncated.tikhonov import damped_least_squares, filter_components
 
@@ -35,6 +42,7 @@ _CROWDING = 5  # It takes more where the psf covers much of the data, so that al
 _DAMPINGS = (0.2, 0.06, 0.02, 0.006, 0.002)
 _LSQR_DAMPING, _LSQR_STEPS = 0.03, 40
 _MAX_RINGING = 5  # Beside a flat border, the least change is infinitely rough.
+_FINEST_ORDER = 8
 _MIN_SIZE = 20
 # Extending larger data costs far more than TSVD, so it is done only if the border stands out.
 _ALWAYS_TESTED, _STANDS_OUT = 2**15, 1.02
@@ -55,7 +63,15 @@ def pose_problems(
     tested = problems
     if truncation.lanczos and blur.has_quick_svd:
         tested = Truncation(blur).problems(rows, None)
-    if rms(np.array([_evidence(blur, problem) for problem in tested])) <= needed:
+
+    def is_convincing(stds: Iterable[float]) -> bool:
+        return rms(np.array([*map(partial(_evidence, blur), tested, stds)])) > needed
+
+    if not is_convincing(map(_white_level, tested)):
+        return problems
+    # Correlated noise can pass for such evidence, but is dearer to estimate.
+    noise = settle_truncated_noise(tested, "auto", None)
+    if not is_white(noise) and not is_convincing([noise.std] * len(tested)):
         return problems
     cause = f"The data contradicts boundary={blur.boundary!r}, as a cut from a larger scene does"
     if not automatic:
@@ -72,12 +88,22 @@ def _is_testable(blur: Convolution) -> bool:
     return bool(abs(blur.psf.sum()) > np.abs(blur.psf).sum() / 10)
 
 
-def _evidence(blur: Convolution, problem: TruncatedProblem) -> float:
+def _white_level(problem: TruncatedProblem) -> float:
+    """Return the size of white noise, from the finest detail or from what the blur damps most."""
+    finest = problem.data
+    for axis, side in enumerate(finest.shape):
+        order = min(_FINEST_ORDER // problem.data.ndim, side // 2)
+        finest = np.diff(finest, order, axis) / math.sqrt(math.comb(2 * order, order))
+    damped = damped_level(without_trend(problem, 1))
+    return damped if 0 < damped < rms(finest) / 2 else rms(finest)
+
+
+def _evidence(blur: Convolution, problem: TruncatedProblem, noise_std: float) -> float:
     """Return departure times ringing."""
     if np.ptp(problem.data) <= 1e3 * EPS * np.abs(problem.data).max():
         return 0.0
     if problem.basis.extension is None and problem.basis.is_full_svd:
-        return _evidence_by_svd(blur, problem)
+        return _evidence_by_svd(blur, problem, noise_std)
     scene = _Scene(blur, problem.data)
     lam = _LSQR_DAMPING * abs(scene.gain)
     z = scene.smoothed(lam)
@@ -85,10 +111,9 @@ def _evidence(blur: Convolution, problem: TruncatedProblem) -> float:
     return scene.departure(z, change) * scene.ringing(z, change)
 
 
-def _evidence_by_svd(blur: Convolution, problem: TruncatedProblem) -> float:
+def _evidence_by_svd(blur: Convolution, problem: TruncatedProblem, noise_std: float) -> float:
     """Measure the departure with the components that TSVD would keep, and ringing down to them."""
     stated = without_trend(problem, max(blur.trend_order, 1))
-    noise_std = estimate_noise([stated])
     kept = _worth_keeping(stated, noise_std)
     if _has_room_to_fade(blur) and not _border_stands_out(stated, kept):
         return 0.0
@@ -97,7 +122,7 @@ def _evidence_by_svd(blur: Convolution, problem: TruncatedProblem) -> float:
     for lam in abs(scene.gain) * np.array(_DAMPINGS):
         if lam >= min(gains[-1], abs(scene.gain)) / 10:
             z = scene.smoothed(lam)
-            change = filter_components(stated.with_data(scene.mismatch(z)), lam)[0]
+            change = filter_components(stated.with_data(scene.mismatch(z)), lam)
             ringing = max(ringing, scene.ringing(z, change))
 
     seen = _worth_keeping(scene.problem, noise_std)
@@ -123,7 +148,7 @@ class _Scene:
 
     def smoothed(self, lam: float) -> Floats:
         """Return Tikhonov's solution."""
-        return filter_components(self.problem, lam)[0] + self.level
+        return filter_components(self.problem, lam) + self.level
 
     def mismatch(self, z: Floats) -> Floats:
         """Return the light that the margin sends in, less what the stated boundary would."""
@@ -151,7 +176,7 @@ def _worth_keeping(problem: TruncatedProblem, noise_std: float) -> Indices:
     basis = problem.basis
     sizes = problem.expanded[basis.ranking] / max(noise_std, 64 * EPS * rms(problem.data))
     freedom = basis.freedom_per_component * np.arange(1, len(sizes) + 1)
-    merit = np.cumsum(sizes**2) - price(freedom, len(basis.shape))
+    merit = np.cumsum(sizes**2) - freedom_penalty(freedom, len(basis.shape))
     return basis.ranking[: merit.argmax() + 1]
 
 

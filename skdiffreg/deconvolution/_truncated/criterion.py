@@ -1,4 +1,4 @@
-"""Rating a solution without the truth: a noise estimate, and a penalised residual."""
+"""Rating a solution without the truth: the noise, and a penalised residual."""
 
 import math
 from collections.abc import Sequence
@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._core.noise.blurred import high_differences
+from skdiffreg._core.noise.fitting import check_noise, settle_noise
+from skdiffreg._core.noise.model import NoiseModel, colour, is_white, marginal_power
+from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.norms import norm, rms
+from skdiffreg._core.selection.criteria import PROBE_SEED, random_signs
 from skdiffreg._core.typing import Floats
-from skdiffreg.deconvolution._blur.bases import EPS
-from skdiffreg.deconvolution._blur.extension import window
+from skdiffreg.deconvolution._blur.bases import EPS, Basis, Count
 from skdiffreg.deconvolution._blur.lanczos import LanczosBasis
 from skdiffreg.deconvolution._blur.operators import Operator
 from skdiffreg.deconvolution._blur.trends import fit_polynomial
@@ -18,28 +20,52 @@ from skdiffreg.deconvolution._truncated.problem import TruncatedProblem
 
 _MIN_TAIL, _TAIL = 8, 256
 _DOMINANT = 30  # A trend this many times larger than the rest of the data hides it.
-_HUGE_EDGE = 1e4
-_MEDIAN_OF_NORMAL = 0.6745
-_MISSED_ROUNDING = 0.7  # An estimate below this share of the rounding error is not chance.
-_EXACT_READINGS = 0.02  # Below this share, the readings are whole numbers and not rounded ones.
+_PROBED_VALUES, _MOST_PROBES = 2**14, 16
+_ROUNDING = 64 * EPS
 
 
-def criterion(
-    operator: Operator, data: Floats, values: Floats, freedom: float, noise_std: float
-) -> float:
-    """Return ``sqrt((|A z - b|^2 + price(freedom) noise_std^2) / m)``; lower is better.
+class TruncationCriterion:
+    """Mallows's criterion for the solutions of one problem, in the units of the data.
 
-    The dropped components of the data are held out, so the residual measures how well the
-    solution predicts them. Each kept one is fitted exactly, and is charged for.
+    The dropped components of the data are held out, so the residual measures how well a solution
+    predicts them. Each kept one is fitted exactly, and is charged for the noise that it holds.
     """
-    residual = norm(operator.apply(values) - data)
-    # Even exact data has rounding errors, and fitting those is no merit.
-    noise_std = max(noise_std, 64 * EPS * rms(data))
-    charge = noise_std * math.sqrt(price(freedom, values.ndim))
-    return math.hypot(residual, charge) / math.sqrt(data.size)
+
+    def __init__(self, operator: Operator, data: Floats, basis: Basis, noise: NoiseModel) -> None:
+        self._operator, self._data, self._basis = operator, data, basis
+        # Even exact data has rounding errors, and fitting those is no merit.
+        self.std = max(noise.std, _ROUNDING * rms(data))
+        self.variances = component_variances(basis, data, noise)
+
+    def __call__(self, values: Floats, k: Count) -> float:
+        """Rate a solution with ``k`` components; lower is better."""
+        kept = self._basis.kept(k)
+        variance = float(self.variances[kept].mean()) if len(kept) else 1.0
+        return self.at_freedom(values, self._basis.freedom(k), variance)
+
+    def at_freedom(self, values: Floats, freedom: float, variance: float) -> float:
+        """Return ``sqrt((|A z - b|^2 + penalty(freedom) variance std^2) / m)``."""
+        residual = norm(self._operator.apply(values) - self._data)
+        charge = self.std * math.sqrt(variance * freedom_penalty(freedom, values.ndim))
+        return math.hypot(residual, charge) / math.sqrt(self._data.size)
 
 
-def price(freedom: Any, ndim: int) -> Any:
+def component_variances(basis: Basis, data: Floats, noise: NoiseModel) -> Floats:
+    """Return the noise's variance in each component over its mean, from draws of the model."""
+    count = len(basis.singular_values)
+    if is_white(noise):
+        return np.ones(count)
+    rng, n_probes = (
+        np.random.default_rng(PROBE_SEED),
+        min(1 + _PROBED_VALUES // data.size, _MOST_PROBES),
+    )
+    if isinstance(basis, LanczosBasis):  # Its vectors are smooth, where such noise is largest.
+        return np.full(count, marginal_power(noise, len(data)).max())
+    draws = (colour(noise, random_signs((1, *data.shape), rng))[0] for _ in range(n_probes))
+    return np.mean([basis.expand(draw) ** 2 for draw in draws], axis=0) / basis.share
+
+
+def freedom_penalty(freedom: Any, ndim: int) -> Any:
     """Return the charge for fitting so many dimensions, in units of the noise variance.
 
     Mallows's 2 for each predicts the data best, and the root is a margin against chance. A
@@ -67,54 +93,35 @@ def without_trend(problem: TruncatedProblem, order: int) -> TruncatedProblem:
     return problem.with_data(rest) if 8 * EPS * size < norm(rest) < size / _DOMINANT else problem
 
 
-def estimate_noise(problems: Sequence[TruncatedProblem]) -> float:
-    """Estimate the noise from the data's highest frequencies, which a blur leaves to it.
+def settle_truncated_noise(
+    problems: Sequence[TruncatedProblem], noise: Any, noise_std: Any
+) -> NoiseModel:
+    """Return the noise as given, or estimate it. This depends on no parameter.
 
-    This depends on no parameter. An operator that smooths little leaves signal there too. The
-    dimensions that it damps most then show less than half as much, and are used instead.
+    The components of least gain hold only noise. They show its size where the data's neighbours
+    do not, as behind an operator that does not smooth, or beside huge edges.
     """
-    roughs = [high_differences(problem.data) for problem in problems]
-    rough = rms(np.array([rms(differences) for differences in roughs]))
-    damped, nearby = np.transpose([*map(_damped_level, problems, roughs)])
-    # With no blur, readings in steps are as likely to be clean steps.
-    gains = problems[0].basis.singular_values
-    is_blurred = gains.size > 0 and not np.allclose(gains, gains[0], rtol=1e-9, atol=0)
-    rounding = min(problem.rounding for problem in problems) if is_blurred else 0.0
-    level = rough
-    if rms(damped) < min(rough, rms(nearby)) / 2:
-        level = rms(damped)
-        if level <= _EXACT_READINGS * rounding or not rounding:
-            return _beside_large_edges(problems, roughs, level)
-    return rounding if level < _MISSED_ROUNDING * rounding else level
+    given, psf = check_noise(noise, noise_std, blurred=True), problems[0].operator.kernel()
+    readings = [Readings(problem.data[None]) for problem in problems]
+    model = settle_noise(readings, noise, noise_std, np.ones(1) if psf is None else psf)
+    if (
+        isinstance(given, NoiseModel)
+        or noise_std is not None
+        or not is_white(model)
+        or readings[0].is_tied
+    ):
+        return model
+    damped = rms(np.array([damped_level(problem) for problem in problems]))
+    return NoiseModel(damped) if 0 < damped < model.std / 2 else model
 
 
-def _beside_large_edges(
-    problems: Sequence[TruncatedProblem], roughs: Sequence[Floats], level: float
-) -> float:
-    """Return the noise of the quiet stretches, if ``level`` is only what huge edges leave."""
-    quiet = max(float(np.median(np.abs(differences))) / _MEDIAN_OF_NORMAL for differences in roughs)
-    resolved = 100 * EPS * max(float(np.abs(problem.data).max()) for problem in problems)
-    is_exact = problems[0].basis.extension is None  # A guessed margin has errors of its own.
-    return quiet if is_exact and resolved < quiet < level / _HUGE_EDGE else level
-
-
-def _damped_level(problem: TruncatedProblem, differences: Floats) -> tuple[float, float]:
-    """Return the data's level in the dimensions of least gain, and its roughness where they lie.
-
-    Those dimensions may cover only a quiet stretch of uneven noise, which the second figure
-    shows. Both are 0 if the dimensions are not known.
-    """
+def damped_level(problem: TruncatedProblem) -> float:
+    """Return the data's level in the dimensions of least gain, or 0 if they are not known."""
     basis, m = problem.basis, problem.data.size
     # An extension's margin cancels some of the very weakest, so they alone would show too little.
     tail = min(m // 4, _TAIL if basis.share == 1 else m // 16)
     if not basis.is_full_svd or tail < _MIN_TAIL:
-        return 0.0, 0.0
+        return 0.0
     kept = basis.ranking[: round((m - tail) / basis.share)]
-
-    def unfitted(data: Floats, expanded: Floats) -> Floats:
-        fit = basis.combine(kept, expanded[kept] / basis.singular_values[kept])
-        return (problem.operator.apply(fit) - data) * math.sqrt(m / (m - basis.share * len(kept)))
-
-    probe = np.random.default_rng(0).choice([-1.0, 1.0], problem.data.shape)
-    coverage = unfitted(probe, basis.expand(probe))[window(differences.shape, probe.shape)]
-    return rms(unfitted(problem.data, problem.expanded)), rms(coverage * differences)
+    fit = basis.combine(kept, problem.expanded[kept] / basis.singular_values[kept])
+    return norm(problem.operator.apply(fit) - problem.data) / math.sqrt(m - basis.share * len(kept))

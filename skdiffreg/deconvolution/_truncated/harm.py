@@ -12,32 +12,32 @@ from the data's mean.
 import numpy as np
 
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.signals import signal_noise
+from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.norms import norm
 from skdiffreg._core.typing import Floats
+from skdiffreg.deconvolution._truncated.criterion import component_variances
 from skdiffreg.deconvolution._truncated.problem import TruncatedProblem
+from skdiffreg.deconvolution._truncated.tikhonov import filter_factors
 
 _ROUNDING = 1e-10  # Of the data's size: a smaller change is none.
 
 
-def warn_if_k_harms(problem: TruncatedProblem, k: int, noise_std: float, *, square: bool) -> None:
-    """Report a truncation that amplifies noise beyond what is gained."""
+def warn_if_k_harms(
+    problem: TruncatedProblem, k: int, noise: NoiseModel, values: Floats | None = None
+) -> bool:
+    """Report a truncation that amplifies noise beyond what is gained, and tell if it does.
+
+    ``values`` is the solution, if it has more than the kept components.
+    """
     basis = problem.basis
-    if not _harms(problem, basis.mask(basis.kept(k))[basis.ranking], noise_std):
-        return
-    if square:
-        warn(
-            f"With truncation='square', k={k} keeps components that are mostly noise, so the "
-            "result may be worse than the data. Use truncation='largest', or give a smaller k."
-        )
-    else:
+    if harms := _harms(problem, basis.mask(basis.kept(k))[basis.ranking], noise, values):
         _warn(f"k={k}")
+    return harms
 
 
-def warn_if_lam_harms(problem: TruncatedProblem, lam: float, noise_std: float) -> None:
+def warn_if_lam_harms(problem: TruncatedProblem, lam: float, noise: NoiseModel) -> None:
     """Report a Tikhonov filter that amplifies noise beyond what is gained."""
-    sigma = problem.basis.singular_values[problem.basis.ranking]
-    if _harms(problem, (sigma / np.hypot(sigma, lam)) ** 2, noise_std):
+    if _harms(problem, filter_factors(problem.basis, lam), noise):
         _warn(f"lam={lam:.3g}")
 
 
@@ -48,7 +48,9 @@ def _warn(choice: str) -> None:
     )
 
 
-def _harms(problem: TruncatedProblem, factors: Floats, noise_std: float) -> bool:
+def _harms(
+    problem: TruncatedProblem, factors: Floats, noise: NoiseModel, values: Floats | None = None
+) -> bool:
     """Tell whether the filter that keeps these shares of the ranked components does harm."""
     basis, blur, data = problem.basis, problem.operator, problem.data
     if blur.shape != blur.data_shape or not (scale := float(np.abs(data).max())):
@@ -59,12 +61,12 @@ def _harms(problem: TruncatedProblem, factors: Floats, noise_std: float) -> bool
     def restored(expanded: Floats) -> Floats:
         return basis.combine(basis.ranking, boosts * expanded[basis.ranking] / scale)
 
-    z = restored(problem.expanded)
-    # Sharp edges can pass for noise, but there is no more of it than neighbours show.
-    variance = (min(noise_std, signal_noise([data.ravel()])) / scale) ** 2
-    noise = variance * basis.share * float(boosts @ (boosts - 1))
-
-    level = np.full(data.shape, data.mean())
-    lost = norm(restored(basis.expand(blur.apply(level) / gain))[basis.window()] - level / scale)
-    change = max(norm(z[basis.window()] - data / scale), _ROUNDING)
-    return 2 * (noise + lost**2) > change**2
+    z, lost = gain * values / scale if values is not None else None, 0.0
+    if z is None:
+        z, level = restored(problem.expanded)[basis.window()], np.full(data.shape, data.mean())
+        kept = restored(basis.expand(blur.apply(level) / gain))[basis.window()]
+        lost = norm(kept - level / scale)
+    variances = (noise.std / scale) ** 2 * component_variances(basis, data, noise)[basis.ranking]
+    amplified = basis.share * float((variances * boosts) @ (boosts - 1))
+    change = max(norm(z - data / scale), _ROUNDING)
+    return 2 * (amplified + lost**2) > change**2

@@ -8,7 +8,6 @@ import numpy as np
 
 from skdiffreg._core.input.parameters import check_choice
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.blurred import rounding_std
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Basis, Count
 from skdiffreg.deconvolution._blur.convolution import Convolution
@@ -18,16 +17,12 @@ from skdiffreg.deconvolution._blur.operators import Operator, zero_operator_erro
 
 @dataclass(frozen=True, eq=False)
 class TruncatedProblem:
-    """One signal or image of data, with its basis and its expansion ``U' data`` in it.
-
-    ``rounding`` is the deviation of the error that the data has if it was read in steps.
-    """
+    """One signal or image of data, with its basis and its expansion ``U' data`` in it."""
 
     operator: Operator
     data: Floats
     basis: Basis
     expanded: Floats
-    rounding: float = 0.0
 
     @property
     def boundary(self) -> str | None:
@@ -64,7 +59,7 @@ class Truncation:
             data = row.astype(np.float64, copy=False).reshape(operator.data_shape)
             basis = shared or bidiagonalise(operator, data, count)
             expanded = basis.expand(data)
-            problems.append(TruncatedProblem(operator, data, basis, expanded, rounding_std(data)))
+            problems.append(TruncatedProblem(operator, data, basis, expanded))
         return problems
 
     def cap(self, k: Count, basis: Basis) -> Count:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from skdiffreg._core.input.parameters import check_size
-from skdiffreg._core.running.reference import solve_reference
+from skdiffreg._core.solving.reference import solve_reference
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Basis
 from skdiffreg.deconvolution._truncated.constraint import (

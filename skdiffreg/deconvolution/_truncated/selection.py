@@ -2,14 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.objective.loss import TINY
 from skdiffreg._core.running.parallel import Run, progress_bar
+from skdiffreg._core.selection.search import Range, minimise, stabilise
 from skdiffreg.deconvolution._blur.operators import MAX_VECTOR_ENTRIES
 from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution
-from skdiffreg.deconvolution._truncated.criterion import criterion
+from skdiffreg.deconvolution._truncated.criterion import TruncationCriterion
 from skdiffreg.deconvolution._truncated.problem import TruncatedProblem, Truncation
 from skdiffreg.deconvolution._truncated.solver import TruncatedSettings, make_solver, make_solvers
 
@@ -19,22 +25,26 @@ MAX_AUTO_SIGNAL_K = 1000
 _ENTRIES_PER_STEP = 300_000
 # On a long signal the criterion creeps down by chance, each time at a higher cost.
 _REAL_GAIN = 0.005
+# Singular values fall so steeply that k must be this far past stable before it is lowered.
+_K_RATIO, _K_POWER, _FEWEST_K = 1.2, 6, 8
 _IMAGE_RATIO = math.sqrt(2)
 # Solutions of images are only compared during the search, so they may be rough.
 _SEARCH_TOL, _SEARCH_STEPS = 1e-2, 1000
 
 
-def rate(problem: TruncatedProblem, k: int, values: np.ndarray, noise_std: float) -> float:
-    """Return the criterion of a solution with ``k`` components."""
-    return criterion(problem.operator, problem.data, values, problem.basis.freedom(k), noise_std)
+class MeanCriterion:
+    """The mean criterion of some problems that share their noise."""
 
+    def __init__(self, problems: Sequence[TruncatedProblem], noise: NoiseModel) -> None:
+        self.problems = problems
+        self.solutions: dict[
+            int, TruncatedSolution
+        ] = {}  # Of the first signal, as they were tried.
+        self.each = [TruncationCriterion(p.operator, p.data, p.basis, noise) for p in problems]
 
-def mean_rating(
-    problems: Sequence[TruncatedProblem], k: int, solutions: Iterable[np.ndarray], noise_std: float
-) -> float:
-    """Return the mean criterion of one solution for each problem."""
-    pairs = zip(problems, solutions, strict=True)
-    return float(np.mean([rate(problem, k, values, noise_std) for problem, values in pairs]))
+    def __call__(self, solutions: Iterable[np.ndarray], k: int) -> float:
+        """Rate one solution for each problem."""
+        return float(np.mean([rate(z, k) for rate, z in zip(self.each, solutions, strict=True)]))
 
 
 def trace(
@@ -47,20 +57,25 @@ def trace(
         yield solution
 
 
-def choose_tsvd_k(problems: Sequence[TruncatedProblem], noise_std: float) -> tuple[int, float]:
+def choose_tsvd_k(criterion: MeanCriterion) -> tuple[int, float]:
     """Return the best ``k`` for TSVD and its criterion, from a coarse and then a fine grid."""
 
     def best_of(low: int, high: int, count: int) -> tuple[list[int], int, float]:
         ks = np.unique(np.geomspace(low, high, count).round().astype(int)).tolist()
-        losses = [
-            mean_rating(problems, k, (each.tsvd(k) for each in problems), noise_std) for k in ks
-        ]
+        losses = [criterion((each.tsvd(k) for each in criterion.problems), k) for k in ks]
         return ks, int(np.argmin(losses)), float(min(losses))
 
-    top = largest_k(problems)
+    top = largest_k(criterion.problems)
     ks, best, _ = best_of(1, top, 2 + round(3 * math.log2(top)))
     ks, best, loss = best_of(ks[max(best - 1, 0)], ks[min(best + 1, len(ks) - 1)], 15)
-    return ks[best], loss
+    return stable_k(criterion.problems[0], ks[best]), loss
+
+
+def stable_k(problem: TruncatedProblem, best: int) -> int:
+    """Lower ``k`` while its last components swamp those before, as behind a wrong psf."""
+    solve = cache(problem.tsvd)
+    inverse = stabilise(lambda x: solve(round(1 / x)), 1 / best, _K_RATIO, 1 / _FEWEST_K, _K_POWER)
+    return round(1 / inverse)
 
 
 def default_ks(
@@ -82,25 +97,21 @@ def default_ks(
 
 def rate_ks(
     truncation: Truncation,
-    problems: Sequence[TruncatedProblem],
+    criterion: MeanCriterion,
     order: int,
-    noise_std: float,
     run: Run,
 ) -> dict[int, float]:
     """Search for the best ``k``; return the mean criterion of PP-TSVD at each that was tried."""
-    pilot, pilot_loss = choose_tsvd_k(problems, noise_std)
+    problems, (pilot, pilot_loss) = criterion.problems, choose_tsvd_k(criterion)
     with progress_bar(run, None, "k") as bar:
         if len(problems[0].basis.shape) == 1:
             ks = default_ks(truncation, problems, pilot)
-            losses = _scan_signals(problems, order, ks, noise_std, pilot_loss, bar.update)
+            losses = _scan_signals(criterion, order, ks, pilot_loss, bar.update)
             # A well-conditioned problem with little noise needs every component, at any size.
             if pilot > ks[-1] and pilot == problems[0].basis.shape[0]:
                 losses[pilot] = pilot_loss
         else:
-            settings = TruncatedSettings(order, tol=_SEARCH_TOL, max_iter=_SEARCH_STEPS)
-            losses = _walk_images(
-                problems, settings, pilot, _image_ratio(truncation), noise_std, bar.update
-            )
+            losses = _search_images(criterion, order, pilot, _image_ratio(truncation), bar.update)
     return losses
 
 
@@ -117,21 +128,22 @@ def warn_at_end(k: int, largest_tried: int, problems: Sequence[TruncatedProblem]
 
 
 def _scan_signals(
-    problems: Sequence[TruncatedProblem],
+    criterion: MeanCriterion,
     order: int,
     ks: Sequence[int],
-    noise_std: float,
     pilot_loss: float,
     tick: Callable[[], object],
 ) -> dict[int, float]:
     """Try each ``k`` in turn, until far past the last real gain of one as good as TSVD."""
     losses: dict[int, float] = {}
     best = gained = ks[0]
-    paths = [trace(problem, TruncatedSettings(order), ks) for problem in problems]
+    paths = [trace(problem, TruncatedSettings(order), ks) for problem in criterion.problems]
     for k in ks:
         if k > 2 * gained + 21 and best < max(losses) and losses[best] <= pilot_loss:
             break
-        losses[k] = mean_rating(problems, k, (next(path).values for path in paths), noise_std)
+        found = [next(path) for path in paths]
+        losses[k] = criterion((each.values for each in found), k)
+        criterion.solutions[k] = replace(found[0], warm=None)
         tick()
         if losses[k] < losses[best]:
             best = k
@@ -140,36 +152,27 @@ def _scan_signals(
     return losses
 
 
-def _walk_images(
-    problems: Sequence[TruncatedProblem],
-    settings: TruncatedSettings,
-    pilot: int,
-    ratio: float,
-    noise_std: float,
-    tick: Callable[[], object],
+def _search_images(
+    criterion: MeanCriterion, order: int, pilot: int, ratio: float, tick: Callable[[], object]
 ) -> dict[int, float]:
-    """Step away from TSVD's choice while the criterion falls, and then try half a step."""
+    """Search from TSVD's choice, with each solve started from the last."""
+    problems, settings = (
+        criterion.problems,
+        TruncatedSettings(order, "fast", _SEARCH_TOL, _SEARCH_STEPS),
+    )
     losses: dict[int, float] = {}
-    nearby: list[TruncatedSolution | None] = [None] * len(problems)
+    nearby: list[Any] = [None] * len(problems)
 
-    def improves(k: int) -> bool:
-        if k in losses or not 1 <= k <= largest_k(problems):
-            return False
-        ratings = []
-        for i, problem in enumerate(problems):
-            solver = make_solver(settings, problem.basis, k)
-            nearby[i] = solution = solver.solve(problem.expanded, Run(), nearby[i])
-            ratings.append(rate(problem, k, solution.values, noise_std))
-        losses[k] = float(np.mean(ratings))
-        tick()
-        return losses[k] == min(losses.values())
+    def risk(count: float) -> float:
+        if (k := round(count)) not in losses:
+            for i, problem in enumerate(problems):
+                solver = make_solver(settings, problem.basis, k)
+                nearby[i] = solver.solve(problem.expanded, Run(), nearby[i])
+            losses[k] = criterion((solution.values for solution in nearby), k)
+            tick()
+        return problems[0].data.size * math.log(max(losses[k], TINY)) * 2
 
-    best = pilot
-    improves(best)
-    for factor in (1 / ratio, ratio, ratio**-0.5, ratio**0.5):
-        rounded = math.floor if factor < 1 else math.ceil
-        while improves(k := min(rounded(best * factor), largest_k(problems))):
-            best = k
+    risk(minimise(risk, Range(pilot, ratio, 1, largest_k(problems)), growth=1).best)
     return losses
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from skdiffreg._core.input.parameters import check_size
+from skdiffreg._core.interface.results import noise_fields
+from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.norms import norm
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
@@ -169,7 +171,7 @@ def make_result(
     basis: Basis,
     k: Count,
     dtype: DTypeLike,
-    noise_std: float | None = None,
+    noise: NoiseModel | None = None,
     boundary: str | None = None,
 ) -> PPTSVDResult:
     """Cut a solution down to the caller's window, in the caller's precision."""
@@ -184,6 +186,6 @@ def make_result(
         converged=solution.converged,
         knots=knots,
         k=k,
-        noise_std=noise_std,
         boundary=boundary,
+        **noise_fields(noise),
     )

@@ -1,50 +1,65 @@
 """Tikhonov's solution, eq. (2): by filter factors where there is an SVD, and otherwise by LSQR."""
 
 import math
+from functools import cache, partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.norms import norm
+from skdiffreg._core.objective.loss import TINY
+from skdiffreg._core.selection.search import TEMPERATURE, Range, minimise, stabilise
 from skdiffreg._core.typing import Floats
+from skdiffreg.deconvolution._blur.bases import Basis
 from skdiffreg.deconvolution._blur.operators import Operator
-from skdiffreg.deconvolution._truncated.criterion import criterion
+from skdiffreg.deconvolution._truncated.criterion import TruncationCriterion
 from skdiffreg.deconvolution._truncated.problem import TruncatedProblem
 
+_RATIO = 1.5
 _LSQR_TOL, _LSQR_STEPS = 1e-12, 20_000
 _LSQR_OUT_OF_STEPS = 7
 
 
-def filter_components(problem: TruncatedProblem, lam: float) -> tuple[Floats, float]:
-    """Return the solution by filter factors ``sigma^2 / (sigma^2 + lam^2)``, and its freedom."""
-    kept = problem.basis.ranking
-    sigma = problem.basis.singular_values[kept]
-    factors = (sigma / np.hypot(sigma, lam)) ** 2
-    z = problem.basis.combine(kept, factors * problem.expanded[kept] / sigma)
-    return z, problem.basis.freedom_per_component * float(factors.sum())
+def filter_factors(basis: Basis, lam: float) -> Floats:
+    """Return ``sigma^2 / (sigma^2 + lam^2)`` for the ranked components."""
+    sigma = basis.singular_values[basis.ranking]
+    return (sigma / np.hypot(sigma, lam)) ** 2
 
 
-def choose_lam(problem: TruncatedProblem, noise_std: float) -> float:
-    """Minimise the criterion on a coarse and then a fine grid, a little beyond the spectrum."""
+def filter_components(problem: TruncatedProblem, lam: float) -> Floats:
+    """Return the solution by its filter factors."""
+    basis, kept = problem.basis, problem.basis.ranking
+    coefficients = problem.expanded[kept] / basis.singular_values[kept]
+    return basis.combine(kept, filter_factors(basis, lam) * coefficients)
+
+
+def choose_lam(problem: TruncatedProblem, noise: NoiseModel) -> float:
+    """Minimise the criterion, from the largest singular value to a little beyond the smallest."""
     basis = problem.basis
+    criterion = TruncationCriterion(problem.operator, problem.data, basis, noise)
     largest, smallest = basis.singular_values[basis.ranking[[0, -1]]]
 
-    def loss(lam: float) -> float:
-        return criterion(
-            problem.operator, problem.data, *filter_components(problem, lam), noise_std
-        )
+    def risk(lam: float) -> float:
+        factors = filter_factors(basis, lam)
+        variance = float(np.average(criterion.variances[basis.ranking], weights=factors + TINY))
+        freedom = basis.freedom_per_component * float(factors.sum())
+        rating = criterion.at_freedom(filter_components(problem, lam), freedom, variance)
+        return problem.data.size * min(rating / (criterion.std or 1), 1e100) ** 2
 
-    lowest = smallest / largest * (1e-4 if basis.complete else 1)
-    coarse = largest * 10 ** -np.arange(-2, 0.25 - math.log10(lowest), 0.5)
-    centre = min(coarse, key=loss)
-    if centre == coarse[-1] and not basis.complete:
+    lowest = smallest * (1e-4 if basis.complete else 1)
+    lam, at_end = minimise(risk, Range(largest, 3.0, lowest, 100 * largest), size=problem.data.size)
+    if at_end and lam < largest and not basis.complete:
         warn(
-            f"lam={centre:.3g} is the smallest value that the partial SVD can rate, so a smaller "
+            f"lam={lam:.3g} is the smallest value that the partial SVD can rate, so a smaller "
             "one may be better. Give lam, or describe the blur by psf= or (A, A_bar)."
         )
-        return float(centre)
-    return float(min(centre * 10 ** np.linspace(-0.4, 0.4, 9), key=loss))
+    # The risk is flat where noise is amplified, so take the far end of its floor.
+    level = risk(lam) + TEMPERATURE
+    while _RATIO * lam < largest and risk(_RATIO * lam) < level:
+        lam *= _RATIO
+    return stabilise(cache(partial(filter_components, problem)), lam, _RATIO, largest, power=0)
 
 
 def damped_least_squares(

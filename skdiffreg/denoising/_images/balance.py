@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from skdiffreg._core.losses import Bounds, Weights
+from skdiffreg._core.objective.bounds import UNBOUNDED, Bounds
+from skdiffreg._core.objective.loss import Weights
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images.calculus import apply_transpose
 from skdiffreg.denoising._images.flat import combine, flat_basis, moments, yielding
 from skdiffreg.denoising._images.layout import inside
-from skdiffreg.denoising._images.problem import LOOSE_WEIGHT, UNBOUNDED, ImageProblem
+from skdiffreg.denoising._images.problem import LOOSE_WEIGHT, ImageProblem
 from skdiffreg.denoising._images.state import State
 
 # In units of beta, a pull this small is the rounding of one that is 0.
@@ -37,12 +38,10 @@ def imbalance(problem: ImageProblem, state: State, pull: Floats) -> float:
 
 def bearable_share(problem: ImageProblem, pull: Floats) -> float:
     """Return the share of the pull that Huber's loss resists wherever no bound can help."""
-    if problem.loss.delta == math.inf:
+    if not problem.loss.is_lipschitz:
         return 1.0
     w, (low, high) = inside(problem.weights), problem.box
-    excess = (
-        pull * np.divide(1, np.sqrt(w), out=np.zeros(w.shape), where=w > 0) / problem.loss.delta
-    )
+    excess = pull * np.divide(1, np.sqrt(w), out=np.zeros(w.shape), where=w > 0) / problem.delta
     return 1 / max(1.0, excess.max() * (low == -math.inf), -excess.min() * (high == math.inf))
 
 
@@ -57,7 +56,7 @@ def bearable_pull(problem: ImageProblem, state: State, pull: Floats, level: bool
         return pull.copy()
     room = w if problem.plain else loss.curvature(f, u, w)
     kept = np.where(level | (w < LOOSE_WEIGHT), -loss.derivative(f, u, w), pull)
-    if problem.is_poisson:  # No rate is negative.
+    if problem.loss.has_link:  # No rate is negative.
         kept = np.minimum(kept, w * f)
         room = w * f - kept
     if problem.bounds != UNBOUNDED:
@@ -94,7 +93,7 @@ def _enclosure(problem: ImageProblem, state: State) -> Bounds:
     if state.order > 1 or state.alpha:
         return problem.box
     ends = np.array([inside(problem.data).min(), inside(problem.data).max()])
-    if problem.is_poisson:
+    if problem.loss.has_link:
         ends = np.log(ends, out=np.full(2, -np.inf), where=ends > 0)
     low, high = np.clip(ends, *problem.box).tolist()
     return low, high

@@ -16,12 +16,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skdiffreg._core.objective.bounds import UNBOUNDED
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images import balance
 from skdiffreg.denoising._images.calculus import multiplier_for
 from skdiffreg.denoising._images.kernels import sums as terms
 from skdiffreg.denoising._images.layout import inside
-from skdiffreg.denoising._images.problem import UNBOUNDED, ImageProblem
+from skdiffreg.denoising._images.problem import ImageProblem
 from skdiffreg.denoising._images.solvers.bands import Bands
 from skdiffreg.denoising._images.state import Part, State
 
@@ -108,7 +109,7 @@ def evaluate(problem: ImageProblem, state: State, bands: Bands) -> tuple[float, 
 
 
 def _may_correct(problem: ImageProblem, state: State) -> bool:
-    return len(state.parts) > 1 or problem.loose is not None or problem.is_poisson
+    return len(state.parts) > 1 or problem.loose is not None or problem.loss.has_link
 
 
 def _corrected_gap(

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from skdiffreg._core.input.arrays import as_floats, check_weights
 from skdiffreg._core.input.images import ImageAxes
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images.kernels.stencils import Sides
@@ -105,12 +104,3 @@ class Layout:
         """Describe a padded array to the kernels."""
         n_slices, n_rows, n_channels, width = padded.shape
         return Sides(n_slices, n_rows, n_channels, width, self.free)
-
-    def check_weights(self, weights: Any) -> Floats | None:
-        """Return a copy of the caller's weights, with one for each value of the image."""
-        if weights is None:
-            return None
-        weights, channel = as_floats(weights, "weights"), self.channel
-        if channel is not None and weights.shape == tuple(np.delete(self.shape, channel)):
-            weights = np.broadcast_to(np.expand_dims(weights, channel), self.shape)
-        return check_weights(weights, np.broadcast_to(0.0, self.shape))

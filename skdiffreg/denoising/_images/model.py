@@ -7,60 +7,77 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._core.input.images import check_image_axes
-from skdiffreg._core.input.parameters import (
-    check_choice,
-    check_integer,
-    check_number,
-    check_stopping,
-)
-from skdiffreg._core.losses import SQUARED, Bounds, Loss
-from skdiffreg._core.noise.images import image_noise
-from skdiffreg._core.noise.pixels import as_planes, farthest_outlier, plane_view
+from skdiffreg._core.input.images import check_image_axes, check_image_weights
+from skdiffreg._core.input.parameters import check_integer, check_number
+from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.objective.bounds import UNBOUNDED, Bounds
+from skdiffreg._core.objective.loss import Loss
+from skdiffreg._core.objective.losses import SQUARED, HuberLoss, PoissonLoss, SquaredLoss
 from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.running.reference import check_reference_size
+from skdiffreg._core.solving.reference import check_reference_size
+from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images.layout import SPACE, Layout
-from skdiffreg.denoising._images.problem import UNBOUNDED, ImageProblem
-from skdiffreg.denoising._images.risk import RiskEstimator
+from skdiffreg.denoising._images.problem import ImageProblem
+from skdiffreg.denoising._images.risk import RiskEstimator, loss_deviation
 from skdiffreg.denoising._images.selection import BetaSearch, mosaic, typical_betas
-from skdiffreg.denoising._images.solve import ImageSettings, ImageSolution, solve, solve_path
+from skdiffreg.denoising._images.solve import ImageSolution, solve, solve_path
 from skdiffreg.denoising._images.solvers.reference import MAX_REFERENCE_VALUES
 from skdiffreg.denoising._images.state import Betas
 from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoiseResult, InfConvolutionResult
 
 MAX_ALPHA = 1e12
+IMAGE_LOSSES = SquaredLoss, HuberLoss, PoissonLoss  # Those that the kernels have a step for.
 
 
 @dataclass(frozen=True, eq=False)
 class _ImageModel:
     layout: Layout
     weights: Floats | None
-    settings: ImageSettings
-    loss: Loss
-    bounds: Bounds | None
+    settings: Settings
+    orders: tuple[int, ...]  # Of the penalty of each part.
+    loss: Loss = SQUARED
+    bounds: Bounds = UNBOUNDED
+    alpha: float = 0.0
 
     @property
     def advice(self) -> str:
         """What to change when a solve stops short."""
         faster = "" if self.settings.solver == "fast" else ", or use solver='fast'"
-        if self.loss.name == "poisson" and not faster:
+        if self.loss.has_link and not faster:
             faster = ", or give areas without counts a least rate, as in bounds=(0.01, None)"
         return (
             f"Raise max_iter or tol{faster}. Rounding limits the gap too, so pass float32 "
             "data as float64, subtract any large offset, and replace fill values with NaN."
         )
 
-    def noise(self, images: Sequence[Floats]) -> float:
-        """Estimate the noise that some images share."""
-        model, samples = self._on_mosaics(images)
-        arranged = [model.layout.arrange(sample) for sample in samples]
-        with np.errstate(over="ignore"):  # Values that large are refused later, by name.
-            return image_noise(arranged, model._arranged_weights, robust=self.loss.name == "huber")
+    def readings(self, image: Floats) -> Readings:
+        """Arrange an image, or a mosaic of a large one, for the estimates of its noise."""
+        model, [sample] = self._on_mosaics([image])
+        return Readings.of(sample, model.weights, channel_axis=self.layout.channel)
 
-    @property
-    def _arranged_weights(self) -> Floats | None:
-        return None if self.weights is None else self.layout.arrange(self.weights)
+    def risk(self, image: Floats, *betas: float, noise: NoiseModel, run: Run) -> float:
+        """Estimate the mean squared error of the solution."""
+        risk, by_order = self._risk_estimator(image, noise, run), self._by_order(betas)
+        return risk(solve(risk.problem, self.settings, by_order, run).state, by_order)
+
+    def choose(
+        self, images: Sequence[Floats], given: Sequence[float | None], noise: NoiseModel, run: Run
+    ) -> tuple[list[float], bool]:
+        """Settle the betas that are None, and tell whether one lies at an end of the search."""
+        model, samples = self._on_mosaics(images)
+        # Every beta leaves a constant image as it is.
+        risks = [model._risk_estimator(sample, noise, run) for sample in samples]
+        risks = [risk for risk in risks if not risk.problem.constant]
+        if not risks or not all(risk.noise for risk in risks):
+            return [beta or 0.0 for beta in given], False
+        first = risks[0].problem
+        typical = typical_betas(first, self.orders, loss_deviation(first, noise))
+        return BetaSearch(risks, self.orders).choose(given, typical, run)
+
+    def _by_order(self, betas: Sequence[float]) -> Betas:
+        return dict(zip(self.orders, betas, strict=True))
 
     def _on_mosaics(self, images: Sequence[Floats]) -> tuple["_ImageModel", Sequence[Floats]]:
         """Return samples of large images, and the model for them, unless they miss the data."""
@@ -76,9 +93,8 @@ class _ImageModel:
         return model, samples
 
     def _problem(self, image: Floats) -> ImageProblem:
-        problem = ImageProblem.of(
-            image, self.weights, self.layout, self.loss, self.bounds or UNBOUNDED
-        )
+        terms = self.loss, self.bounds, self.alpha
+        problem = ImageProblem.of(image, self.weights, self.layout, *terms)
         if self.settings.solver == "chambolle" and problem.weighted:
             raise ValueError(
                 "solver='chambolle' takes neither gaps nor unequal weights, because its cosine "
@@ -86,78 +102,43 @@ class _ImageModel:
             )
         return problem
 
-    def _choose(
-        self, images: Sequence[Floats], given: dict[int, float | None], noise_std: float, run: Run
-    ) -> tuple[Betas, bool]:
-        # Every beta leaves a constant image as it is.
-        model, samples = self._on_mosaics(images)
-        problems = [problem for problem in map(model._problem, samples) if not problem.constant]
-        if not problems or not all(problem.reduce_noise(noise_std) for problem in problems):
-            return {order: beta or 0.0 for order, beta in given.items()}, False
-        return BetaSearch(problems, self.settings.alpha, noise_std, run).choose(given)
-
-    def outlier_warning(self, images: Sequence[Floats]) -> str | None:
-        """Name the farthest of the gross outliers that would spoil a squared loss, if any."""
-        for image in images if self.loss.name == "squared" else ():
-            marks = np.zeros(image.shape, bool)
-            planes = as_planes(self.layout.arrange(image), self._arranged_weights)
-            with np.errstate(over="ignore"):
-                found = farthest_outlier(planes)
-            if found is not None:
-                view = plane_view(self.layout.arrange(marks))
-                view[np.unravel_index(found, view.shape)] = True
-                place = tuple(np.argwhere(marks)[0].tolist())
-                return (
-                    f"The image has gross outliers, such as {image[place]:.4g} at {place}. "
-                    "Denoise it with loss='huber', or replace them with NaN."
-                )
-        return None
+    def _risk_estimator(self, image: Floats, noise: NoiseModel, run: Run) -> RiskEstimator:
+        readings = Readings.of(image, self.weights, channel_axis=self.layout.channel)
+        return RiskEstimator(self._problem(image), readings, noise, run)
 
 
 @dataclass(frozen=True, eq=False)
 class ImageModel(_ImageModel):
     """Eq. (28) for images or volumes of one shape."""
 
-    order: int
-
-    def solve(self, image: Floats, beta: float, run: Run) -> DenoiseResult:
+    def solve(self, image: Floats, beta: float, *, run: Run) -> DenoiseResult:
         """Denoise one image."""
-        return _result(solve(self._problem(image), self.settings, {self.order: beta}, run), beta)
+        return _result(
+            solve(self._problem(image), self.settings, self._by_order([beta]), run), beta
+        )
 
     def path(
-        self, image: Floats, betas: Sequence[float], noise_std: float, run: Run
+        self, image: Floats, betas: Sequence[float], noise: NoiseModel, run: Run
     ) -> Iterator[tuple[DenoiseResult, float]]:
         """Yield the solution for each beta in turn, with its estimated mean squared error."""
-        problem = self._problem(image)
-        risk = RiskEstimator(problem, self.settings.alpha, self._level(noise_std), run)
-        solutions = solve_path(problem, self.settings, self.order, betas, run)
+        risk = self._risk_estimator(image, noise, run)
+        solutions = solve_path(risk.problem, self.settings, self.orders[0], betas, run)
         for beta, solution in zip(betas, solutions, strict=True):
-            yield _result(solution, beta), risk(solution.state, {self.order: beta})
+            yield _result(solution, beta), risk(solution.state, self._by_order([beta]))
 
-    def default_betas(self, image: Floats, noise_std: float) -> Floats:
+    def default_betas(self, image: Floats, noise: NoiseModel) -> Floats:
         """Return decreasing betas around those that usually suit the noise."""
         problem = self._problem(image)
-        noise_std = self._level(noise_std) or 0.01 * problem.scale * math.sqrt(problem.unit)
-        typical = typical_betas(problem, self.settings.alpha, [self.order], noise_std)
-        return typical[self.order] * np.geomspace(10, 0.1, N_DEFAULT_BETAS)
-
-    def choose_beta(
-        self, images: Sequence[Floats], noise_std: float, run: Run
-    ) -> tuple[float, bool]:
-        """Return the beta of least risk, and whether it lies at an end of the search."""
-        betas, at_end = self._choose(images, {self.order: None}, self._level(noise_std), run)
-        return betas[self.order], at_end
-
-    def _level(self, noise_std: float) -> float:
-        """Counts set their own noise, which is 1 in units of the deviance."""
-        return 1.0 if self.loss.name == "poisson" else noise_std
+        std = loss_deviation(problem, noise) or 0.01 * problem.scale * math.sqrt(problem.unit)
+        [typical] = typical_betas(problem, self.orders, std).values()
+        return typical * np.geomspace(10, 0.1, N_DEFAULT_BETAS)
 
 
 @dataclass(frozen=True, eq=False)
 class ImageInfModel(_ImageModel):
     """Eq. (35) for images of one shape."""
 
-    def solve(self, image: Floats, beta1: float, beta2: float, run: Run) -> InfConvolutionResult:
+    def solve(self, image: Floats, beta1: float, beta2: float, *, run: Run) -> InfConvolutionResult:
         """Split one image into its two parts."""
         solution = solve(self._problem(image), self.settings, {1: beta1, 2: beta2}, run)
         jumps, rest = solution.parts
@@ -165,27 +146,10 @@ class ImageInfModel(_ImageModel):
             values=jumps + rest, parts=(jumps, rest), beta1=beta1, beta2=beta2, **_figures(solution)
         )
 
-    def risk(self, image: Floats, beta1: float, beta2: float, noise_std: float, run: Run) -> float:
-        """Estimate the mean squared error of the solution."""
-        problem, betas = self._problem(image), {1: beta1, 2: beta2}
-        state = solve(problem, self.settings, betas, run).state
-        return RiskEstimator(problem, 0.0, noise_std, run)(state, betas)
-
-    def choose_betas(
-        self,
-        images: Sequence[Floats],
-        beta1: float | None,
-        beta2: float | None,
-        noise_std: float,
-        run: Run,
-    ) -> tuple[float, float, bool]:
-        """Settle the betas that are None, and tell whether one lies at an end of the search."""
-        betas, at_end = self._choose(images, {1: beta1, 2: beta2}, noise_std, run)
-        return betas[1], betas[2], at_end
-
 
 def make_image_model(
     shape: tuple[int, ...],
+    settings: Settings,
     *,
     alpha: Any,
     order: Any,
@@ -195,9 +159,6 @@ def make_image_model(
     boundary: str | None,
     weights: Any,
     channel_axis: Any,
-    solver: Any,
-    tol: Any,
-    max_iter: Any,
 ) -> ImageModel:
     """Check the parameters of eq. (28)."""
     axes, order = check_image_axes(shape, channel_axis, spacing), check_integer(order, "order", 1)
@@ -212,40 +173,33 @@ def make_image_model(
             f"alpha is limited to {most:g} for this image, got {alpha:g}. By then only "
             "beta / alpha matters, so divide both by the same number."
         )
-    solver = _check_solver(solver, ("fast", "cvxpy", "chambolle"), shape)
-    if solver == "chambolle" and (loss.name != "squared" or bounds or layout.free):
+    if settings.solver == "chambolle" and (loss != SQUARED or bounds or layout.free):
         raise ValueError(
             "solver='chambolle' takes only the paper's problem, with no other loss, no bounds and "
             "no free border. Use solver='fast'."
         )
-    if loss.name == "poisson" and bounds and bounds[1] <= 0:
-        raise ValueError(
-            f"loss='poisson' gives positive rates, but bounds end at {bounds[1]:g}. "
-            "Raise the upper bound."
-        )
-    settings = ImageSettings(alpha, solver, *check_stopping(tol, max_iter))
-    return ImageModel(layout, layout.check_weights(weights), settings, loss, bounds, order)
+    _check_size(settings, shape)
+    weights = check_image_weights(weights, shape, axes.channel)
+    return ImageModel(layout, weights, settings, (order,), loss, bounds or UNBOUNDED, alpha)
 
 
 def make_image_inf_model(
-    shape: tuple[int, ...], *, weights: Any, channel_axis: Any, solver: Any, tol: Any, max_iter: Any
+    shape: tuple[int, ...], settings: Settings, *, weights: Any, channel_axis: Any
 ) -> ImageInfModel:
     """Check the parameters of eq. (35)."""
     if (axes := check_image_axes(shape, channel_axis, None)).is_volume:
         raise ValueError(
-            f"Inf-convolution has a part of order 2, but a volume, here of shape {shape}, takes "
-            "only order=1. Use denoise with order=1; or name an axis of colours with channel_axis."
+            f"Inf-convolution is for signals and images, but the data is a volume, {shape}. "
+            "Use denoise, with order=1 or 2; or name an axis of colours with channel_axis."
         )
-    layout = Layout.of(shape, axes)
-    solver = _check_solver(solver, ("fast", "cvxpy", "alternating"), shape)
-    settings = ImageSettings(0.0, solver, *check_stopping(tol, max_iter))
-    return ImageInfModel(layout, layout.check_weights(weights), settings, SQUARED, None)
+    _check_size(settings, shape)
+    weights = check_image_weights(weights, shape, axes.channel)
+    return ImageInfModel(Layout.of(shape, axes), weights, settings, (1, 2))
 
 
-def _check_solver(solver: Any, choices: tuple[str, ...], shape: tuple[int, ...]) -> str:
-    if (solver := check_choice(solver, "solver", choices)) == "cvxpy":
+def _check_size(settings: Settings, shape: tuple[int, ...]) -> None:
+    if settings.solver == "cvxpy":
         check_reference_size(math.prod(shape), MAX_REFERENCE_VALUES)
-    return solver
 
 
 def _figures(solution: ImageSolution) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """An image or volume as the solvers see it: in their layout, centred, and free of units."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,13 +10,16 @@ from scipy.special import xlogy
 
 from skdiffreg._core.calculus import difference
 from skdiffreg._core.input.arrays import check_weights
-from skdiffreg._core.losses import SQUARED, Bounds, Loss
-from skdiffreg._core.noise.pixels import without_outliers
+from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.noise.outliers import find_outliers
+from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.objective.bounds import UNBOUNDED, Bounds, round_towards
+from skdiffreg._core.objective.loss import Loss
+from skdiffreg._core.objective.losses import SQUARED
 from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.denoising._images.kernels.losses import LEAST_LOG_RATE
 from skdiffreg.denoising._images.layout import CHANNEL, SPACE, Layout, inside, pad
 
-UNBOUNDED = (-math.inf, math.inf)
 # A weight this far below the median holds its pixel so loosely that it is treated like a gap.
 LOOSE_WEIGHT = 1e-2
 
@@ -55,6 +58,8 @@ class ImageProblem:
         The typical size of those differences of the data that are not 0, in the unknown's units.
     constant : bool
         Whether each channel is a constant within the bounds; ``scale`` is then arbitrary.
+    alpha : float
+        The weight of the gradient fit, as the caller gave it.
     """
 
     layout: Layout
@@ -68,6 +73,7 @@ class ImageProblem:
     unit: float
     step: float
     constant: bool
+    alpha: float
 
     @classmethod
     def of(
@@ -77,6 +83,7 @@ class ImageProblem:
         layout: Layout,
         loss: Loss = SQUARED,
         bounds: Bounds = UNBOUNDED,
+        alpha: float = 0.0,
     ) -> "ImageProblem":
         """Normalise a checked image."""
         data = pad(layout.arrange(image))
@@ -89,7 +96,7 @@ class ImageProblem:
         low, high = (extreme(inside(data), axis=SPACE)[:, None] for extreme in (np.min, np.max))
         low, high = np.minimum(low, bounds[1]), np.maximum(high, bounds[0])
         constant = bool((low == high).all())
-        if loss.name == "poisson":
+        if loss.has_link:
             rate = _typical_rate(inside(data)) or float(high.max()) or 1.0
             offset, scale, unit = np.full_like(low, math.log(rate)), 1.0, unit * rate
             data /= rate
@@ -108,18 +115,20 @@ class ImageProblem:
             data -= offset
             data /= scale
             data[..., 0] = data[..., -1] = 0
-            loss, step = replace(loss, delta=loss.delta / scale / math.sqrt(unit)), step / scale
-        return cls(layout, image, data, relative, loss, bounds, offset, scale, unit, step, constant)
+            loss, step = loss.in_units(scale).in_units(math.sqrt(unit)), step / scale
+        return cls(
+            layout, image, data, relative, loss, bounds, offset, scale, unit, step, constant, alpha
+        )
 
     @property
-    def is_poisson(self) -> bool:
-        """Whether the unknown is the logarithm of a rate."""
-        return self.loss.name == "poisson"
+    def delta(self) -> float:
+        """The slope of the loss's straight flanks at a weight of 1; infinite if it has none."""
+        return float(self.loss.slopes(self.data[:0])[1])
 
     @property
     def plain(self) -> bool:
         """Whether the loss is a square without bounds."""
-        return not self.is_poisson and self.loss.delta == math.inf and self.bounds == UNBOUNDED
+        return self.loss.is_quadratic and self.bounds == UNBOUNDED
 
     @property
     def weighted(self) -> bool:
@@ -152,9 +161,7 @@ class ImageProblem:
     @cached_property
     def box(self) -> Bounds:
         """The bounds of the unknown."""
-        (low, high), offset = self.bounds, float(self.offset[0, 0])
-        if self.is_poisson:
-            low, high = math.log(low) if low > 0 else -math.inf, math.log(high)
+        (low, high), offset = self.loss.link_bounds(self.bounds), float(self.offset[0, 0])
         return (low - offset) / self.scale, (high - offset) / self.scale
 
     @property
@@ -172,7 +179,7 @@ class ImageProblem:
     @property
     def perfect_fit(self) -> float:
         """The caller's loss where the values are the data, which the solvers leave out."""
-        if not self.is_poisson:
+        if not self.loss.has_link:
             return 0.0
         f, w = inside(self.data), inside(self.weights)
         return self.unit * float(np.sum(w * (f * (1 - self.offset) - xlogy(f, f))))
@@ -182,7 +189,7 @@ class ImageProblem:
         if self.plain:
             return self.data
         start = inside(self.data)
-        if self.is_poisson:  # Half a count keeps a zero finite.
+        if self.loss.has_link:  # Half a count keeps a zero finite.
             start = np.log(start + min(0.5, 0.5 / math.exp(self.offset[0, 0])))
             start[:, :, ~self.data.any(axis=SPACE)] = LEAST_LOG_RATE
         return pad(np.clip(start, *self.box))
@@ -204,12 +211,12 @@ class ImageProblem:
         image = np.empty(self.layout.shape, self.image.dtype)
         arranged, u = self.layout.arrange(image), inside(padded)
         scaled = np.multiply(u, self.scale, dtype=np.float64)
-        if self.is_poisson:
+        if self.loss.has_link:
             np.exp(scaled + self.offset, out=arranged)
         else:
             np.add(scaled, 0.0 if centred else self.offset, out=arranged)
         fragile = self.grain < 1 or self.weights.max() > 1 or not self.plain
-        if fragile and not (self.is_poisson or centred):
+        if fragile and not (self.loss.has_link or centred):
             # A far or heavy value that did not move must not pick up a rounding error.
             unmoved = (u == inside(self.data)) & (inside(self.weights) > 0)
             np.copyto(arranged, self.layout.arrange(self.image), where=unmoved)
@@ -227,19 +234,11 @@ class ImageProblem:
         """Undo `restore`, keeping the rounding errors that it made."""
         padded = pad(self.layout.arrange(image))
         u = inside(padded)
-        if self.is_poisson:
+        if self.loss.has_link:
             np.log(np.maximum(u, np.finfo(np.float64).tiny), out=u)
         u -= 0.0 if centred else self.offset
         padded /= self.scale
         return padded
-
-
-def round_towards(number: float, dtype: np.dtype, side: int) -> float:
-    """Return the nearest value of a type that is no less (``side`` 1) or no more (-1)."""
-    with np.errstate(over="ignore"):
-        rounded = dtype.type(number)
-    wrong = float(rounded) < number if side > 0 else float(rounded) > number
-    return np.nextafter(rounded, dtype.type(side * math.inf)) if wrong else rounded
 
 
 def typical_step(data: Floats, order: int = 1) -> float:
@@ -296,7 +295,9 @@ def _tend_far_values(image: Floats, data: Floats, weights: Floats, step: float) 
             "denoise both. If it marks missing data, replace it with NaN."
         )
     if (gaps := inside(weights) == 0).any():
-        calm = without_outliers(inside(data), inside(weights) > 0, 1e3 * step)
+        calm = np.where(gaps, np.nan, inside(data))
+        found = find_outliers(Readings(np.moveaxis(calm, CHANNEL, 0)), NoiseModel(1e3 * step))
+        calm = np.moveaxis(found.replaced(np.moveaxis(calm, CHANNEL, 0)), 0, CHANNEL)
         _fill_gaps(calm, gaps)
         inside(data)[gaps] = calm[gaps]
 

@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
 from skdiffreg._core.running.parallel import Run, progress_bar
-from skdiffreg._core.search import REACH, line_search
+from skdiffreg._core.selection.search import Range, minimise_each
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images.layout import CHANNEL, Layout
 from skdiffreg.denoising._images.problem import ImageProblem
 from skdiffreg.denoising._images.risk import RiskEstimator, rough_settings
-from skdiffreg.denoising._images.solve import minimise
+from skdiffreg.denoising._images.solve import solve_reduced
 from skdiffreg.denoising._images.state import Betas, State
 
 # The best beta for an ordinary photograph, in units of the noise, without and with a second part.
@@ -20,6 +19,7 @@ _TYPICAL = {1: 0.75, 2: 0.42}
 _TYPICAL_PAIR = {1: 0.85, 2: 0.7}
 # A search takes several times a solve's memory, so it sees only a mosaic of a larger array.
 _LARGEST_SEARCH, _MOSAIC_VALUES = 2**22, 2**21
+_RATIO, _REACH = 1.4, 300  # The first step of the search, and how far from its guess it ends.
 _LEAST_TILE, _MOST_TILES = 32, 8  # Along one axis.
 
 
@@ -42,59 +42,53 @@ def mosaic(array: Floats, layout: Layout) -> Floats:
     return array[np.ix_(*picks)]
 
 
-def typical_betas(
-    problem: ImageProblem, alpha: float, orders: Sequence[int], noise_std: float
-) -> Betas:
+def typical_betas(problem: ImageProblem, orders: Sequence[int], noise_std: float) -> Betas:
     """Guess the best betas from the noise alone."""
     # The penalty has to outweigh the noise's pull: `A noise`, as long as a pixel's channels.
     layout, n_channels = problem.layout, problem.data.shape[CHANNEL]
-    pull = noise_std * math.sqrt(problem.unit * n_channels) * (1 + 2.8 * alpha / layout.finest**2)
+    pull = (
+        noise_std
+        * math.sqrt(problem.unit * n_channels)
+        * (1 + 2.8 * problem.alpha / layout.finest**2)
+    )
     step = layout.finest * math.sqrt(8 / layout.norm(1))  # 1 for square pixels.
     multiples = _TYPICAL if len(orders) == 1 else _TYPICAL_PAIR
     return {order: pull * multiples[order] * step**order for order in orders}
 
 
 class BetaSearch:
-    """The mean risk of some images as a function of the betas, in units of the noise's variance."""
+    """The summed risk of some images at some betas, in units of the noise's variance."""
 
-    def __init__(
-        self, problems: Sequence[ImageProblem], alpha: float, noise_std: float, run: Run
-    ) -> None:
-        self.alpha, self.noise_std, self.run = alpha, noise_std, run
-        self.risks = [RiskEstimator(problem, alpha, noise_std, run) for problem in problems]
-        self.states: list[State | None] = [None] * len(problems)
+    def __init__(self, risks: Sequence[RiskEstimator], orders: Sequence[int]) -> None:
+        self.risks, self.orders = risks, orders
+        self.states: list[State | None] = [None] * len(risks)
         self.tried: dict[tuple[float, ...], float] = {}
         self.n_iter = 0
 
-    def choose(self, given: dict[int, float | None]) -> tuple[Betas, bool]:
-        """Settle the betas that are None, one at a time; say if one is at the end of its range."""
-        typical = typical_betas(self.risks[0].problem, self.alpha, list(given), self.noise_std)
-        places = {order: 0.0 for order, beta in given.items() if beta is None}
+    def choose(
+        self, given: Sequence[float | None], typical: Betas, run: Run
+    ) -> tuple[list[float], bool]:
+        """Settle the betas that are None; say if one is at the end of its range."""
+        spans = [
+            Range(guess, _RATIO, guess / _REACH, guess * _REACH) if beta is None else beta
+            for beta, guess in zip(given, typical.values(), strict=True)
+        ]
+        with progress_bar(run, None, "beta") as bar:
 
-        def betas_at(changes: dict[int, float]) -> Betas:
-            moved = places | changes
-            chosen = {order: typical[order] * math.exp(x) for order, x in moved.items()}
-            return {order: chosen[order] if beta is None else beta for order, beta in given.items()}
-
-        def risk_at(order: int, x: float) -> float:
-            return self.risk(betas_at({order: x}))
-
-        turns = list(places)[::-1] * len(places)  # Two betas interact, so each has two turns.
-        with progress_bar(self.run, len(turns), "search") as bar:
-            for order in turns:
-                places[order] = line_search(partial(risk_at, order), places[order])
+            def risk(*betas: float) -> float:
                 bar.update()
-        return betas_at({}), any(abs(x) >= REACH for x in places.values())
+                return self.risk(*betas)
 
-    def risk(self, betas: Betas) -> float:
+            return minimise_each(risk, spans)
+
+    def risk(self, *values: float) -> float:
         """Solve every image roughly, from where it was last."""
-        key = tuple(betas.values())
-        if key not in self.tried:
-            total = 0.0
+        if values not in self.tried:
+            total, betas = 0.0, dict(zip(self.orders, values, strict=True))
             for k, risk in enumerate(self.risks):
-                settings = rough_settings(risk.problem, self.alpha, betas)
-                found = minimise(risk.problem, settings, betas, risk.run, self.states[k])
+                settings = rough_settings(risk.problem, betas)
+                found = solve_reduced(risk.problem, settings, betas, risk.run, self.states[k])
                 self.states[k], self.n_iter = found.state, self.n_iter + found.n_iter
-                total += risk.relative(found.state, betas) / risk.noise / risk.noise
-            self.tried[key] = total / len(self.risks)
-        return self.tried[key]
+                total += risk.summed(found.state, betas) / risk.noise / risk.noise
+            self.tried[values] = total
+        return self.tried[values]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images.certificate import Certificate, certify, evaluate
 from skdiffreg.denoising._images.layout import SPACE, inside
@@ -32,16 +33,6 @@ _EPS, _TINY = float(np.finfo(np.float64).eps), float(np.finfo(np.float64).tiny)
 _FINE_RESOLUTION = 4 * _EPS
 
 
-@dataclass(frozen=True)
-class ImageSettings:
-    """The checked parameters that all image models have."""
-
-    alpha: float
-    solver: str = "fast"
-    tol: float | None = None
-    max_iter: int | None = None
-
-
 @dataclass(frozen=True, eq=False)
 class ImageSolution:
     """A solution in the caller's units. With two parts, the first has mean 0."""
@@ -56,7 +47,7 @@ class ImageSolution:
 
 def solve(
     problem: ImageProblem,
-    settings: ImageSettings,
+    settings: Settings,
     betas: Betas,
     run: Run,
     start: State | None = None,
@@ -65,8 +56,8 @@ def solve(
     tol, n_iter = settings.tol or DEFAULT_TOL, 0
     for share in _TOL_SHARES:
         steps_left = settings.max_iter and settings.max_iter - n_iter
-        attempt = replace(settings, tol=settings.tol if share == 1 else share * tol)
-        progress = minimise(problem, replace(attempt, max_iter=steps_left), betas, run, start)
+        attempt = settings._replace(tol=settings.tol if share == 1 else share * tol)
+        progress = solve_reduced(problem, attempt._replace(max_iter=steps_left), betas, run, start)
         n_iter, start = n_iter + progress.n_iter, progress.state
         parts, certificate = _round(problem, progress, betas, run)
         spoilt = progress.certificate.meets(share * tol) and not certificate.meets(tol)
@@ -79,7 +70,7 @@ def solve(
 
 
 def solve_path(
-    problem: ImageProblem, settings: ImageSettings, order: int, betas: Sequence[float], run: Run
+    problem: ImageProblem, settings: Settings, order: int, betas: Sequence[float], run: Run
 ) -> Iterator[ImageSolution]:
     """Solve for each beta in turn, starting on the line through the two solutions before."""
     older = newer = None
@@ -100,9 +91,9 @@ def _are_close(betas: Sequence[float]) -> bool:
     return low < middle < high < 4 * low and middle == betas[1]
 
 
-def minimise(
+def solve_reduced(
     problem: ImageProblem,
-    settings: ImageSettings,
+    settings: Settings,
     betas: Betas,
     run: Run,
     start: State | None = None,
@@ -111,10 +102,10 @@ def minimise(
     reduced = {order: problem.reduce_beta(beta, order) for order, beta in betas.items()}
     if settings.solver != "cvxpy" or min(reduced.values()) == 0:
         reduced = _without_idle_part(reduced, inside(problem.data).shape)
-    largest, alpha = max(reduced.values()), settings.alpha / problem.layout.finest**2
+    largest, alpha = max(reduced.values()), problem.alpha / problem.layout.finest**2
     if largest == 0 or problem.constant:
         state = State.at_data(problem, alpha, reduced)
-        if problem.is_poisson:
+        if problem.loss.has_link:
             inside(state.last.image)[...] = np.log(np.maximum(inside(problem.data), _TINY))
         return Progress(state, Certificate(0.0), 0)
     if (floor := _negligible_beta(problem)) > largest:
@@ -135,7 +126,7 @@ def minimise(
         start = State.at_data(problem, alpha, reduced, dtype)
     start.convert(dtype)
     start.set_betas(reduced)
-    if problem.loss.delta < math.inf and largest <= 1:
+    if problem.loss.is_lipschitz and largest <= 1:
         place_outliers(problem, start, tol, run)
     return iterate(stepper, problem, start, tol, settings.max_iter, run)
 
@@ -157,7 +148,7 @@ def _without_idle_part(betas: Betas, shape: tuple[int, ...]) -> Betas:
 
 def _negligible_beta(problem: ImageProblem) -> float:
     lightest = float(problem.weights.min(where=problem.weights > 0, initial=1.0))
-    return _NEGLIGIBLE_BETA * min(problem.grain, problem.loss.delta) * lightest
+    return _NEGLIGIBLE_BETA * min(problem.grain, problem.delta) * lightest
 
 
 def _round(
@@ -170,13 +161,13 @@ def _round(
     largest = max(true_betas.values())
     idle = largest == 0 or problem.constant
     # A zero count has no logarithm, so there even the least beta matters.
-    negligible = idle or (largest < _negligible_beta(problem) and not problem.is_poisson)
+    negligible = idle or (largest < _negligible_beta(problem) and not problem.loss.has_link)
     if negligible and not (problem.constant and problem.plain):
         _pass_through_data(problem, parts if 2 in state.parts else parts[::-1])
     if problem.constant or (problem.resolution < _FINE_RESOLUTION and not negligible):
         return parts, certificate
     images = [problem.reduce(part, centred=part is not parts[-1]) for part in parts]
-    if problem.is_poisson:  # A rate that underflows stands for the one that was found.
+    if problem.loss.has_link:  # A rate that underflows stands for the one that was found.
         lost = problem.layout.arrange(parts[0]) < np.finfo(parts[0].dtype).tiny
         np.copyto(inside(images[0]), inside(state.last.image), where=lost)
     if len(images) > len(state.parts):  # One part is a constant, and has no penalty.

@@ -1,135 +1,157 @@
-"""Estimates of a fit's error that need no clean signal.
+"""The estimated error of a signal's fit, by Stein's formula or on held-out samples.
 
-Each is a deviance, twice the loss above that of a perfect fit, as new samples would show it.
+It is a deviance, twice the loss above that of a perfect fit, as new samples would show it.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from statistics import NormalDist
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from skdiffreg._core.input.positions import Grid
-from skdiffreg._core.losses import Loss
+from skdiffreg._core.input.arrays import check_weights
+from skdiffreg._core.noise.fitting import fit_noise
+from skdiffreg._core.noise.model import NoiseModel, is_even, is_white, variance_map
+from skdiffreg._core.noise.outliers import OUTLYING, find_outliers
+from skdiffreg._core.objective.loss import Loss
+from skdiffreg._core.objective.losses import SQUARED, PoissonLoss
+from skdiffreg._core.selection.criteria import FOLD_SHARE, KnotFreedom, make_folds
 from skdiffreg._core.typing import Floats, Indices
-from skdiffreg.denoising._signals.fitting import Solve
-from skdiffreg.denoising._signals.general.limits import Limits
-from skdiffreg.denoising._signals.general.units import Samples
-from skdiffreg.denoising._signals.memory import Memory
+from skdiffreg.denoising._signals.fitting import SignalFitter
 from skdiffreg.denoising._signals.problem import SignalProblem
-from skdiffreg.denoising._signals.selection import stein_risk
 
-_FOLDS = 5
-_HELD_OUT_ENOUGH = 10_000  # No further fold is solved once this many samples were predicted.
-FOLD_SHARE = math.sqrt(1 - 1 / _FOLDS)  # Of beta, which grows like the root of the samples.
+_FEWEST_TIED = 20  # Shorter signals are too short to hold samples out of.
 
 
-class Fold(NamedTuple):
-    """The weights without some samples, and those samples with their own weights."""
+class Trial(NamedTuple):
+    """A fit at a problem's nodes, its free parameters, and the nodes at which its pieces meet."""
 
-    weights: Floats
-    held: Indices
-    held_weights: Floats
-
-    def deviance(self, loss: Loss, signal: Floats, fit: Floats, unit: float) -> float:
-        """Return the deviance of the held samples from a ``fit`` of all, in ``unit ** 2``."""
-        data = signal[self.held].astype(np.float64)
-        return _deviance(loss, data, fit[self.held], self.held_weights, unit)
+    values: Floats
+    n_parameters: float
+    knots: Indices
+    heights: Callable[[], Floats]  # It gives the fit at every sample, held out or not.
 
 
-def make_folds(signal: Floats, weights: Floats | None, grid: Grid | None) -> list[Fold]:
-    """Hold out every fifth sample in turn, but not the two ends, which would be extrapolated."""
-    weights = np.where(np.isnan(signal), 0.0, 1.0 if weights is None else weights)
-    known = np.flatnonzero(weights)
-    if grid is not None:
-        known = known[np.argsort(grid.node_of_sample[known], kind="stable")]
-    folds = []
-    for first in range(min(_FOLDS, math.ceil(_FOLDS * _HELD_OUT_ENOUGH / len(known)))):
-        held, rest = known[1 + first : -1 : _FOLDS], weights.copy()
-        rest[held] = 0
-        folds.append(Fold(rest, held, weights[held]))
-    return [fold for fold in folds if len(fold.held)]
+# From a fitter, whose weights may leave samples out, to its problem and its trial at some betas.
+Trials = Callable[[SignalFitter], tuple[SignalProblem, Callable[..., Trial]]]
 
 
-def _deviance(loss: Loss, data: Floats, fit: Floats, weights: Floats, unit: float) -> float:
+class NoiseScales(NamedTuple):
+    """The noise as a loss feels it; see `Loss.noise_scales`."""
+
+    deviation: float
+    slope: float
+
+
+def noise_scales(fitter: SignalFitter, signals: Sequence[Floats], noise: NoiseModel) -> NoiseScales:
+    """Express the noise of some signals in the units of the loss."""
+    mean, std = 0.0, noise.std
+    if fitter.loss.has_link:
+        mean = float(np.mean([np.nanmean(signal, dtype=np.float64) for signal in signals]))
+    if isinstance(fitter.loss, PoissonLoss) and is_even(noise) and is_white(noise):
+        # The model says nothing of the dispersion. Twice the root of a count shows it.
+        roots = [fitter.readings(2 * np.sqrt(signal, dtype=np.float64)) for signal in signals]
+        std = fit_noise(roots).std * math.sqrt(mean) or std
+    weight = 1.0 if fitter.weights is None else float(fitter.weights.mean())
+    return NoiseScales(*fitter.loss.noise_scales(std, mean, weight))
+
+
+def _deviance(loss: Loss, data: Floats, fit: Floats, weights: Floats, unit: float) -> Floats:
+    """Return each sample's deviance, in ``unit ** 2``."""
     with np.errstate(over="ignore", invalid="ignore"):
-        if loss.name in ("squared", "huber"):  # Dividing first keeps squares from overflowing.
-            scaled = Loss(loss.name, delta=loss.delta / unit)
-            total = 2 * scaled.excess(data / unit, fit / unit, weights).sum()
+        if loss.degree == 2:  # Dividing first keeps squares from overflowing.
+            halves = loss.in_units(unit).excess(data / unit, fit / unit, weights)
         else:
-            total = 2 * loss.excess(data, fit, weights).sum() / unit / unit
-    return math.inf if np.isnan(total) else float(total)
+            halves = loss.excess(data, fit, weights) / unit / unit
+    return 2 * np.where(np.isnan(halves), np.inf, halves)
 
 
-def quantile_deviation(quantile: float, noise_std: float) -> float:
-    """Return the root of the deviance that fitting one parameter gains on normal noise."""
-    normal = NormalDist()
-    return math.sqrt(noise_std * quantile * (1 - quantile) / normal.pdf(normal.inv_cdf(quantile)))
+class SteinCriterion:
+    """The deviance, plus twice the noise that the fit takes up. With a link it is Akaike's.
 
-
-@dataclass(frozen=True)
-class FreedomCriterion:
-    """The deviance, plus twice the noise that the fit's degrees of freedom take up.
-
-    For squares this is Stein's unbiased estimate, and otherwise Akaike's. It holds for Huber's
-    loss too, if ``problem`` has the signal without its outliers. A burst may be a true pulse,
-    so the fit is compared with the nearer of that signal and the one ``without_bursts``.
+    Outliers are noise, so the fit is compared with their neighbours' medians instead.
     """
 
-    problem: SignalProblem
-    samples: Samples | None  # None for squares.
-    loss: Loss
-    limits: Limits
-    deviation: float  # The root of the deviance that one parameter gains on white noise.
-    memory: Memory
-    without_bursts: Floats | None = None
+    def __init__(
+        self,
+        fitter: SignalFitter,
+        signal: Floats,
+        noise: NoiseModel,
+        deviation: float,
+        trials: Trials,
+    ) -> None:
+        problem, self._trial = trials(fitter)
+        loss, readings = fitter.loss, fitter.readings(signal)
+        if noise.std and (loss.resists_outliers or (noise.outlier_share and not loss.has_link)):
+            found = find_outliers(readings, noise)
+            found = found if loss.resists_outliers else found.lone()
+            signal = readings.to_caller(found.replaced(readings.values))
+        self._samples = fitter.samples(problem, signal)
+        if loss.is_smooth:
+            self._samples = self._samples.merged()
+        variances = np.ones(problem.data.shape[1])
+        if not (is_even(noise) or loss.has_link):
+            by_sample = readings.to_caller(variance_map(noise, readings))
+            nodes = fitter.samples(problem, np.where(np.isnan(signal), np.nan, by_sample)).merged()
+            variances = np.interp(np.arange(len(variances)), nodes.node, nodes.data)
+        self._freedom, self._deviation = KnotFreedom(noise, variances), deviation
+        self._variances, self._n_nodes = variances[self._samples.node], problem.n_known
+        self._loss = SQUARED if loss.degree == 2 else loss
+        self._is_capped = loss.degree == 2 and loss.resists_outliers and deviation > 0
+        self.size = len(self._samples.data)
 
-    @property
-    def size(self) -> int:
-        """The number of values that the risk is summed over."""
-        return self.problem.n_known if self.samples is None else len(self.samples.data)
-
-    def risk(self, beta: float, solve: Solve, unit: float) -> float:
-        """Rate the solution at ``beta``, in ``unit ** 2``."""
-        problem, solution = self.problem, solve(beta)
-        count = int(np.count_nonzero(solution.is_knot)) + problem.order
-        if self.limits:
-            nodes, order = problem.nodes, problem.order
-            count = self.limits.freedom(solution.values[0], nodes, solution.is_knot[0], order)
-        freedom = self.memory.freedom(count, problem.n_known)
-        if (other := self.without_bursts) is not None:
-            is_nearer = np.abs(other - solution.values) < np.abs(problem.data - solution.values)
-            problem = replace(problem, data=np.where(is_nearer, other, problem.data))
-        if self.samples is None:
-            return stein_risk(problem, solution.values, freedom, self.deviation, unit)
-        data, weights, node = self.samples
-        misfit = _deviance(self.loss, data, solution.values[0, node], weights, unit)
-        return misfit + 2 * min(freedom, problem.n_known) * float(np.square(self.deviation / unit))
+    def risk(self, betas: Sequence[float], unit: float) -> float:
+        """Rate the fit at these betas, in ``unit ** 2``."""
+        (data, weights, node), fit = self._samples, self._trial(*betas)
+        deviances = _deviance(self._loss, data, fit.values[node], weights, unit)
+        variance = float(np.square(self._deviation / unit))
+        if self._is_capped:  # A burst of outliers must not outweigh all else.
+            deviances = np.minimum(deviances, OUTLYING**2 * variance * self._variances)
+        freedom = self._freedom(min(fit.n_parameters, self._n_nodes), fit.knots)
+        floor = self._variances.sum() if self._loss.degree == 2 else 0.0
+        return float(deviances.sum() + variance * (2 * freedom - floor))
 
 
-@dataclass(frozen=True)
 class HeldOutCriterion:
     """The deviance of samples that the fit did not see. It assumes only independent noise."""
 
-    signal: Floats
-    loss: Loss
-    folds: Sequence[Fold]
-    predictors: Sequence[Callable[[float], Floats]]  # For each fold, its fit at every sample.
-    floor: float  # The root of a sample's deviance from the clean signal, to take off.
+    def __init__(
+        self,
+        fitter: SignalFitter,
+        signal: Floats,
+        noise: NoiseModel,
+        deviation: float,
+        trials: Trials,
+    ) -> None:
+        weights = check_weights(fitter.weights, signal)
+        self._folds = make_folds(np.ones(len(signal)) if weights is None else weights, fitter.grid)
+        self._trials = [trials(replace(fitter.fast(), weights=f.weights))[1] for f in self._folds]
+        self._data, self._loss = signal.astype(np.float64), fitter.loss
+        self._floor = deviation if fitter.loss == SQUARED else 0.0
+        self.size = sum(len(fold.held) for fold in self._folds)
 
-    @property
-    def size(self) -> int:
-        """The number of values that the risk is summed over."""
-        return sum(len(fold.held) for fold in self.folds)
-
-    def risk(self, beta: float, solve: Solve, unit: float) -> float:
-        """Rate ``beta``, in ``unit ** 2``."""
-        total = -self.size * float(np.square(self.floor / unit))
-        for fold, predict in zip(self.folds, self.predictors, strict=True):
-            total += fold.deviance(self.loss, self.signal, predict(FOLD_SHARE * beta), unit)
-        return total
+    def risk(self, betas: Sequence[float], unit: float) -> float:
+        """Rate these betas, in ``unit ** 2``."""
+        total = -self.size * float(np.square(self._floor / unit))
+        for (_, held, weights), trial in zip(self._folds, self._trials, strict=True):
+            heights = trial(*(FOLD_SHARE * beta for beta in betas)).heights()
+            total += _deviance(self._loss, self._data[held], heights[held], weights, unit).sum()
+        return float(total)
 
 
-Criterion = FreedomCriterion | HeldOutCriterion
+def make_criterion(
+    fitter: SignalFitter, signal: Floats, noise: NoiseModel, deviation: float, trials: Trials
+) -> SteinCriterion | HeldOutCriterion:
+    """Hold samples out where Stein's formula fails: equal neighbours fuse at no gain.
+
+    That would reward a fit for following correlated noise, which therefore keeps to the formula.
+    """
+    readings = fitter.readings(signal)
+    is_tied = noise.std > 0 and len(readings.known) >= _FEWEST_TIED and readings.is_tied
+    arguments = fitter, signal, noise, deviation, trials
+    if is_white(noise) and (is_tied or not fitter.loss.is_smooth):
+        held_out = HeldOutCriterion(*arguments)
+        if held_out.size:
+            return held_out
+    return SteinCriterion(*arguments)

@@ -4,19 +4,22 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from skdiffreg._core.input.arrays import check_weights
 from skdiffreg._core.input.positions import Grid
 from skdiffreg._core.interface.results import Batch
-from skdiffreg._core.losses import SQUARED, Loss
+from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.objective.loss import Loss
+from skdiffreg._core.objective.losses import SQUARED
 from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._results import DenoiseResult
 from skdiffreg.denoising._signals.general.limits import Limits
-from skdiffreg.denoising._signals.general.solver import GeneralSettings, GeneralSolver
+from skdiffreg.denoising._signals.general.solver import GeneralSolver
 from skdiffreg.denoising._signals.general.units import Samples, list_samples
 from skdiffreg.denoising._signals.large_numbers import name_culprit
 from skdiffreg.denoising._signals.problem import SignalProblem, SignalSolution, make_problem
@@ -37,18 +40,16 @@ class SignalFitter:
     order: int
     weights: Floats | None
     grid: Grid | None
-    solver: str
-    tol: float | None
-    max_iter: int | None
+    settings: Settings
     loss: Loss = SQUARED
     limits: Limits = Limits()  # noqa: RUF009 (it is frozen)
 
     @property
     def advice(self) -> str:
         """What to change when the solver stops short."""
-        if self.solver == "cvxpy":
+        if self.settings.solver == "cvxpy":
             return "The cvxpy reference ended inaccurate: use solver='fast', or raise tol."
-        if self.max_iter is not None:
+        if self.settings.max_iter is not None:
             return "Raise max_iter or tol."
         if culprit := name_culprit(None, self.weights):
             return culprit
@@ -57,12 +58,19 @@ class SignalFitter:
     @property
     def _is_general(self) -> bool:
         """Whether there is more to the problem than squares and the penalty."""
-        is_square = self.loss.name in ("squared", "huber") and self.loss.delta == math.inf
-        return not is_square or bool(self.limits)
+        return not self.loss.is_quadratic or bool(self.limits)
 
     @property
     def _is_direct(self) -> bool:
         return self.order == 1 and self.alpha == 0
+
+    def fast(self) -> Self:
+        """Return the fitter for the trials of a search."""
+        return replace(self, settings=Settings())
+
+    def readings(self, signal: Floats) -> Readings:
+        """Arrange a signal for the estimates of its noise."""
+        return Readings.of(signal, self.weights, self.grid)
 
     def problem(self, rows: Floats, *, solve_gaps: bool = True) -> SignalProblem:
         """Prepare rows that have the same gaps. Without a penalty, ``solve_gaps`` is False."""
@@ -77,15 +85,15 @@ class SignalFitter:
             return _keep_nodes(problem, np.array([0, problem.n_nodes - 1]))
         return problem
 
-    def solve(self, signal: Floats, beta: float, run: Run) -> DenoiseResult:
+    def solve(self, signal: Floats, beta: float, *, run: Run) -> DenoiseResult:
         """Denoise one signal."""
         problem = self.problem(signal[None], solve_gaps=beta > 0)
-        return self._result(problem, self._solver(problem, signal)(beta), beta, signal.dtype)
+        return self._result(problem, self.solver(problem, signal)(beta), beta, signal.dtype)
 
     def solve_rows(self, rows: Floats, run: Run, *, beta: float) -> Batch:
         """Denoise a block of signals: with squares and no gap, in one compiled call."""
         if self._is_general:
-            return Batch.of([self.solve(row, beta, run) for row in rows])
+            return Batch.of([self.solve(row, beta, run=run) for row in rows])
         if len(rows) > 1 and np.isnan(rows).any():
             return Batch.join([self.solve_rows(row[None], run, beta=beta) for row in rows])
         problem = self.problem(rows, solve_gaps=beta > 0)
@@ -105,10 +113,17 @@ class SignalFitter:
             diagnostics=diagnostics,
         )
 
+    def noise_beta(self, problem: SignalProblem, slope: float, order: int) -> float:
+        """Return the weight of ``D_order`` that is about as strong as one sample's ``slope``."""
+        uneven = problem.grid is not None and problem.data.shape[1] > 1
+        step = np.median(np.diff(problem.nodes)) if uneven else 1.0
+        weight = 1.0 if problem.weights is None else problem.weights.mean()
+        return float(slope * math.sqrt(weight) * (step / 2) ** (order - 1))
+
     def beta_max(self, signal: Floats) -> float:
         """Return the smallest beta that leaves no knot."""
         guess = self._free_beta_max(signal)
-        if not self.limits and self.loss.name != "quantile":
+        if not self.limits and self.loss.is_smooth:
             return guess
         problem = self.problem(signal[None])
         if problem.data.shape[1] <= self.order or (guess == 0 and not self.limits):
@@ -129,65 +144,64 @@ class SignalFitter:
         solver.solve(math.inf)
         return float(np.abs(solver.dual()).max())
 
-    def _samples(self, problem: SignalProblem, signal: Floats) -> Samples:
+    def samples(self, problem: SignalProblem, signal: Floats) -> Samples:
+        """List the known samples of a signal, with their nodes in its problem."""
         return list_samples(problem, signal, check_weights(self.weights, signal))
 
-    def _solver(self, problem: SignalProblem, signal: Floats, *, diagnostics: bool = True) -> Solve:
+    def solver(self, problem: SignalProblem, signal: Floats, *, diagnostics: bool = True) -> Solve:
         """Return the solution as a function of beta."""
         if self._is_general:
             return self._general_solver(problem, signal).solve
         return self._square_solver(problem, diagnostics=diagnostics)
 
     def _general_solver(self, problem: SignalProblem, signal: Floats) -> GeneralSolver:
-        loss = SQUARED if self.loss == Loss("huber") else self.loss
-        settings = GeneralSettings(self.solver, self.tol, self.max_iter)
-        return GeneralSolver(problem, self._samples(problem, signal), loss, self.limits, settings)
+        samples = self.samples(problem, signal)
+        return GeneralSolver(problem, samples, self.loss, self.limits, self.settings)
 
     def _square_solver(self, problem: SignalProblem, *, diagnostics: bool) -> Solve:
         solve: Solve
         if problem.data.shape[1] <= self.order:
             return lambda beta: _unchanged(problem)
-        if self.solver == "cvxpy":
+        if self.settings.solver == "cvxpy":
             solve = partial(self._solve_reference, problem)
         elif self._is_direct:
-            proved = diagnostics or self.tol is not None
-            solve = partial(taut_string, problem, tol=self.tol or DEFAULT_TOL, diagnostics=proved)
+            proved = diagnostics or self.settings.tol is not None
+            solve = partial(
+                taut_string, problem, tol=self.settings.tol or DEFAULT_TOL, diagnostics=proved
+            )
         else:
-            solve = ActiveSet(problem, self.tol, self.max_iter).solve
+            solve = ActiveSet(problem, self.settings.tol, self.settings.max_iter).solve
         return lambda beta: solve(beta) if beta else _unchanged(problem)
 
     def _solve_reference(self, problem: SignalProblem, beta: float) -> SignalSolution:
         scaled = scale_problem(problem)
         points = [
-            reference(trend_form(scaled, row, row_beta), self.tol, self.max_iter)
+            reference(trend_form(scaled, row, row_beta), self.settings.tol, self.settings.max_iter)
             for row, row_beta in enumerate(scaled.betas(beta, self.order))
         ]
         values, _, jumps, objective, gap, n_iter = map(np.array, zip(*points, strict=True))
-        tol = self.tol or REFERENCE_TOL
+        tol = self.settings.tol or REFERENCE_TOL
         return scaled.solution(values, jumps != 0, objective, gap, n_iter, tol)
 
-    def _heights(self, problem: SignalProblem, solution: SignalSolution, beta: float) -> Floats:
-        """Return the spline at each sample; for Poisson's loss, that of the logarithm."""
+    def heights(self, problem: SignalProblem, solution: SignalSolution, beta: float) -> Floats:
+        """Return the spline at each sample; on the scale of the loss's link."""
         if beta:
             return problem.restore(solution.values, solution.is_knot)[0]
         # With no penalty any filling of the gaps is optimal, but only a plain one keeps the limits.
         order = 2 if self.limits.level == 2 else self.order
-        if self.loss.name == "poisson" or self.limits.level == 1:
-            order = 1 if self.loss.name == "poisson" else min(order, 2)
+        if self.loss.has_link or self.limits.level == 1:
+            order = 1 if self.loss.has_link else min(order, 2)
         return replace(problem, order=order).restore(solution.values)[0]
 
     def _result(
         self, problem: SignalProblem, solution: SignalSolution, beta: float, dtype: np.dtype
     ) -> DenoiseResult:
-        values = heights = self._heights(problem, solution, beta)
-        knots, exponents = problem.knots(solution.is_knot[0]), None
-        if self.loss.name == "poisson":
-            with np.errstate(over="ignore"):
-                values, exponents = np.exp(heights), heights
+        heights = self.heights(problem, solution, beta)
+        values, knots = self.loss.mean(heights), problem.knots(solution.is_knot[0])
         if self.limits:
             values = self._enforce_limits(values, dtype)
         if self._is_general and not beta and problem.kept is not None:
-            filled = heights if self.loss.name == "poisson" else values.astype(np.float64)
+            filled = heights if self.loss.has_link else values.astype(np.float64)
             whole = make_problem(filled[None], None, self.grid, self.order, solve_gaps=False)
             knots = whole.knots(whole.bends(self.order)[0])
         scatter = 0.0 if self._is_general else problem.scatter[0] / 2
@@ -199,7 +213,7 @@ class SignalFitter:
             converged=bool(solution.converged[0]),
             knots=knots,
             beta=beta,
-            _exponents=exponents,
+            _exponents=heights if self.loss.has_link else None,
         )
 
     def _enforce_limits(self, values: Floats, dtype: np.dtype) -> Floats:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skdiffreg._core.noise.copies import count_draws
+from skdiffreg._core.selection.criteria import count_draws
 from skdiffreg._core.typing import Floats, Indices
 
 _TIED = 1e-12  # Values of a feature that differ by this share of its span are one.

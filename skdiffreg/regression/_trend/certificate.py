@@ -53,8 +53,6 @@ class TrendBound:
         shrink = 1 / max(each.max(initial=1.0) for each in overshoot)
 
         conjugate = loss.conjugate(problem.targets, shrink * slopes)
-        if loss.name == "poisson":  # The misfit counts from that of a perfect fit.
-            conjugate = conjugate - loss.conjugate(problem.targets, np.zeros_like(slopes))
         walls = np.where(guess.pushes < 0, problem.bounds[0], 0.0)
         walls = np.where(guess.pushes > 0, problem.bounds[1], walls)
         return -float(problem.weights @ conjugate + shrink * guess.pushes @ walls), pulls

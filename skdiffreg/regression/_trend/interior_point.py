@@ -134,9 +134,9 @@ class DenseInteriorPoint:
         """Replace a smooth loss by its parabola at the present fit."""
         problem, space = self._problem, self._space
         at = problem.targets, space.apply(space.design, self._unknowns), problem.weights
-        self._gradient = space.adjoint(space.design, problem.loss.derivative(*at))
+        self._gradient = space.adjoint(space.design, at[2] * problem.loss.derivative(*at[:2]))
         if with_hessian:
-            self._hessian = space.gram(space.design, problem.loss.curvature(*at))
+            self._hessian = space.gram(space.design, at[2] * problem.loss.curvature(*at[:2]))
 
     def _step(self, is_poisson: bool) -> tuple[float, float]:
         """Take a predictor-corrector step; return what was left to gain, and the step's length."""
@@ -177,7 +177,7 @@ class DenseInteriorPoint:
     def _optimum(self) -> Optimum:
         problem, space, terms, y = self._problem, self._space, self._terms, self._y
         fit, data_hessian = space.apply(space.design, self._unknowns), self._hessian
-        slopes = problem.loss.derivative(problem.targets, fit, problem.weights)
+        slopes = problem.weights * problem.loss.derivative(problem.targets, fit)
         if (rows := terms.span.get("loss")) is not None:
             slopes, data_hessian = y[rows], space.gram(space.design, self._stiffness[rows])
         freedom = float(np.nan_to_num(np.trace(dpotrs(self._factor, data_hessian)[0])))

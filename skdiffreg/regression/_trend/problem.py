@@ -1,13 +1,14 @@
 """The additive problem, with features of span 1 and targets of about unit size."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from skdiffreg._core.losses import Bounds, Loss
-from skdiffreg._core.noise.copies import count_draws
+from skdiffreg._core.objective.bounds import Bounds
+from skdiffreg._core.objective.loss import Loss
+from skdiffreg._core.selection.criteria import count_draws
 from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices
 
@@ -146,7 +147,7 @@ class TrendProblem:
             features,
             targets,
             weights / weights.mean(),
-            replace(model.loss, delta=model.loss.delta / scale),
+            model.loss.in_units(scale),
             ((low - offset) / scale, (high - offset) / scale),
             count_draws(X, weights),
             offset,
@@ -164,12 +165,14 @@ class TrendProblem:
         """A gap that rounding explains even where the fit is exact."""
         if self.loss.name in ("quantile", "poisson"):
             return len(self.targets) * 1e-12
-        return len(self.targets) * (1e-22 + (1e-13 * self.loss.delta if self.is_robust else 0))
+        return len(self.targets) * (
+            1e-22 + (1e-13 * vars(self.loss)["delta"] if self.is_robust else 0)
+        )
 
     @property
     def is_robust(self) -> bool:
         """Whether the loss has straight flanks."""
-        return self.loss.name == "quantile" or self.loss.delta < math.inf
+        return self.loss.is_lipschitz
 
     def misfit(self, fit: Floats) -> float:
         """Return the loss above that of a perfect fit."""
@@ -180,7 +183,7 @@ class TrendProblem:
         if not self.is_robust:
             return self.misfit(fit)
         residuals = self.targets - fit
-        reach = 3 * self.loss.delta
+        reach = 3.0 * getattr(self.loss, "delta", 0)
         if (
             self.loss.name == "quantile"
         ):  # The fit passes through `freedom` rows, which show no noise.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._core.running.reference import solve_reference
+from skdiffreg._core.solving.reference import solve_reference
 from skdiffreg._core.splines import Pieces, pieces_through
 from skdiffreg._core.typing import Floats
 from skdiffreg.operators._differences import difference_matrix
@@ -44,7 +44,7 @@ def solve_with_cvxpy(
     walls |= {1: fit <= high} if high < math.inf else {}
     penalty = beta * sum(map(cp.norm1, jumps), cp.Constant(0))
     constraints = [total, *links, *shapes, *walls.values()]
-    model = cp.Problem(cp.Minimize(problem.weights @ _loss(problem, fit) + penalty), constraints)
+    model = cp.Problem(cp.Minimize(_loss(problem, fit) + penalty), constraints)
     n_iter, _ = solve_reference(model, tol, max_iter)
 
     values = np.asarray(fit.value)
@@ -66,13 +66,9 @@ def solve_with_cvxpy(
 def _loss(problem: TrendProblem, fit: Any) -> Any:
     import cvxpy as cp
 
-    loss: Any = problem.loss
-    residual = problem.targets - fit
-    if loss.name == "poisson":
-        return cp.exp(fit) - cp.multiply(problem.targets, fit)
-    if loss.name == "quantile":
-        return cp.maximum(loss.quantile * residual, (loss.quantile - 1) * residual)
-    return (cp.huber(residual, loss.delta) if loss.delta < math.inf else cp.square(residual)) / 2
+    if problem.loss.needs_noise and problem.is_robust:
+        return problem.weights @ cp.huber(problem.targets - fit, vars(problem.loss)["delta"]) / 2
+    return problem.loss.cvxpy(problem.targets, fit, problem.weights)
 
 
 def _derivatives(feature: TrendFeature) -> tuple[list[Any], list[Any]]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skdiffreg._core.noise.signals import robust_std
+from skdiffreg._core.noise.contrasts import robust_std
 from skdiffreg._core.running.parallel import Run, progress_bar
 from skdiffreg._core.typing import Floats
 from skdiffreg.regression._trend.problem import TrendProblem

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.running.reference import check_reference_size
+from skdiffreg._core.solving.reference import check_reference_size
 from skdiffreg._core.splines import Pieces, evaluate_each
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising import denoise
@@ -91,8 +91,7 @@ def _fit_additive(
         centred, mean = _centre(feature, scaled, weights)
         pieces.append(centred)
         intercept += mean
-    at_data = np.log(np.where(y > 0, y, 1)) if model.loss.name == "poisson" else y
-    perfect = weights @ (model.loss.value(y, at_data) - model.loss.excess(y, at_data))
+    perfect = weights @ model.loss.least(y)
     return TrendSolution(
         pieces,
         intercept,
@@ -134,7 +133,7 @@ def _fit_signal(
         beta="auto" if beta is None else beta,
         order=model.order,
         loss=model.loss.name,
-        quantile=model.loss.quantile,
+        quantile=getattr(model.loss, "quantile", 0.5),
         constraint=model.constraints[0],
         bounds=model.bounds,
         noise=model.noise,

@@ -5,8 +5,10 @@ from typing import Any
 
 from skdiffreg._core.input.clock import Clock
 from skdiffreg._core.input.positions import Grid
+from skdiffreg._core.noise.model import NoiseModel, is_white
 from skdiffreg._core.typing import Floats
 from skdiffreg.segmentation._partition.counted import solve_counted
+from skdiffreg.segmentation._partition.kernels.costs import SegmentCost
 from skdiffreg.segmentation._partition.penalised import FULL, Effort, solve_penalised
 from skdiffreg.segmentation._partition.problem import ChangeProblem, ChangeSolution
 from skdiffreg.segmentation._partition.series import Series
@@ -19,9 +21,11 @@ class ChangeModel:
 
     n_changes: int | None
     penalty: float | None
-    orders: tuple[int, ...]
+    costs: tuple[SegmentCost, ...]  # Those among which the default rule chooses; else one.
+    finds_counts: bool  # Whether it may turn to a likelihood, if the data are counts.
+    weighs_as_stored: bool = False  # Whether counts get the weights of pickle format 2.
     min_length: int | None
-    correlated: bool
+    noise: str | NoiseModel
     robust: bool
     dense: bool
     positions: Any
@@ -33,9 +37,16 @@ class ChangeModel:
         """Whether the default rule sets the penalty."""
         return self.n_changes is None and self.penalty is None
 
-    def problem(self, series: Series, shares: Floats, order: int) -> ChangeProblem:
+    @property
+    def correlated(self) -> bool:
+        """Whether the noise may be correlated."""
+        return (
+            self.noise == "correlated" if isinstance(self.noise, str) else not is_white(self.noise)
+        )
+
+    def problem(self, series: Series, shares: Floats, cost: SegmentCost) -> ChangeProblem:
         """Pose the problem, unless the known samples cannot hold the pieces asked for."""
-        length, n = self.min_length or order, series.n_nodes
+        length, n = self.min_length or cost.n_coefficients, series.n_nodes
         known = f"the data has {n} known sample(s) at distinct positions"
         if self.min_length is not None and length > n:
             raise ValueError(f"min_length is {length}, but {known}. Pass at most {n}.")
@@ -44,7 +55,7 @@ class ChangeModel:
                 f"n_changes={self.n_changes} needs {self.n_changes + 1} pieces of min_length="
                 f"{length}, but {known}. Pass at most {max(n // length - 1, 0)}."
             )
-        return series.problem(shares, order, length)
+        return series.problem(shares, cost, length)
 
     def solve(
         self, problem: ChangeProblem, penalty: float, effort: Effort = FULL

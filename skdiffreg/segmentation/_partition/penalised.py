@@ -1,4 +1,4 @@
-"""The least misfit plus a penalty for each change, in about linear time."""
+"""The least cost plus a penalty for each change, in about linear time."""
 
 from dataclasses import dataclass
 
@@ -9,8 +9,14 @@ from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.segmentation._partition.kernels.envelope import FIELDS, advance_envelope
 from skdiffreg.segmentation._partition.kernels.growth import (
     MEAN,
-    MISFIT,
+    SQUARES,
     WEIGHT,
+)
+from skdiffreg.segmentation._partition.kernels.pelt import (
+    N_FIELDS,
+    Candidates,
+    Frontier,
+    Recursion,
     advance_candidates,
 )
 from skdiffreg.segmentation._partition.moments import window_moments
@@ -61,25 +67,25 @@ def solve_penalised(
 def sweep(problem: ChangeProblem, penalty: float, effort: Effort) -> Sweep:
     """Solve the problem for every beginning of the series. The penalty may be negative."""
     found = None
-    if problem.order == 1 and len(problem.values) == 1:
+    if problem.cost.is_squared and problem.cost.order == 1 and len(problem.nodes.values) == 1:
         found = _sweep_envelope(problem, penalty, effort)
     return found or _sweep_candidates(problem, penalty, effort)
 
 
 def _sweep_envelope(problem: ChangeProblem, penalty: float, effort: Effort) -> Sweep | None:
     """Prune by functions; None if that fails, as it does on a smooth trend."""
-    n, length, share = len(problem), problem.min_length, problem.shares.item()
+    n, length, share = len(problem), problem.min_length, problem.nodes.shares.item()
     tails: Floats = np.empty((3, 0))
     if length > 1:
-        tails = window_moments(problem, length - 1)[[WEIGHT, MEAN, MISFIT], 0]
+        tails = window_moments(problem, length - 1)[[WEIGHT, MEAN, SQUARES], 0]
     costs, starts = np.full(n + 1, np.inf), np.zeros(n + 1, np.intp)
-    arcs, spare = np.empty((2, min(4 * n + 4, _MAX_ARCS), FIELDS))
-    given = problem.values[0], problem.weights[0], tails, penalty / share, length, arcs, spare
+    recursion = Recursion(penalty / share, length, costs, starts)
+    given = problem.nodes, tails, recursion, np.empty((2, min(4 * n + 4, _MAX_ARCS), FIELDS))
     n_arcs = updates = 0
     for first in range(0, n - length + 1, _ENVELOPE_CHUNK):
         checkpoint()
         stop = min(first + _ENVELOPE_CHUNK, n - length + 1)
-        n_arcs = advance_envelope(*given, n_arcs, first, stop, costs, starts)
+        n_arcs = advance_envelope(*given, n_arcs, first, stop)
         updates += n_arcs * (stop - first)
         if not n_arcs or (stop + length <= n and not effort.allows(updates, stop)):
             return None
@@ -90,21 +96,20 @@ def _sweep_envelope(problem: ChangeProblem, penalty: float, effort: Effort) -> S
 
 def _sweep_candidates(problem: ChangeProblem, penalty: float, effort: Effort) -> Sweep:
     """Prune by costs. That removes nothing within a piece, so long ones call for thinning."""
-    n, n_channels = len(problem), len(problem.values)
+    n, n_channels = len(problem), len(problem.nodes.values)
     chunk = min(n, max(16, _CHUNK // n_channels))
     costs, starts = np.full(n + 1, np.inf), np.zeros(n + 1, np.intp)
-    given = *problem.arrays, penalty, problem.min_length
-    fits, totals, lives = np.empty((n_channels, MISFIT, 0)), np.empty(0), np.empty((2, 0), np.intp)
-    count, base, entry, updates, thin = 0, 0.0, 0.0, 0, False
+    given = problem.nodes, problem.cost, Recursion(penalty, problem.min_length, costs, starts)
+    alive = Candidates(np.empty((n_channels, N_FIELDS, 0)), np.empty(0), *np.empty((2, 0), np.intp))
+    frontier, updates, thin = Frontier(0, 0, 0.0, 0.0), 0, False
     for first in range(0, n, chunk):
         checkpoint()
-        stop, before = min(first + chunk, n), count
-        if count + chunk > len(totals):
-            fits, totals, lives = (_widened(a, 2 * count + chunk) for a in (fits, totals, lives))
+        stop, before = min(first + chunk, n), frontier.n_candidates
+        if before + chunk > len(alive.totals):
+            alive = Candidates._make(_widened(each, 2 * before + chunk) for each in alive)
         thin = thin or not effort.allows(updates, first)
-        progress = count, first, stop, costs, starts, base, entry
-        count, base, entry = advance_candidates(*given, thin, fits, totals, lives, *progress)
-        updates += (before + count) * (stop - first) // 2
+        frontier = Frontier._make(advance_candidates(*given, alive, frontier, stop, thin))
+        updates += (before + frontier.n_candidates) * (stop - first) // 2
     return Sweep(costs, starts, not thin)
 
 

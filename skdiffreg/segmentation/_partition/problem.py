@@ -8,7 +8,15 @@ import numpy as np
 from skdiffreg._core.running.jit import kernel_input
 from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats, Indices
-from skdiffreg.segmentation._partition.kernels.growth import MISFIT, fit_pieces, slide_knots
+from skdiffreg.segmentation._partition.kernels.costs import SegmentCost
+from skdiffreg.segmentation._partition.kernels.growth import (
+    MEAN,
+    SQUARES,
+    WEIGHT,
+    Nodes,
+    fit_pieces,
+    slide_knots,
+)
 
 _MAX_SLIDES = 4
 
@@ -28,65 +36,58 @@ class ChangeSolution:
 
 @dataclass(frozen=True, eq=False)
 class ChangeProblem:
-    """Nodes at increasing ``x``, each known in some channel, to be cut into pieces.
+    """Nodes, each known in some channel, to be cut into pieces of at least ``min_length``."""
 
-    ``values`` and ``weights`` have shape ``(channels, nodes)``. The misfit is the sum over the
-    channels of ``shares`` times the weighted squared error.
-    """
-
-    x: Floats
-    values: Floats
-    weights: Floats
-    shares: Floats
-    order: int
+    nodes: Nodes
+    cost: SegmentCost
     min_length: int
 
     def __len__(self) -> int:
-        return len(self.x)
-
-    @property
-    def arrays(self) -> tuple[Floats, Floats, Floats, Floats, bool]:
-        """The leading arguments of the kernels."""
-        return self.x, self.values, self.weights, self.shares, self.order == 2
+        return len(self.nodes.x)
 
     def mirrored(self) -> Self:
         """Return the same problem, from its last node to its first."""
-        x, values, weights = (kernel_input(a[..., ::-1]) for a in self.arrays[:3])
-        return replace(self, x=-x, values=values, weights=weights)
+        x, values, weights, scatter = (kernel_input(each[..., ::-1]) for each in self.nodes[:4])
+        return replace(self, nodes=Nodes(-x, values, weights, scatter, self.nodes.shares))
 
     def moments(self, edges: Indices) -> Floats:
         """Fit the pieces between ``edges``."""
-        return piece_moments(self.x, self.values, self.weights, self.order, edges)
+        return piece_moments(self.nodes, self.cost.order, edges)
 
-    def misfit(self, edges: Indices) -> float:
-        """Return the misfit of the pieces between ``edges``."""
-        return float(self.shares @ self.moments(edges)[MISFIT].sum(axis=1))
+    def piece_costs(self, moments: Floats) -> Floats:
+        """Return the cost of each piece, summed over the channels."""
+        costs = self.cost.of_piece(moments[WEIGHT], moments[MEAN], moments[SQUARES])
+        return np.asarray(self.nodes.shares @ costs)
+
+    def total_cost(self, edges: Indices) -> float:
+        """Return the cost of the pieces between ``edges``."""
+        return float(self.piece_costs(self.moments(edges)).sum())
 
     def polish(self, solution: ChangeSolution) -> ChangeSolution:
         """Slide the knots of an unproved solution, in turn, to their best places."""
         edges = solution.edges.copy()
         for _ in range(0 if solution.exact else _MAX_SLIDES):
             before = edges.copy()
-            self._slide(edges, move=True)
+            self._slide(edges, n_intervals=0)
             if np.array_equal(before, edges):
                 break
         return replace(solution, edges=edges)
 
     def intervals(self, edges: Indices) -> Indices:
-        """Return each knot's 95% interval, in nodes. ``shares`` must be inverse variances."""
-        return self._slide(edges, move=False)
+        """Return each knot's 95% interval, in nodes. The shares must be inverse variances."""
+        return self._slide(edges, len(edges) - 2)
 
-    def _slide(self, edges: Indices, *, move: bool) -> Indices:
+    def _slide(self, edges: Indices, n_intervals: int) -> Indices:
         checkpoint()
-        intervals = np.empty((len(edges) - 2, 2), np.intp)
-        slide_knots(*self.arrays, self.min_length, edges, move, np.empty(len(self) + 1), intervals)
+        intervals, profile = np.empty((n_intervals, 2), np.intp), np.empty(len(self) + 1)
+        slide_knots(self.nodes, self.cost, self.min_length, edges, profile, intervals)
         return intervals
 
 
-def piece_moments(x: Floats, values: Floats, weights: Floats, order: int, edges: Indices) -> Floats:
+def piece_moments(nodes: Nodes, order: int, edges: Indices) -> Floats:
     """Return the fits between ``edges``, in an array of shape ``(6, channels, pieces)``."""
-    moments = np.empty((MISFIT + 1, len(values), len(edges) - 1))
-    fit_pieces(x, values, weights, order == 2, edges, moments)
+    moments = np.empty((SQUARES + 1, len(nodes.values), len(edges) - 1))
+    fit_pieces(nodes, order, edges, moments)
     return moments
 
 

@@ -1,9 +1,13 @@
 """The result of a segmentation, in the caller's order, units and positions."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from skdiffreg._core.noise.model import NoiseModel, rescale_noise, with_residual
+from skdiffreg._core.objective.loss import TINY
 from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.segmentation._partition.model import ChangeModel
@@ -12,24 +16,21 @@ from skdiffreg.segmentation._partition.solve import Cuts
 from skdiffreg.segmentation._results import SegmentResult
 
 
-def make_result(model: ChangeModel, series: Series, cuts: Cuts, data: Floats) -> SegmentResult:
+def make_result(model: ChangeModel, cuts: Cuts, data: Floats) -> SegmentResult:
     """Fit the pieces, and lay the result out like ``data``."""
+    series, cost = cuts.series, cuts.cost
     kept = series.without(cuts.outliers)
-    scaled = kept.fit(cuts.edges, cuts.order)
+    scaled = kept.fit(cuts.edges, cost.order)
     scales, offsets = series.scales[:, None], series.offsets[:, None]
-    n_changes, penalty = len(cuts.edges) - 2, model.penalty
     with np.errstate(over="ignore"):  # Squares of huge data may have no float.
-        levels, slopes = offsets + scales * scaled.levels, scales * scaled.slopes
-        fits = PieceFits(series.x, cuts.edges, levels, slopes, scaled.misfits)
-        units = series.scales * np.sqrt(series.weight_scale)
-        misfits = scaled.misfits.sum(axis=1)
-        if cuts.prices is not None:
-            penalty = _per_channel(cuts.prices * units * units)
-        if cuts.prices is not None and len(misfits) > 1:
-            objective = np.sum(misfits / cuts.prices) + n_changes
-        else:
-            objective = np.sum(misfits * units * units) + (n_changes and n_changes * (penalty or 0))
-        slopes = slopes / series.x_scale
+        fits = replace(
+            scaled, levels=offsets + scales * scaled.levels, slopes=scales * scaled.slopes
+        )
+        objective, penalty = _objective(model, cuts, kept, scaled)
+        stds = series.scales * np.sqrt(series.weight_scale * kept.variances(scaled, cost.order))
+        columns = {"level": fits.levels, "slope": fits.slopes / series.x_scale}
+        if cost.fits_spread:
+            columns["std"] = scales * np.sqrt(scaled.squares / np.maximum(scaled.weights, TINY))
 
     def like_data(array: np.ndarray) -> np.ndarray:
         if model.grid is not None:
@@ -37,32 +38,66 @@ def make_result(model: ChangeModel, series: Series, cuts: Cuts, data: Floats) ->
             array[:, series.samples] = ordered
         return array.T.reshape(data.shape)
 
-    levels, slopes = (each.T.reshape(-1, *data.shape[1:]) for each in (levels, slopes))
+    columns = {name: each.T.reshape(-1, *data.shape[1:]) for name, each in columns.items()}
+    coefficients = np.array([columns["slope"], columns["level"]][-cost.order :])
     firsts, lasts = series.to_caller(cuts.edges[:-1]), series.to_caller(cuts.edges[1:] - 1)
     breaks = np.append(firsts, lasts[-1])
     if model.grid is not None:
         breaks = model.grid.nodes[model.grid.node_of_sample[breaks]]
     return SegmentResult(
         values=like_data(fits.values()).astype(data.dtype, copy=False),
-        objective=float(objective),
+        objective=objective,
         n_iter=cuts.n_iter,
         converged=True,
         knots=firsts[1:].copy(),
-        order=cuts.order,
+        order=cost.order,
+        loss=cost.name,
         exact=cuts.exact,
         intervals=series.to_caller(cuts.intervals),
         outliers=like_data(cuts.outliers),
         segments={
             "start": _positions_of(firsts, model.positions),
             "end": _positions_of(lasts, model.positions),
-            "level": levels if data.ndim == 1 else list(levels),
-            "slope": slopes if data.ndim == 1 else list(slopes),
+            **{name: each if data.ndim == 1 else list(each) for name, each in columns.items()},
         },
         penalty=penalty,
-        noise_std=_per_channel(units * np.sqrt(kept.variances(scaled, cuts.order))),
-        _pieces=Pieces(np.array([slopes, levels][-cuts.order :]), breaks.astype(np.float64)),
+        noise=_noise(model, cuts, stds),
+        noise_std=_per_channel(stds),
+        _pieces=Pieces(coefficients, breaks.astype(np.float64)),
         _clock=model.clock,
     )
+
+
+def _objective(model: ChangeModel, cuts: Cuts, kept: Series, fits: PieceFits) -> tuple[float, Any]:
+    """Return the objective and the penalty, in the caller's units."""
+    cost, n_changes, penalty = cuts.cost, len(cuts.edges) - 2, model.penalty
+    totals, scales = fits.squares.sum(axis=1), kept.scales
+    if cost.is_squared:
+        units = scales * np.sqrt(kept.weight_scale)
+    else:
+        totals = cost.total(kept.values, kept.weights, fits.values(), fits.variances())
+        totals += 2 * cost.fits_spread * np.log(scales) * kept.weights.sum(axis=1)
+        units = np.sqrt(kept.weight_scale * scales ** (cost.loss.degree * cost.loss.has_link))
+    if cuts.penalties is not None:
+        penalty = _per_channel(cuts.penalties * units * units)
+        if len(totals) > 1:
+            return float(np.sum(totals / cuts.penalties) + n_changes), penalty
+    return float(
+        np.sum(totals * units * units) + (n_changes and n_changes * (penalty or 0))
+    ), penalty
+
+
+def _noise(model: ChangeModel, cuts: Cuts, stds: Floats) -> Any:
+    """Return the noise that was given, or else what each channel's residual shows of it."""
+    if isinstance(model.noise, NoiseModel):
+        return model.noise
+    models = []
+    for channel, (std, scale) in enumerate(zip(stds, cuts.series.scales, strict=True)):
+        seen = cuts.noise and rescale_noise(cuts.noise[channel], 1 / scale)
+        correlation = 0.0 if cuts.correlations is None else cuts.correlations[channel]
+        is_plain = correlation > 2 / math.sqrt(len(cuts.series))
+        models.append(with_residual(seen or None, float(std), correlation * is_plain))
+    return models[0] if len(models) == 1 else tuple(models)
 
 
 def _per_channel(values: Floats) -> Any:

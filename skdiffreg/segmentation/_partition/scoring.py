@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
-from skdiffreg._core.noise.memory import innovation_loss
+from skdiffreg._core.noise.autoregression import innovation_loss
+from skdiffreg._core.noise.fitting import fit_noise
+from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.selection.criteria import PLACE_COST, schwarz_penalty
 from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.segmentation._partition.model import ChangeModel
-from skdiffreg.segmentation._partition.noise import rough_noise
-from skdiffreg.segmentation._partition.selection import PLACE_COST, log_size
+from skdiffreg.segmentation._partition.noise import settle_channel_noise
 from skdiffreg.segmentation._partition.series import make_series
 
 
@@ -29,8 +31,8 @@ def description_length(
     """
     known = ~np.isnan(signal)
     series, n = make_series(signal[None], 1.0 * known[None], model.grid), int(known.sum())
-    noise = rough_noise(series)
-    floor = float(max(min(noise.bends[0], noise.steps[0]) / 2, noise.rounding[0]))
+    noise = settle_channel_noise(series, NoiseModel(fit_noise([series.readings(0)]).std))[1]
+    floor = float(max(min(noise.stds[0], noise.step_stds[0]) / 2, noise.rounding[0]))
     residual = np.where(outliers, 0.0, signal - values) / series.scales[0]
     if model.correlated:
         loss = innovation_loss(residual[series.to_caller(np.arange(len(series)))], None, floor)
@@ -39,4 +41,4 @@ def description_length(
     n_parameters = (
         order + (order + PLACE_COST / n_sharing) * n_changes + (1 + PLACE_COST) * outliers.sum()
     )
-    return float(loss + n_parameters * log_size(n)) / n + 2 * math.log(series.scales[0])
+    return float(loss + n_parameters * schwarz_penalty(n)) / n + 2 * math.log(series.scales[0])

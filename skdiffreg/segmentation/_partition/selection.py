@@ -1,10 +1,10 @@
 """The default rule: a change must explain more than the noise around it could.
 
-1. For levels and for lines, raise the price of a change until it is Schwarz's, at the long-run
-   variance of the residual that it leaves.
-2. Of these two fits, take the likelier under AR(1) noise.
-3. Dense or small steps pass for noise with memory once a few are lost, and the price then runs
-   away. So return to levels that the climb passed, if their likelihood pays for every change.
+1. For each cost, raise the penalty until it is Schwarz's, at the long-run variance of the residual
+   that it leaves. For a likelihood that variance is the dispersion, as in quasi-likelihood.
+2. Of these fits, take the likeliest under AR(1) noise.
+3. Dense or small steps pass for correlated noise once a few are lost, and the penalty then runs
+   away. So return to levels that step 1 passed, if their likelihood pays for every change.
 """
 
 import math
@@ -13,201 +13,208 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdiffreg._core.noise.memory import innovation_loss, lag_one
-from skdiffreg._core.typing import Floats, Indices
+from skdiffreg._core.noise.autoregression import innovation_loss, lag_one
+from skdiffreg._core.noise.model import NoiseModel, marginal_power, tail_std
+from skdiffreg._core.selection.criteria import PLACE_COST, schwarz_penalty
+from skdiffreg._core.typing import Floats, Indices, Mask
+from skdiffreg.segmentation._partition.kernels.costs import LEVELS, SegmentCost
 from skdiffreg.segmentation._partition.model import ChangeModel
-from skdiffreg.segmentation._partition.noise import RoughNoise, channel_spectrum
+from skdiffreg.segmentation._partition.noise import ChannelNoise, channel_spectrum
 from skdiffreg.segmentation._partition.penalised import QUICK
 from skdiffreg.segmentation._partition.problem import ChangeSolution
-from skdiffreg.segmentation._partition.series import PieceFits, Series
+from skdiffreg.segmentation._partition.series import Series
 
-PLACE_COST = 2  # Against 1 for a coefficient: the best of many places fits noise better.
-_SETTLED = 1.02  # A price that is this close to the one wanted stays.
-_HEAD_START = 0.5, 0.7  # Dense steps inflate the first estimate of the noise.
-_NEARLY = 4.0  # How far below the price that it wants a fit may still be returned to.
-_FEWEST_CYCLES = 5
-_SLIVER, _FEW_SLIVERS = 3, 0.05
-_TELLING = 0.5  # Even on a random walk, a change counts if it explains this much of what is left.
+_SETTLED = 1.02  # A penalty that is within this factor of Schwarz's stays.
+_LOWER_STARTS = 0.5, 0.7  # Dense steps inflate the first estimate of the noise.
+_NEARLY = 4.0  # How far below Schwarz's penalty a fit may be that step 3 returns to.
+_SHORT_PIECE, _FEW_SHORT_PIECES = 3, 0.05
+_MIN_EXPLAINED_SHARE = 0.5  # Even on a random walk, a change counts that explains so much.
 
 
-class Verdict(NamedTuple):
-    """What the residual of a fit says about the noise of one channel.
+class ResidualStatistics(NamedTuple):
+    """What the residual of a fit says about the noise of one channel."""
 
-    ``variance`` is that against which a change is priced, and ``loss`` is minus twice the
-    log-likelihood. ``memory`` is the correlation of neighbours, and ``excess`` the mean square
-    over what the steps of the data foretold. A residual ``drifts`` if it keeps to no level.
-    """
-
-    variance: float
-    loss: float
-    memory: float
-    excess: float
-    drifts: float
+    variance: float  # The long-run one, which multiplies Schwarz's penalty.
+    loss: float  # Minus twice the log-likelihood.
+    correlation: float  # Of neighbours.
+    excess: float  # The mean square, over what the data's first differences foretold.
+    drifts: float  # 1 if the residual keeps to no level, as a random walk does.
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """The optimum at each channel's price of a change, and the prices that it calls for in turn."""
+class Segmentation:
+    """The optimum at each channel's penalty, and the penalties that its residual calls for."""
 
-    order: int
-    prices: Floats
+    cost: SegmentCost
+    penalties: Floats
     solution: ChangeSolution
     wanted: Floats
-    verdict: Verdict  # The mean over the channels.
+    statistics: ResidualStatistics  # The mean over the channels.
 
     @property
-    def has_slivers(self) -> bool:
+    def fits_noise(self) -> bool:
         """Whether so many pieces are tiny that they must be fitting noise."""
-        return bool(np.mean(np.diff(self.solution.edges) <= _SLIVER) > _FEW_SLIVERS)
+        return bool(np.mean(np.diff(self.solution.edges) <= _SHORT_PIECE) > _FEW_SHORT_PIECES)
 
     @property
     def is_white(self) -> bool:
         """Whether it leaves white noise of the size foretold."""
-        return self.verdict.memory <= 0 and self.verdict.excess <= 1 and not self.has_slivers
+        found = self.statistics
+        return found.correlation <= 0 and found.excess <= 1 and not self.fits_noise
 
     @property
     def is_credible(self) -> bool:
-        """Whether it leaves white noise, or steady noise whose price it nearly meets."""
-        nearly = self.verdict.drifts < 1 and bool((self.wanted <= _NEARLY * self.prices).all())
-        return self.is_white or (nearly and not self.has_slivers)
+        """Whether it leaves white noise, or stationary noise whose penalty it nearly meets."""
+        nearly = self.statistics.drifts < 1 and (self.wanted <= _NEARLY * self.penalties).all()
+        return self.is_white or (bool(nearly) and not self.fits_noise)
 
 
-def log_size(size: float) -> float:
-    """Return Schwarz's price of a parameter, which is kept from vanishing on a few samples."""
-    return math.log(max(size, 8))
-
-
-class PriceSearch:
+class PenaltySearch:
     """The trials of the default rule on one series."""
 
-    def __init__(self, model: ChangeModel, series: Series, noise: RoughNoise) -> None:
+    def __init__(self, model: ChangeModel, series: Series, noise: ChannelNoise) -> None:
         self.model, self.series, self.noise = model, series, noise
         self.size = int(np.count_nonzero(series.weights.any(axis=0)))
         self.spectrum = channel_spectrum(series, noise)
         self.n_trials = 0
 
-    def choose(self) -> Trial:
-        """Return the trial that the rule prefers."""
-        climbs = {order: self._climb(order) for order in self.model.orders}
-        settled = min((climb[-1] for climb in climbs.values()), key=self._order_criterion)
-        if 1 not in climbs or not self._has_memory(settled.verdict):
+    def choose(self, costs: tuple[SegmentCost, ...]) -> Segmentation:
+        """Return the segmentation that the rule prefers."""
+        paths = [self._raise_penalty(cost) for cost in costs]
+        settled = min((path[-1] for path in paths), key=self._order_criterion)
+        is_known = isinstance(self.model.noise, NoiseModel)
+        if costs[0] != LEVELS or is_known or not self._is_correlated(settled.statistics):
             return settled
-        passed = [self._try(1, part * climbs[1][0].prices) for part in _HEAD_START] + climbs[1]
-        count = settled.solution.n_changes
-        finer = [each for each in passed if each.solution.n_changes > count and each.is_credible]
+        lower = [self._try(LEVELS, part * paths[0][0].penalties) for part in _LOWER_STARTS]
+        finer = [
+            each
+            for each in lower + paths[0]
+            if each.solution.n_changes > settled.solution.n_changes and each.is_credible
+        ]
         return min([settled, *finer], key=self._full_criterion)
 
-    def _climb(self, order: int) -> list[Trial]:
-        # A trend inflates the steps, and to lines it is no noise.
-        std = self.noise.steps if order == 1 else np.minimum(self.noise.steps, 4 * self.noise.bends)
-        trials = [self._try(order, self._schwarz(order) * std**2)]
-        while (last := trials[-1]).solution.n_changes:
-            if (short := (last.wanted / last.prices).max()) <= _SETTLED:
+    def _raise_penalty(self, cost: SegmentCost) -> list[Segmentation]:
+        path = [self._try(cost, self._schwarz(cost) * self._first_variances(cost))]
+        while (last := path[-1]).solution.n_changes and isinstance(self.model.noise, str):
+            if (short := (last.wanted / last.penalties).max()) <= _SETTLED:
                 break
             # What a fit wants is only a hint of what a coarser one will, so go by steps.
             step = 4 if short > 2 * _NEARLY and last.solution.n_changes > 64 else 2
-            trials.append(self._try(order, last.wanted.clip(last.prices, step * last.prices)))
-        return trials
+            path.append(self._try(cost, last.wanted.clip(last.penalties, step * last.penalties)))
+        return path
 
-    def _try(self, order: int, prices: Floats) -> Trial:
+    def _first_variances(self, cost: SegmentCost) -> Floats:
+        noise = self.noise
+        long_run = np.array([marginal_power(model, self.size)[0] for model in noise.models])
+        if not cost.is_squared:  # A count's variance is its step times its level.
+            steps = [each.step if each.family == cost.name else 1.0 for each in noise.models]
+            return long_run * steps / np.where(np.equal(steps, 1), 1, self.series.scales)
+        if isinstance(self.model.noise, NoiseModel):
+            return long_run * np.maximum([*map(tail_std, noise.models)], noise.rounding) ** 2
+        # A trend inflates the first differences, and to lines it is no noise.
+        return np.minimum(noise.step_stds, math.inf if cost.order == 1 else 4 * noise.stds) ** 2
+
+    def _try(self, cost: SegmentCost, penalties: Floats) -> Segmentation:
         series = self.series
-        solution = self.model.solve(self.model.problem(series, 1 / prices, order), 1.0, QUICK)
+        solution = self.model.solve(self.model.problem(series, 1 / penalties, cost), 1.0, QUICK)
         edges = series.sample_edges(solution.edges)
-        fits = series.fit(edges, order)
-        residuals = (series.values - fits.values()) * np.sqrt(series.weights)
+        fits = series.fit(edges, cost.order)
+        spreads = fits.variances() if cost.fits_spread else fits.squares
+        scores = np.sqrt(series.weights) * cost.scores(series.values, fits.values(), spreads)
         counts = np.add.reduceat(series.weights > 0, edges[:-1], axis=1, dtype=np.intp)
-        verdicts = [
-            self._judge(order, residuals[c, known], fits.misfits[c], counts[c], c)
+        found = [
+            max(self._describe(cost, score, known, edges, counts[c], c) for score in scores[:, c])
             for c, known in enumerate(series.weights > 0)
         ]
-        wanted = self._schwarz(order) * np.array([verdict.variance for verdict in verdicts])
-        verdict = Verdict(*np.mean(verdicts, axis=0))
-        # A fit through every sample shows no noise, and lines that trace a curved season no change.
-        saturated = series.n_nodes <= order * (len(edges) - 1)
-        saturated &= order == 2 or not self._has_replicates(fits)
-        if saturated or (
-            self.model.correlated and self._has_memory(verdict) and _is_periodic(fits)
-        ):
-            wanted = np.maximum(wanted, 2 * prices)
+        wanted = self._schwarz(cost) * np.array([each.variance for each in found])
+        # A fit through every node shows no noise, unless tied samples do.
+        is_saturated = series.n_nodes <= cost.order * (len(edges) - 1)
+        if is_saturated and (cost.order == 2 or self.size < 2 * series.n_nodes):
+            wanted = np.maximum(wanted, 2 * penalties)
         self.n_trials += 1
-        return Trial(order, prices, solution, wanted, verdict)
+        statistics = ResidualStatistics(*np.mean(found, axis=0))
+        return Segmentation(cost, penalties, solution, wanted, statistics)
 
-    def _judge(
-        self, order: int, residual: Floats, misfits: Floats, counts: Indices, channel: int
-    ) -> Verdict:
-        """Judge a channel by its residual, and the misfit and sample count of each piece."""
-        n, misfit, floor = len(residual), misfits.sum(), self.noise.rounding[channel]
-        n_parameters = (order + 1) * len(counts) - 1
-        freedom, price = max(n - n_parameters, 2), (order + PLACE_COST) * log_size(n)
-        uneven = _unevenness(misfits, np.maximum(counts - order, 0))
-        # The variance is not known, so a change must shrink the misfit by exp(price / freedom).
-        variance = uneven * misfit * math.expm1(price / freedom) / price
+    def _describe(
+        self,
+        cost: SegmentCost,
+        scores: Floats,
+        known: Mask,
+        edges: Indices,
+        counts: Indices,
+        channel: int,
+    ) -> ResidualStatistics:
+        """Describe a channel's residual, given the count of known samples in each piece."""
+        residual, squares = scores[known], np.add.reduceat(scores * scores, edges[:-1])
+        n, total, floor = len(residual), squares.sum(), self.noise.rounding[channel]
+        n_parameters = (cost.n_coefficients + 1) * len(counts) - 1
+        dof, penalty = (
+            max(n - n_parameters, 2),
+            (cost.n_coefficients + PLACE_COST) * schwarz_penalty(n),
+        )
+        uneven = _unevenness(squares, np.maximum(counts - cost.order, 0))
+        # The variance is not known, so a change must shrink the squares by exp(penalty / dof).
+        variance = uneven * total * math.expm1(penalty / dof) / penalty
         if self.model.correlated:
-            memory = lag_one(residual, None, uneven * n_parameters)
-            span = (1 + memory) / (1 - memory)  # So many samples are worth one.
-            long_run = variance * span * log_size(n / span) / log_size(n)
+            correlation = lag_one(residual, None, uneven * n_parameters)
+            span = (1 + correlation) / (1 - correlation)  # So many samples are worth one.
+            long_run = variance * span * schwarz_penalty(n / span) / schwarz_penalty(n)
             loss = innovation_loss(residual, None, floor)
         else:
-            long_run, loss = variance, n * math.log(max(misfit / n, floor**2))
-        everything = n * misfit / freedom / price
-        return Verdict(
-            variance=min(long_run, max(variance, _TELLING * everything)),
+            long_run, loss = variance, n * math.log(max(total / n, floor**2))
+        everything = n * total / dof / penalty  # At this variance no change could pay.
+        return ResidualStatistics(
+            variance=min(long_run, max(variance, _MIN_EXPLAINED_SHARE * everything)),
             loss=loss,
-            memory=lag_one(residual) if misfit / n > floor**2 else 0.0,
-            excess=misfit / freedom / self.noise.steps[channel] ** 2,
+            correlation=lag_one(residual) if total / n > floor**2 else 0.0,
+            excess=total / dof / self.noise.step_stds[channel] ** 2,
             drifts=long_run > everything,
         )
 
-    def _has_replicates(self, fits: PieceFits) -> bool:
-        """Tell whether tied samples show the noise, even with a level at every node."""
-        scatter = fits.misfits.sum(axis=1) > self.size * self.noise.rounding**2
-        return self.size >= 2 * self.series.n_nodes and bool(scatter.any())
+    def _is_correlated(self, statistics: ResidualStatistics) -> bool:
+        return statistics.correlation > 2 / math.sqrt(self.size)
 
-    def _has_memory(self, verdict: Verdict) -> bool:
-        return verdict.memory > 2 / math.sqrt(self.size)
+    def _schwarz(self, cost: SegmentCost) -> float:
+        """Rare events are as many samples as there are events."""
+        size = self.size
+        if cost.loss.has_link:
+            size = min(
+                size, round(_EVENT * np.count_nonzero(np.diff(self.series.values).any(axis=0)))
+            )
+        return self._shared((cost.n_coefficients + PLACE_COST) * schwarz_penalty(size), cost)
 
-    def _schwarz(self, order: int) -> float:
-        return self._shared((order + PLACE_COST) * log_size(self.size), order)
-
-    def _shared(self, price: float, order: int) -> float:
-        """Return the gain over all channels that noise reaches as seldom as one does ``price``.
+    def _shared(self, penalty: float, cost: SegmentCost) -> float:
+        """Return the gain over all channels that noise reaches as seldom as one does ``penalty``.
 
         It follows the bound of Laurent and Massart (2000) on sums of squared normal values.
         """
-        largest, others = self.spectrum[0], self.spectrum[1:]
-        spread = math.sqrt(2 * price * order * float(others @ others))
-        return float(price * largest + order * others.sum() + spread)
+        largest, others, count = self.spectrum[0], self.spectrum[1:], cost.n_coefficients
+        spread = math.sqrt(2 * penalty * count * float(others @ others))
+        return float(penalty * largest + count * others.sum() + spread)
 
-    def _criterion(self, trial: Trial, price: float) -> float:
-        unchanged = trial.verdict.loss + trial.order * log_size(self.size)
-        changes = trial.solution.n_changes * self._shared(price, trial.order)
-        return len(trial.prices) * unchanged + changes
+    def _criterion(self, trial: Segmentation, penalty: float) -> float:
+        unchanged = trial.statistics.loss + trial.cost.order * schwarz_penalty(self.size)
+        changes = trial.solution.n_changes * self._shared(penalty, trial.cost)
+        return len(trial.penalties) * unchanged + changes
 
-    def _order_criterion(self, trial: Trial) -> float:
+    def _order_criterion(self, trial: Segmentation) -> float:
         """These changes have earned their places already, so a place counts as one parameter."""
-        return self._criterion(trial, (trial.order + 1) * self._log_length(trial))
+        return self._criterion(trial, (trial.cost.order + 1) * self._log_length(trial))
 
-    def _full_criterion(self, trial: Trial) -> float:
+    def _full_criterion(self, trial: Segmentation) -> float:
         """In white noise, a change is one choice among the samples of a piece, not of all."""
-        unit = self._log_length(trial) if trial.is_white else log_size(self.size)
-        return self._criterion(trial, (trial.order + PLACE_COST) * unit)
+        unit = self._log_length(trial) if trial.is_white else schwarz_penalty(self.size)
+        return self._criterion(trial, (trial.cost.order + PLACE_COST) * unit)
 
-    def _log_length(self, trial: Trial) -> float:
+    def _log_length(self, trial: Segmentation) -> float:
         return math.log(max(self.size / max(trial.solution.n_changes, 1), 3))
 
 
-def _is_periodic(fits: PieceFits) -> bool:
-    """Tell whether the lines go up and down many times, at a steady pace and slope."""
-    if len(fits.edges) < 2 * _FEWEST_CYCLES + 2:
-        return False
-    cycles, slopes = fits.edges[2:] - fits.edges[:-2], fits.slopes
-    steady = np.median(np.abs(cycles - np.median(cycles))) < np.median(cycles) / 5
-    turns, repeats = np.abs(np.diff(slopes)), np.abs(slopes[:, 2:] - slopes[:, :-2])
-    return bool(steady and (np.median(repeats, axis=1) < np.median(turns, axis=1) / 4).any())
+_EVENT = 1
 
 
-def _unevenness(misfits: Floats, freedoms: Indices) -> float:
+def _unevenness(squares: Floats, dofs: Indices) -> float:
     """Return the variance where the noise is, over its mean: 1 if all pieces are equally noisy."""
-    if not (total := misfits.sum()):
+    if not (total := squares.sum()):
         return 1.0
-    return max(1.0, float(np.sum((misfits / total) ** 2 / (freedoms + 2)) * freedoms.sum()))
+    return max(1.0, float(np.sum((squares / total) ** 2 / (dofs + 2)) * dofs.sum()))

@@ -8,9 +8,19 @@ from typing import Any, Self
 import numpy as np
 
 from skdiffreg._core.input.positions import Grid
+from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.objective.loss import TINY
 from skdiffreg._core.running.jit import kernel_input
 from skdiffreg._core.typing import Floats, Indices, Mask
-from skdiffreg.segmentation._partition.kernels.growth import CENTRE, MEAN, MISFIT, SLOPE, WEIGHT
+from skdiffreg.segmentation._partition.kernels.costs import SegmentCost
+from skdiffreg.segmentation._partition.kernels.growth import (
+    CENTRE,
+    MEAN,
+    SLOPE,
+    SQUARES,
+    WEIGHT,
+    Nodes,
+)
 from skdiffreg.segmentation._partition.problem import ChangeProblem, piece_moments
 
 _SAFE = 2.0**64  # Data within this factor of 1 needs no scaling.
@@ -50,6 +60,26 @@ class Series:
         values, weights = (np.where(outliers, 0.0, each) for each in (self.values, self.weights))
         return replace(self, values=values, weights=weights)
 
+    def in_units(self, units: Floats) -> Self:
+        """Return the series with no offset, and ``units`` of the caller's as each channel's 1."""
+        values = (self.offsets[:, None] + self.scales[:, None] * self.values) / units[:, None]
+        return replace(self, values=values * (self.weights > 0), offsets=0 * units, scales=units)
+
+    def readings(self, channel: int) -> Readings:
+        """Return a channel for the estimates of its noise, with the caller's zero."""
+        weights, values = self.weights[channel], self.values[channel] + self.zeros[channel]
+        positions = None if self.samples is None else self.x
+        if (weights == 1).all():
+            return Readings(values[None], None, positions)
+        is_plain = ((weights == 1) | (weights == 0)).all()
+        known = np.where(weights > 0, values, np.nan)
+        return Readings(known[None], None if is_plain else weights[None], positions)
+
+    @property
+    def zeros(self) -> Floats:
+        """The offsets, in the units of ``values``."""
+        return self.offsets / self.scales
+
     def known(self, channel: int) -> tuple[Floats, Floats, Floats]:
         """Return the positions, values and weights of a channel, less its gaps."""
         weights = self.weights[channel]
@@ -57,31 +87,42 @@ class Series:
         return self.x[kept], self.values[channel, kept], weights[kept]
 
     @cached_property
-    def _nodes(self) -> tuple[Floats, Floats, Floats, Indices | None]:
-        """Merge the ties and drop the gaps; the last item is each node's first sample."""
-        x, values, weights, firsts = self.x, self.values, self.weights, None
+    def _samples(self) -> Nodes:
+        n_channels = len(self.values)
+        return Nodes(
+            self.x, self.values, self.weights, np.empty((n_channels, 0)), np.ones(n_channels)
+        )
+
+    @cached_property
+    def _nodes(self) -> tuple[Nodes, Indices | None]:
+        """Merge the ties and drop the gaps; also return each node's first sample."""
+        (x, values, weights, scatter, shares), firsts = self._samples, None
         if self.tied:
             firsts = np.flatnonzero(np.diff(x, prepend=-np.inf))
-            merged = piece_moments(x, values, weights, 1, np.append(firsts, len(x)))
-            x, values, weights = x[firsts], merged[MEAN], merged[WEIGHT]
+            merged = piece_moments(self._samples, 1, np.append(firsts, len(x)))
+            x, values, weights, scatter = x[firsts], merged[MEAN], merged[WEIGHT], merged[SQUARES]
         if not weights.all():
             kept = np.flatnonzero(weights.any(axis=0))
             x, values, weights = (kernel_input(each[..., kept]) for each in (x, values, weights))
+            scatter = kernel_input(scatter[:, kept]) if self.tied else scatter
             firsts = kept if firsts is None else firsts[kept]
-        return x, values, weights, firsts
+        return Nodes(x, values, weights, scatter, shares), firsts
 
     @property
     def n_nodes(self) -> int:
         """The number of distinct positions at which something is known."""
-        return len(self._nodes[0])
+        return len(self._nodes[0].x)
 
-    def problem(self, shares: Floats, order: int, min_length: int) -> ChangeProblem:
+    def problem(self, shares: Floats, cost: SegmentCost, min_length: int) -> ChangeProblem:
         """Pose the problem on the nodes; with fewer than ``min_length`` they make one piece."""
-        return ChangeProblem(*self._nodes[:3], shares, order, min(min_length, self.n_nodes))
+        nodes = self._nodes[0]._replace(shares=shares)
+        if not cost.fits_spread:  # The scatter would only round away the rest of the cost.
+            nodes = nodes._replace(scatter=self._samples.scatter)
+        return ChangeProblem(nodes, cost, min(min_length, self.n_nodes))
 
     def first_samples(self, nodes: Indices) -> Indices:
         """Return the first sample of each of ``nodes``."""
-        firsts = self._nodes[3]
+        firsts = self._nodes[1]
         return nodes if firsts is None else firsts[nodes]
 
     def sample_edges(self, edges: Indices) -> Indices:
@@ -90,7 +131,7 @@ class Series:
 
     def fit(self, edges: Indices, order: int) -> "PieceFits":
         """Fit the pieces between ``edges`` among the samples."""
-        moments = piece_moments(self.x, self.values, self.weights, order, edges)
+        moments = piece_moments(self._samples, order, edges)
         means, slopes = moments[MEAN], moments[SLOPE]
         levels = means + slopes * (self.x[edges[:-1]] - moments[CENTRE])
         if not (seen := moments[WEIGHT] > 0).all():
@@ -98,24 +139,25 @@ class Series:
             latest = np.maximum.accumulate(np.where(seen, np.arange(seen.shape[1]), 0), axis=1)
             source = np.maximum(latest, seen.argmax(axis=1)[:, None])
             levels = np.where(seen, levels, np.take_along_axis(means, source, axis=1))
-        return PieceFits(self.x, edges, levels, slopes, moments[MISFIT])
+        return PieceFits(self.x, edges, levels, slopes, moments[SQUARES], moments[WEIGHT])
 
     def variances(self, fits: "PieceFits", order: int) -> Floats:
         """Return the variance of each channel's residual, at a weight of 1."""
         counts = np.array([np.count_nonzero(weights > 0) for weights in self.weights])
-        n_parameters = (order + 1) * fits.misfits.shape[1] - 1
-        return fits.misfits.sum(axis=1) / np.maximum(counts - n_parameters, 1)
+        n_parameters = (order + 1) * fits.squares.shape[1] - 1
+        return fits.squares.sum(axis=1) / np.maximum(counts - n_parameters, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class PieceFits:
-    """For each channel and piece, the level at its first sample, its slope and its misfit."""
+    """For each channel and piece, the level at its first sample, its slope, squares and weight."""
 
     x: Floats
     edges: Indices
     levels: Floats
     slopes: Floats
-    misfits: Floats
+    squares: Floats
+    weights: Floats
 
     def at(self, channels: Indices, pieces: Indices, samples: Indices) -> Floats:
         """Return the heights of ``pieces`` at ``samples``, which need not lie in them."""
@@ -130,6 +172,10 @@ class PieceFits:
             runs = self.x[:stop] - np.repeat(self.x[self.edges[:-1]], lengths)
             values += np.repeat(self.slopes, lengths, axis=1) * runs
         return values
+
+    def variances(self) -> Floats:
+        """Return the variance of each sample's piece."""
+        return np.repeat(self.squares / np.maximum(self.weights, TINY), np.diff(self.edges), axis=1)
 
 
 def make_series(channels: Floats, weights: Floats | None, grid: Grid | None) -> Series:

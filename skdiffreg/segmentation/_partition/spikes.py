@@ -5,9 +5,11 @@ import math
 import numpy as np
 from scipy.ndimage import median_filter
 
-from skdiffreg._core.noise.signals import robust_std
+from skdiffreg._core.noise.contrasts import robust_std
+from skdiffreg._core.noise.model import is_even, variance_map
+from skdiffreg._core.selection.criteria import schwarz_penalty
 from skdiffreg._core.typing import Floats, Mask
-from skdiffreg.segmentation._partition.noise import RoughNoise, unit_steps
+from skdiffreg.segmentation._partition.noise import ChannelNoise, unit_steps
 from skdiffreg.segmentation._partition.series import PieceFits, Series
 
 _RARE = 0.02  # The expected number of runs of spikes that may pass for pulses.
@@ -15,29 +17,35 @@ _LONGEST_RUN = 3
 _NEIGHBOURHOOD, _NOISIER = 101, 1.7  # Chance seldom makes so many samples so much noisier.
 
 
-def find_spikes(series: Series, noise: RoughNoise) -> tuple[Mask, Floats]:
+def find_spikes(series: Series, noise: ChannelNoise) -> tuple[Mask, Floats]:
     """Mark the samples that stand out from both sides; also return how far each may stray."""
     spikes, limits = np.zeros(series.values.shape, bool), np.zeros(series.values.shape)
     for channel, known in enumerate(series.weights > 0):
-        x, values, weights = series.known(channel)
+        (x, values, weights), model = series.known(channel), noise.models[channel]
+        if not is_even(model):
+            weights = weights / variance_map(model, series.readings(channel))[0, known]
         if (apart := np.diff(x) > 0).any():  # A steep trend would hide them.
             values = values - x * np.median(np.diff(values)[apart] / np.diff(x)[apart])
-        std = np.maximum(_local_noise(values, weights), noise.bends[channel])
+        std = np.maximum(_local_noise(values, weights), noise.stds[channel])
         # Normal noise gets this high in about 2% of such series. Counts have a longer tail.
-        height = math.sqrt(2 * math.log(max(len(x), 8)) + 4)
-        own = height * std / np.sqrt(weights) + height**2 / 6 * noise.quantum[channel]
+        height = math.sqrt(2 * schwarz_penalty(len(x)) + 4)
+        own = height * std / np.sqrt(weights) + height**2 / 6 * model.step
         spikes[channel, known], limits[channel, known] = _channel_spikes(x, values, own), own
     return spikes, limits
 
 
-def confirm_spikes(series: Series, spikes: Mask, limits: Floats, fits: PieceFits) -> Mask:
-    """Keep the spikes that are far from the fit as well, on both sides of a knot next to them."""
+def confirm_spikes(
+    kept: Series, values: Floats, spikes: Mask, limits: Floats, fits: PieceFits
+) -> Mask:
+    """Keep the spikes that are far from the piece of the last kept sample, and of the next one."""
     channels, samples = np.nonzero(spikes)
-    outliers = spikes.copy()
-    for shift in (0, 1):
-        pieces = np.searchsorted(fits.edges[1:-1], samples + shift, "right")
-        distances = np.abs(series.values[spikes] - fits.at(channels, pieces, samples))
-        outliers[spikes] &= distances > limits[spikes]
+    known, outliers = np.flatnonzero(kept.weights.any(axis=0)), spikes.copy()
+    following = known[np.searchsorted(known, samples, "right").clip(max=len(known) - 1)]
+    for neighbours in (samples, following):
+        pieces = np.searchsorted(fits.edges[1:-1], neighbours, "right")
+        outliers[spikes] &= (
+            np.abs(values[spikes] - fits.at(channels, pieces, samples)) > limits[spikes]
+        )
     return outliers
 
 

@@ -1,18 +1,18 @@
-"""The plain recursions over a table of misfits. On all the nodes, they are the reference."""
+"""The plain recursions over a table of costs. On all the nodes, they are the reference."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Indices
-from skdiffreg.segmentation._partition.moments import misfit_table
+from skdiffreg.segmentation._partition.moments import cost_table
 from skdiffreg.segmentation._partition.problem import ChangeProblem, ChangeSolution, trace_back
 
 
 def dense_penalised(problem: ChangeProblem, penalty: float) -> ChangeSolution:
-    """Solve ``cost[t] = min over s of cost[s] + misfit(s, t) + penalty``."""
+    """Solve ``least[t] = min over s of least[s] + cost(s, t) + penalty``."""
     n = len(problem)
-    table = misfit_table(problem, np.arange(n + 1), n)
+    table = cost_table(problem, np.arange(n + 1), n)
     entries, starts = np.zeros(n + 1), np.zeros(n + 1, np.intp)
     for end in range(1, n + 1):
         costs = entries[:end] + table[end, end - 1 :: -1]
@@ -30,11 +30,11 @@ def dense_counted(problem: ChangeProblem, n_changes: int) -> ChangeSolution:
 def best_among(problem: ChangeProblem, places: Indices, n_changes: int) -> Indices:
     """Return the best edges among ``places``, which include both ends.
 
-    It solves ``cost[k, t] = min over s of cost[k - 1, s] + misfit(s, t)``. The states count the
+    It solves ``least[k, t] = min over s of least[k - 1, s] + cost(s, t)``. The states count the
     places that were passed over, so that it is quick when few are to spare.
     """
     width = len(places) - n_changes - 1
-    table = misfit_table(problem, places, width)
+    table = cost_table(problem, places, width)
     padded = np.full(2 * width - 1, np.inf)
     costs, earlier = padded[width - 1 :], sliding_window_view(padded, width)[:, ::-1]
     costs[0] = 0.0

@@ -56,11 +56,11 @@ def test_a_bad_psf_gets_the_message_of_pptsvd(psf):
 
 
 def test_a_fill_value_and_a_hot_pixel_are_named():
-    with pytest.warns(UserWarning, match=r"1e\+20 at index \[30\].*NaN"):
+    with pytest.warns(UserWarning, match=r"1e\+20 at index 30.*NaN"):
         deconvolve(np.r_[SIGNAL, 1e20], beta=2)
     image = np.stack([IMAGE, IMAGE], axis=-1)
     image[3, 4, 1] = 65535
-    with pytest.warns(UserWarning, match=r"65535 at index \[3, 4, 1\]"):
+    with pytest.warns(UserWarning, match=r"65535 at \(3, 4, 1\)"):
         deconvolve(image, psf=bell(1, 1, 2), beta=1e3, channel_axis=-1)
 
 

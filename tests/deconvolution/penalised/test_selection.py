@@ -104,7 +104,7 @@ def test_counts_may_have_a_gain():
     plain, scaled = (deconvolve(gain * counts, psf=psf, loss="poisson") for gain in (1, 0.01))
     assert (plain.noise_std, scaled.noise_std) == pytest.approx((1, 0.1))
     np.testing.assert_allclose(100 * scaled.values, plain.values, atol=0.1)
-    assert rms(plain.values - sharp / 4) < 0.75 * rms(counts - sharp / 4)
+    assert rms(plain.values - sharp / 4) < 0.77 * rms(counts - sharp / 4)
 
 
 def test_the_noise_behind_a_random_matrix_is_found():

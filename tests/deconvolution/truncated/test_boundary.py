@@ -120,7 +120,7 @@ def test_a_random_cut_is_improved_or_warned_of(seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = pptsvd(data, psf=psf, **options)
-    assert bool(caught) == (result.boundary == "unknown")
+    assert any("boundary" in str(each.message) for each in caught) == (result.boundary == "unknown")
     assert rms(result.values - sharp) < rms(data - sharp)
 
 

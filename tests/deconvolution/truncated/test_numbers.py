@@ -51,7 +51,7 @@ def test_a_huge_step_hides_no_small_one():
 @pytest.mark.parametrize("solve", [pptsvd, pptsvd_path, tsvd, tikhonov])
 @pytest.mark.parametrize("far", [100, 1e10, -1e36])
 def test_a_far_value_is_named(solve, far):
-    with pytest.warns(UserWarning, match="value at index 30 lies so far"):
+    with pytest.warns(UserWarning, match="at index 30.*NaN"):
         solve(np.insert(WAVE, 30, far), psf=PSF)
 
 

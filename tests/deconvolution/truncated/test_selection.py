@@ -66,12 +66,11 @@ def test_auto_ignores_units(solve, wrap, unit, gain):
     assert_allclose(scaled, solve(data, blur).values, atol=1e-6)
 
 
-def test_a_square_truncation_that_keeps_mostly_noise_is_reported():
+def test_a_square_truncation_stops_before_its_corners_amplify_noise():
     sharp, psf = skimage.data.camera()[80:336:2, 120:376:2], np.outer(bell(2, 7), bell(2, 7))
     data = np.round(convolve(sharp.astype(float), psf))
-    with pytest.warns(UserWarning, match="mostly noise.*'largest'"):
-        result = tsvd(data, psf=psf, truncation="square")
-    assert np.linalg.norm(result.values - sharp) > np.linalg.norm(data - sharp)
+    result = tsvd(data, psf=psf, truncation="square")
+    assert np.linalg.norm(result.values - sharp) < 0.8 * np.linalg.norm(data - sharp)
 
 
 def test_pure_noise_gets_no_detail_and_known_noise_is_used():

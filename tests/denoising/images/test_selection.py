@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 from skimage.io import imread
 
-from skdiffreg import denoise, denoise_path, inf_convolution
-from skdiffreg._core.noise.images import image_noise
-from skdiffreg._core.search import line_search
+from skdiffreg import denoise, denoise_path, estimate_noise, inf_convolution
 from skdiffreg.datasets import make_ramps_and_edges
 from skdiffreg.metrics import psnr
 
@@ -20,7 +18,7 @@ UNEVEN = CLEAN + (NOISY - CLEAN) / np.sqrt(WEIGHTS)
     ("image", "weights"),
     [
         (NOISY, None),
-        (UNEVEN, WEIGHTS[:, None]),
+        (UNEVEN, WEIGHTS),
         (np.where(RNG.random(NOISY.shape) < 0.3, np.nan, NOISY), None),
         (np.where(np.arange(128) < 50, 255, NOISY), None),
         (NOISY.reshape(1, -1), None),
@@ -28,12 +26,12 @@ UNEVEN = CLEAN + (NOISY - CLEAN) / np.sqrt(WEIGHTS)
     ids=["plain", "weights", "scattered gaps", "saturated", "one row"],
 )
 def test_noise_estimate(image, weights):
-    assert image_noise([image[:, None]], weights) == pytest.approx(20, rel=0.1)
+    assert estimate_noise(image, weights=weights).std == pytest.approx(20, rel=0.1)
 
 
 def test_a_clean_plane_has_no_noise_and_is_left_alone():
     plane = np.add.outer(np.arange(64), 0.1 * np.arange(64)) + 1e3
-    assert image_noise([np.full((64, 1, 64), 0.1)], None) == 0
+    assert estimate_noise(np.full((64, 64), 0.1)).std == 0
     result = denoise(plane)
     assert (result.noise_std, result.beta) == (0, 0)
 
@@ -84,10 +82,3 @@ def test_auto_is_free_of_units(function, scale):
 @pytest.mark.filterwarnings("error")
 def test_pure_noise_is_flattened_without_a_warning():
     assert denoise(RNG.normal(size=(64, 64)), order=1).values.std() < 0.05
-
-
-def test_line_search_finds_a_dip_and_stops_at_its_ends():
-    assert line_search(lambda x: 1 + (x - 2) ** 2, 0.0) == pytest.approx(2)
-    assert line_search(lambda x: 1 + (x + 0.1) ** 2, 0.0) == pytest.approx(-0.1)
-    assert line_search(lambda x: -x, 0.0) == pytest.approx(np.log(300))
-    assert line_search(lambda x: 1.0, 0.0) == 0

@@ -8,7 +8,7 @@ from sklearn.isotonic import isotonic_regression
 from sklearn.linear_model import PoissonRegressor, QuantileRegressor
 
 from skdiffreg import L1GradientFitDenoiser, beta_max, compare_solvers, denoise, denoise_path
-from skdiffreg._core.losses import Loss
+from skdiffreg._core.objective.losses import check_loss
 
 RNG = np.random.default_rng(0)
 X = np.arange(301.0)
@@ -116,7 +116,7 @@ def test_large_numbers_hide_nothing(loss):
         return denoise(data, beta=20, loss=loss, noise_std=0.2).values
 
     def cost(values):  # A quantile's optimum is not unique, but its objective is.
-        misfit = Loss(loss).at_noise(0.2).value(data, values).sum()
+        misfit = check_loss(loss).at_noise(0.2).excess(data, values).sum()
         return misfit + 20 * np.abs(np.diff(values, 2)).sum()
 
     data = np.where(X == 99, 50, WAVE)

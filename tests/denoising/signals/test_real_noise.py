@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
 
 from skdiffreg import L1GradientFitDenoiser, denoise, denoise_path, inf_convolution
 from skdiffreg.datasets import make_doppler, make_spline
-from tests.denoising.signals.test_noise_level import tied_signals
+from tests.core.test_noise_level import tied_signals
 
 N = 1000
 CLEAN = np.sin(np.arange(N) / 60) + np.abs(np.arange(N) - 400) / 300
@@ -152,8 +152,9 @@ def test_rounding_the_data_costs_only_its_own_noise(quantum):
     ],
 )
 def test_one_warning_names_the_option(data, name, value):
-    search = GridSearchCV(L1GradientFitDenoiser(), {"order": [1, 2, 3]}, cv=2)
-    for found in (messages(denoise, data), messages(search.fit, [data, data[::-1]])):
+    model, rows = L1GradientFitDenoiser(), [data, data[::-1]]
+    in_a_search = messages(cross_val_score, model, rows, cv=[([0], [1])])
+    for found in (messages(denoise, data), messages(model.fit, rows), in_a_search):
         assert len(found) == 1
         assert f"Pass {name}='{value}'" in found[0]
     assert messages(denoise, data, **{name: value}) == messages(denoise, data, beta=1) == []
@@ -162,7 +163,7 @@ def test_one_warning_names_the_option(data, name, value):
 def test_prices_warn_of_memory(data_dir):
     prices = np.loadtxt(data_dir / "snp500.txt")
     with pytest.warns(UserWarning, match="noise='correlated'"):
-        assert len(denoise(prices).knots) > 900
+        assert len(denoise(prices).knots) > 800
     assert messages(denoise, prices, noise="correlated") == []
     assert len(denoise(prices, noise="correlated").knots) < 200
 

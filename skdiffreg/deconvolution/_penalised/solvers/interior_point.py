@@ -59,7 +59,7 @@ class InteriorPoint:
         self.price = np.concatenate([radii, radii, size * max(beta, 1e-2) / clearance])
         self.p, self.u = np.zeros(self.m), problem.forward.apply(self.z[None])
         self.y = np.zeros_like(self.u)
-        self.gram = None if problem.poisson else self.equations.gram(problem.misfit.weights)
+        self.gram = None if problem.has_counts else self.equations.gram(problem.misfit.weights)
 
     @property
     def slackness(self) -> float:
@@ -103,7 +103,7 @@ class InteriorPoint:
 
         change = problem.forward.apply(move.z[None])
         y_move = gradient - self.y + curvature * change
-        if problem.poisson:  # `w - y` is a price too, of the room `A z`.
+        if problem.has_counts:  # `w - y` is a price too, of the room `A z`.
             prices = problem.misfit.weights - self.y
             falls = np.divide(y_move, prices, np.zeros_like(prices), where=problem.misfit.data > 0)
             length = min(length, _TO_BORDER / max(float(falls.max()), _TO_BORDER))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skdiffreg._core.input.parameters import check_size
-from skdiffreg._core.running.reference import check_reference_size, solve_reference
+from skdiffreg._core.solving.reference import check_reference_size, solve_reference
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._penalised.forward import Forward
 from skdiffreg.deconvolution._penalised.problem import Multipliers, PenalisedProblem
@@ -33,12 +33,7 @@ def solve_with_cvxpy(
     # The blurred values and the differences get variables, for the multipliers that define them.
     z, u = cp.Variable((math.prod(shape[1:]), shape[0])), cp.Variable(b.shape)
     definitions: list[Any] = [problem.forward.rows @ z == u]
-    if problem.poisson:
-        objective = cp.sum(cp.multiply(w, u))
-        if (counted := np.nonzero(b))[0].size:
-            objective -= (w * b)[counted] @ cp.log(u[counted])
-    else:
-        objective = cp.sum_squares(cp.multiply(np.sqrt(w), u - b)) / 2
+    objective = problem.loss.cvxpy(b, u, w)
     shapes = [penalty.apply(np.zeros(shape)).shape for penalty in problem.penalties]
     for penalty, radius, sides in zip(problem.penalties, problem.radii(beta), shapes, strict=True):
         n = math.prod(sides[2:])

@@ -124,7 +124,7 @@ class Splitting:
 
     def multipliers(self) -> Multipliers:
         """Return the next step's multipliers which, unlike the relaxed ones, are in their sets."""
-        y = self.misfit.ascend(self.y, self.blurred(), self.steps.misfit)
+        y = self.misfit.dual_step(self.y, self.blurred(), self.steps.misfit)
         projected = [p.copy() for p in self.p]
         for k, p in enumerate(projected):
             self._ascend(k, p, 1.0)
@@ -147,7 +147,7 @@ class Splitting:
             force[forward.place] += penalty.adjoint(self._ascend(k, self.p[k], _RELAX))
         if self.s is not None:
             force += _relax(self.s, self._ascend_bounds())
-        pull = _relax(self.y, self.misfit.ascend(self.y, self.blurred(), self.steps.misfit))
+        pull = _relax(self.y, self.misfit.dual_step(self.y, self.blurred(), self.steps.misfit))
         if self.blur:
             move = forward.spectrum(forward.embed(pull, self.blur.window))
             move *= self.transfer.conj()
@@ -195,7 +195,7 @@ class Splitting:
         problem, blur = self.problem, self.blur
         if not blur or abs(level := blur.transfer.flat[0].real) < 0.5:
             return self.forward.embed(problem.flat(), self.forward.place)
-        known = np.where(problem.misfit.weights > 0, problem.misfit.data, float(problem.poisson))
+        known = np.where(problem.misfit.weights > 0, problem.misfit.data, float(problem.has_counts))
         sides = zip(blur.window[1:], blur.frame, strict=True)
         return np.pad(
             known / level, [(0, 0), *((at.start, n - at.stop) for at, n in sides)], "edge"
@@ -224,7 +224,7 @@ class Splitting:
         if self.s is None:
             return Steps(misfit, penalties, 0.0)
         least = max(
-            (4.0 if self.forward.tied else 0.5) * penalties[0], 0.2 * misfit * problem.poisson
+            (4.0 if self.forward.tied else 0.5) * penalties[0], 0.2 * misfit * problem.has_counts
         )
         return Steps(misfit, penalties, max(least, 2.5 * rms(self.s) / height))
 

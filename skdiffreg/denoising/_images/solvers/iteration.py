@@ -108,7 +108,9 @@ def _is_final(certificate: Certificate, tol: float) -> bool:
 
 def _typical_step(problem: ImageProblem, order: int) -> float:
     return (
-        problem.step if order == 1 or problem.is_poisson else typical_step(inside(problem.data), 2)
+        problem.step
+        if order == 1 or problem.loss.has_link
+        else typical_step(inside(problem.data), 2)
     )
 
 

@@ -24,7 +24,7 @@ _MOST_SWEEPS = 300
 
 def place_outliers(problem: ImageProblem, state: State, tol: float, run: Run) -> None:
     """Move the image of ``state``, if the data has far outliers."""
-    unit, data = max(problem.loss.delta, problem.step), inside(problem.data)
+    unit, data = max(problem.delta, problem.step), inside(problem.data)
     if _FAR * unit > 1:
         return
     window = [3 if axis in problem.layout.axes else 1 for axis in range(4)]
@@ -47,7 +47,7 @@ def _solve_near(problem: ImageProblem, near: Floats, state: State, tol: float, r
     smaller = replace(
         problem,
         data=pad(near / reach),
-        loss=replace(problem.loss, delta=problem.loss.delta / reach),
+        loss=problem.loss.in_units(reach),
         scale=problem.scale * reach,
         step=problem.step / reach,
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._core.running.reference import solve_reference
+from skdiffreg._core.solving.reference import solve_reference
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images.layout import CHANNEL, inside
 from skdiffreg.denoising._images.problem import ImageProblem
@@ -25,7 +25,7 @@ def solve_with_cvxpy(
     with a cvxpy model for each step.
     """
     solve = partial(_solve_model, problem, alpha, betas, tol, max_iter)
-    if not problem.is_poisson or max_iter is not None:
+    if not problem.loss.has_link or max_iter is not None:
         return solve(None)[:2]
     try:
         state, n_iter, done = solve(None)
@@ -97,14 +97,7 @@ def _loss(problem: ImageProblem, f: Floats, u: Any, w: Floats, around: Floats | 
             cp.sum(cp.multiply(slope, u - v))
             + cp.sum_squares(cp.multiply(curvature**0.5, u - v)) / 2
         )
-    if problem.is_poisson:
-        known = w > 0
-        return cp.sum(cp.multiply(w[known], cp.exp(u[known]))) - cp.sum(cp.multiply(w * f, u))
-    misfit = cp.multiply(np.sqrt(w), u - f)
-    delta: Any = problem.loss.delta
-    if delta < np.inf:
-        return cp.sum(cp.huber(misfit, delta)) / 2
-    return cp.sum_squares(misfit) / 2
+    return problem.loss.cvxpy(f, u, w)
 
 
 def _matrix(problem: ImageProblem, order: int) -> Any:

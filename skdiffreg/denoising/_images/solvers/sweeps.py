@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdiffreg._core.objective.bounds import round_towards
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images.certificate import Certificate
 from skdiffreg.denoising._images.kernels import sweeps as kernels
 from skdiffreg.denoising._images.kernels.losses import DataFit
 from skdiffreg.denoising._images.layout import CHANNEL
-from skdiffreg.denoising._images.problem import ImageProblem, round_towards
+from skdiffreg.denoising._images.problem import ImageProblem
 from skdiffreg.denoising._images.solvers.bands import Bands
 from skdiffreg.denoising._images.solvers.precision import suits_single
 from skdiffreg.denoising._images.state import State
@@ -45,11 +46,11 @@ _DARK = _Steering(30, 0.5, 3, 3, 0.3)
 
 
 def _steering(problem: ImageProblem, order: int) -> _Steering:
-    if problem.is_poisson and problem.dark:
+    if problem.loss.has_link and problem.dark:
         return _DARK
-    if problem.is_poisson and order == 1 and problem.loose is None:
+    if problem.loss.has_link and order == 1 and problem.loose is None:
         return _COUNTED
-    if problem.is_poisson or problem.loss.delta < math.inf:
+    if problem.loss.has_link or problem.loss.is_lipschitz:
         return _SOFT
     return _FIRM if problem.loose is None else _GAPPY
 
@@ -130,5 +131,5 @@ def _data_fit(problem: ImageProblem, dtype: np.dtype) -> DataFit:
     low, high = problem.box
     # Rounded outwards, the bounds leave a pixel that rests on one exactly there after clipping.
     box = round_towards(low, dtype, -1), round_towards(high, dtype, 1)
-    delta = None if problem.is_poisson else dtype.type(min(problem.loss.delta, _VAST))
+    delta = None if problem.loss.has_link else dtype.type(min(problem.delta, _VAST))
     return DataFit(data, weights, box, delta)

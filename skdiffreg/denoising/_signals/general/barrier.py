@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from skdiffreg._core.objective.loss import ResidualLoss
 from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.denoising._signals.general.kernels import riccati, walls
@@ -86,9 +87,9 @@ class _Barrier:
     def _list_squares(self) -> tuple[Floats, Floats]:
         """Write the squares as ``sum(weights * (z - targets) ** 2) / 2`` in z's rows 0, 1."""
         problem = self.problem
-        rows = (problem.loss.name == "squared") + (problem.edge_weights is not None)
+        rows = problem.loss.is_quadratic + (problem.edge_weights is not None)
         weights, targets = np.zeros((2, rows, len(problem.nodes)))
-        if problem.loss.name == "squared":
+        if problem.loss.is_quadratic:
             weights[0, problem.node], targets[0, problem.node] = problem.weights, problem.data
         if problem.edge_weights is not None:
             weights[1, :-1] = problem.edge_weights * self.spans[1, :-1] ** 2
@@ -99,8 +100,8 @@ class _Barrier:
         problem, limits, n = self.problem, self.problem.limits, len(self.problem.nodes)
         share = self._share()
         listed = [_terms(np.arange(0), 0.0, 0.0, 0.0, 0.0, 1.0)]  # There may be no others.
-        if problem.loss.name != "squared":
-            give = 0.0 if problem.loss.name == "quantile" else 1 / problem.weights
+        if isinstance(problem.loss, ResidualLoss) and not problem.loss.is_quadratic:
+            give = problem.loss.softness(problem.weights)
             slopes = problem.loss.slopes(problem.data, problem.weights)
             listed.append(_terms(problem.node, problem.data, give, *slopes, 1.0))
         for level in sorted({self.order, self.shape} - {0}):
@@ -143,7 +144,7 @@ class _Barrier:
         centre = (1 - length) ** 3 * self.total / self.shares
         walls.take_aim(self.terms, self.walls, centre, math.sqrt(length))
         primal, dual = self._solve()
-        if self.problem.loss.name != "quantile":  # Only a linear problem's sides step apart.
+        if self.problem.loss.is_smooth:  # Only a linear problem's sides step apart.
             primal = dual = min(primal, dual)
         self.scratch *= _STEP_BACK * primal
         self.z += self.scratch
@@ -209,7 +210,7 @@ class _Barrier:
             jumps = self._differences(z, level)
             shown = bent[level, :-level] | (np.abs(jumps) > 1e-9 * np.abs(jumps).max() + 1e-12)
             jumps = np.where(shown, jumps, 0)
-        if problem.loss.name == "squared":
+        if problem.loss.is_quadratic:
             pull = problem.weights * (dual_z[0, problem.node] - problem.data)
         else:
             pull = (self.walls.pull + correction)[: len(problem.data)]

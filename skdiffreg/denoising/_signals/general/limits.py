@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from skdiffreg._core.input.parameters import check_choice
-from skdiffreg._core.losses import Bounds, Loss
-from skdiffreg._core.noise.signals import run_lengths
+from skdiffreg._core.noise.contrasts import run_lengths
+from skdiffreg._core.objective.bounds import UNBOUNDED, Bounds, round_towards
+from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.typing import Floats, Mask
+from skdiffreg.denoising._signals.problem import SignalProblem
 
 # The order of the differences that a shape restricts, and their sign.
 _SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
@@ -34,10 +36,9 @@ class Limits:
         """Whether there is a bound on either side."""
         return self.low > -math.inf or self.high < math.inf
 
-    def logarithm(self) -> "Limits":
-        """Return the same limits for ``log(u)``; the shape must be monotone."""
-        low = math.log(self.low) if self.low > 0 else -math.inf
-        return Limits(self.level, self.sign, low, math.log(self.high))
+    def on_link(self, loss: Loss) -> "Limits":
+        """Return the same limits on the scale of a loss's link, which keeps a monotone shape."""
+        return Limits(self.level, self.sign, *loss.link_bounds((self.low, self.high)))
 
     def in_units(self, offset: float, unit: float) -> "Limits":
         """Return the same limits for ``(u - offset) / unit``."""
@@ -54,17 +55,18 @@ class Limits:
             values = self.sign * _exactly_convex(self.sign * values, floor, ceiling)
         if not self.is_bounded:
             return values.astype(dtype, copy=False)
-        low, high = _round_up(self.low, dtype), -_round_up(-self.high, dtype)
+        low, high = round_towards(self.low, dtype, 1), round_towards(self.high, dtype, -1)
         return np.clip(values.astype(dtype), min(low, high), high)
 
-    def freedom(self, values: Floats, nodes: Floats, is_knot: Mask, order: int) -> int:
+    def freedom(self, values: Floats, problem: SignalProblem, is_knot: Mask) -> int:
         """Count the directions in which a solution can move with its knots and binding limits.
 
         Each stretch on which a limit binds takes away the coefficients that it fixes.
         """
+        order = problem.order
         if not self:
             return int(np.count_nonzero(is_knot)) + order
-        near, steps = _TOUCHING * float(np.ptp(values)), np.diff(nodes)
+        near, steps = _TOUCHING * float(np.ptp(values)), np.diff(problem.nodes)
         tight = {0: (values <= self.low + near) | (values >= self.high - near), order: ~is_knot}
         if self.level == 1 and order > 1:
             tight[1] = np.abs(np.diff(values)) <= near
@@ -81,25 +83,13 @@ def make_limits(constraint: Any, bounds: Bounds | None, loss: Loss) -> Limits:
     """Check ``constraint``, and that it and ``bounds`` suit the loss."""
     shape = check_choice(constraint, "constraint", (None, *_SHAPES))
     level, sign = (0, 1) if shape is None else _SHAPES[shape]
-    low, high = bounds or (-math.inf, math.inf)
-    if loss.name != "poisson":
-        return Limits(level, sign, low, high)
-    if level == 2:
+    (low, high), (least, most) = bounds or UNBOUNDED, loss.support
+    if level == 2 and loss.has_link:
         raise ValueError(
-            f"constraint={shape!r} does not go with loss='poisson', which fits the logarithm and "
-            "so keeps only 'increasing' or 'decreasing'. Use another loss, with weights."
+            f"constraint={shape!r} does not go with loss={loss.name!r}, which fits the mean "
+            "through a link and so keeps only 'increasing' or 'decreasing'. Use another loss."
         )
-    if high <= 0:
-        raise ValueError(
-            f"bounds has the upper end {high:g}, but loss='poisson' fits a positive rate. Raise it."
-        )
-    return Limits(level, sign, low if low > 0 else -math.inf, high)
-
-
-def _round_up(bound: float, dtype: np.dtype) -> float:
-    with np.errstate(over="ignore"):
-        rounded = dtype.type(bound)
-    return float(np.nextafter(rounded, dtype.type(np.inf)) if float(rounded) < bound else rounded)
+    return Limits(level, sign, low if low > least else -math.inf, high if high < most else math.inf)
 
 
 def _exactly_convex(values: Floats, floor: float, ceiling: float) -> Floats:

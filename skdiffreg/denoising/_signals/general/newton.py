@@ -11,7 +11,9 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from skdiffreg._core.input.positions import Grid
-from skdiffreg._core.losses import SQUARED
+from skdiffreg._core.objective.loss import TINY, LikelihoodLoss
+from skdiffreg._core.objective.losses import SQUARED
+from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._signals.general.barrier import barrier
 from skdiffreg.denoising._signals.general.problem import EXACT, GeneralProblem, GeneralSolution
@@ -20,7 +22,7 @@ from skdiffreg.denoising._signals.scaling import DEFAULT_TOL
 from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
 from skdiffreg.denoising._signals.solvers.taut_string import taut_string
 
-_MAX_FITS = {"huber": 25, "poisson": 100}
+_MAX_FITS, _MAX_ROBUST_FITS = 100, 25  # The interior-point method can finish a robust loss.
 _MAX_STALLS = 3
 _HALVINGS = 30
 _FIRST_DAMPING, _LEAST_DAMPING = 0.05, 1e-4
@@ -31,8 +33,8 @@ _LEAST_RATE = 1e-12  # In counts: a lower rate is given the curvature of this on
 class ProximalNewton:
     """Solve one problem for one beta after another, each from the last solution."""
 
-    def __init__(self, problem: GeneralProblem, tol: float | None, max_iter: int | None) -> None:
-        self._problem, self._tol, self._max_iter = problem, tol, max_iter
+    def __init__(self, problem: GeneralProblem, settings: Settings) -> None:
+        self._problem, (_, self._tol, self._max_iter) = problem, settings
         n = len(problem.nodes)
         even = np.array_equal(problem.nodes, np.arange(n))
         self._grid = None if even else Grid(problem.nodes, np.arange(n), np.arange(n))
@@ -46,7 +48,8 @@ class ProximalNewton:
         problem, tol = self._problem, max(self._tol or 0, EXACT)
         objective = problem.objective(self._values, self._jumps, beta)
         damping, stalls, best = _FIRST_DAMPING, 0, None
-        for n_iter in range(1, (self._max_iter or _MAX_FITS[problem.loss.name]) + 1):
+        most = self._max_iter or (_MAX_ROBUST_FITS if problem.loss.is_lipschitz else _MAX_FITS)
+        for n_iter in range(1, most + 1):
             fit = self._fit_parabola(beta, damping)
             reached = problem.objective(fit.values, fit.jumps, beta)
             # The objective bounds its own gap, since the optimum is not negative.
@@ -60,7 +63,7 @@ class ProximalNewton:
             damping = max(damping / 20, _LEAST_DAMPING) if whole else min(damping * 20, 1.0)
         assert best is not None
         proved = best.gap <= max(tol, DEFAULT_TOL / 100) * objective + problem.invisible_gap
-        if proved or self._max_iter or problem.loss.name == "poisson":
+        if proved or self._max_iter or not problem.loss.is_lipschitz:
             return best._replace(n_iter=n_iter)
         # With hardly a sample within delta, Huber's loss is as good as an absolute value.
         other = barrier(problem, beta, self._tol, None)
@@ -68,9 +71,9 @@ class ProximalNewton:
 
     def _first_guess(self) -> Floats:
         """Return, for each sample, a value near enough to the solution to expand the loss at."""
-        data = self._problem.data
-        if self._problem.loss.name == "poisson":
-            return np.log(data + min(self._problem.one_count / 2, 1.0))
+        data, loss = self._problem.data, self._problem.loss
+        if isinstance(loss, LikelihoodLoss):
+            return loss.start(data, min(self._problem.one_count / 2, 1.0))
         return np.asarray(median_filter(data, 7, mode="mirror"))
 
     def _curvature(self, fit: Floats, damping: float) -> Floats:
@@ -78,11 +81,13 @@ class ProximalNewton:
         problem = self._problem
         data, weights, loss = problem.data, problem.weights, problem.loss
         curvature = loss.curvature(data, fit, weights)
-        if loss.name == "poisson":
-            least = np.maximum(_LEAST_DAMPING * data, _LEAST_RATE * problem.one_count)
-            return np.maximum(curvature, weights * least)
-        deltas = np.clip(np.sqrt(weights) * np.abs(data - fit) / loss.delta, 1, _FARTHEST)
-        return np.maximum(curvature, damping * weights / deltas)
+        slopes = np.abs(loss.derivative(data, fit, weights))
+        if loss.has_link:
+            least = _LEAST_RATE * problem.one_count * weights
+            return np.maximum(curvature, np.maximum(_LEAST_DAMPING * slopes, least))
+        # The parabola that touches the loss at the data, as in reweighted least squares.
+        secant = np.maximum(slopes / np.maximum(np.abs(data - fit), TINY), weights / _FARTHEST)
+        return np.maximum(curvature, damping * secant)
 
     def _fit_parabola(self, beta: float, damping: float) -> GeneralSolution:
         problem = self._problem

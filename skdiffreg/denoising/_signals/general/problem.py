@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdiffreg._core.losses import Loss
+from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.denoising._signals.general.limits import Limits
 
@@ -45,9 +45,9 @@ class GeneralProblem:
     @cached_property
     def invisible_gap(self) -> float:
         """The gap that the rounding of a perfect fit would leave."""
-        share = _RESOLUTION if self.loss.name == "quantile" else _RESOLUTION**2
-        if self.loss.name == "poisson" and not self.data.all():
-            share += EXACT * self.one_count  # A rate of 0 is approached, but never reached.
+        share = _RESOLUTION**2 if self.loss.is_smooth else _RESOLUTION
+        if self.loss.has_link and np.isin(self.data, self.loss.support).any():
+            share += EXACT * self.one_count  # A mean at the edge is approached, but never reached.
         return float(self.weights.sum() * share)
 
     @cached_property

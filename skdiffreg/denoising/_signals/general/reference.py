@@ -1,11 +1,10 @@
 """The reference for any loss, shape and bounds: the problem as it is stated, handed to cvxpy."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from skdiffreg._core.running.reference import solve_reference
+from skdiffreg._core.solving.reference import solve_reference
 from skdiffreg.denoising._signals.general.problem import (
     GeneralProblem,
     GeneralSolution,
@@ -24,7 +23,7 @@ def general_reference(
     D = difference_matrix(n, problem.order, positions=problem.nodes)
     beta = min(beta, _idle_beta(problem)) if D.shape[0] else 0.0
     u = cp.Variable(n)
-    cost, ties = _misfit(problem, u[problem.node]), []
+    cost, ties = problem.loss.cvxpy(problem.data, u[problem.node], problem.weights), []
     if problem.edge_weights is not None:
         cost += problem.edge_weights @ cp.square(cp.diff(u - problem.at_nodes(problem.data))) / 2
     # Each limit reads `matrix @ u >= edge`.
@@ -57,28 +56,12 @@ def general_reference(
     return GeneralSolution(values, jumps, pull, gap, n_iter)
 
 
-def _misfit(problem: GeneralProblem, fit: Any) -> Any:
-    import cvxpy as cp
-
-    data, weights, loss = problem.data, problem.weights, problem.loss
-    if loss.name == "poisson":
-        return weights @ cp.exp(fit) - (weights * data) @ fit
-    if loss.name == "quantile":
-        return weights @ cp.maximum(
-            loss.quantile * (data - fit), (loss.quantile - 1) * (data - fit)
-        )
-    residual = cp.multiply(np.sqrt(weights), data - fit)
-    if loss.delta < math.inf:
-        return cp.sum(cp.huber(residual, loss.delta)) / 2  # type: ignore[arg-type]
-    return cp.sum_squares(residual) / 2
-
-
 def _balance(problem: GeneralProblem, values: np.ndarray, force: np.ndarray) -> np.ndarray:
     """Return pulls that cancel ``force``: the loss's slopes, and the rest where it costs least."""
     data, weights, fit = problem.data, problem.weights, values[problem.node]
     pull = problem.loss.derivative(data, fit, weights)
     ease = problem.loss.curvature(data, fit, weights) + 1e-12 * weights
-    if problem.loss.name == "quantile":
+    if not problem.loss.is_smooth:
         ease = weights / (np.abs(data - fit) + 1e-7) ** 2
         pull = np.where(np.abs(data - fit) < 1e-7, 0, pull)
     missing = -force - problem.at_nodes(pull)

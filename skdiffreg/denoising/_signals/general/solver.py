@@ -3,12 +3,11 @@
 import math
 import sys
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import xlogy
 
-from skdiffreg._core.losses import Loss
+from skdiffreg._core.objective.loss import Loss
+from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Mask
 from skdiffreg.denoising._signals.general.barrier import barrier
 from skdiffreg.denoising._signals.general.limits import Limits
@@ -21,21 +20,13 @@ from skdiffreg.denoising._signals.problem import SignalProblem, SignalSolution
 from skdiffreg.denoising._signals.scaling import DEFAULT_TOL
 from skdiffreg.denoising._signals.solvers.reference import REFERENCE_TOL
 
-_LOG_OF_ZERO = -1500.0  # Its exponential is 0 in any units.
+_EDGE_OF_LINK = 1500.0  # A fit this large has a mean at the edge of the support, in any units.
 _ROUNDING = 16 * sys.float_info.epsilon
 _PRECISION = 1e-6  # Of a beta_max that has to be searched for.
 
 
-class GeneralSettings(NamedTuple):
-    """How to solve."""
-
-    solver: str
-    tol: float | None
-    max_iter: int | None
-
-
 class GeneralSolver:
-    """Solve one signal for one beta after another. Poisson's values are logarithms."""
+    """Solve one signal for one beta after another. Its values are on the loss's link."""
 
     def __init__(
         self,
@@ -43,21 +34,16 @@ class GeneralSolver:
         samples: Samples,
         loss: Loss,
         limits: Limits,
-        settings: GeneralSettings,
+        settings: Settings,
     ) -> None:
         self._constant = 0.0  # What the scaled problem leaves out of the objective.
-        sees_means = loss.name in ("squared", "poisson")
-        if sees_means:
-            weights = np.ones(len(signal.nodes)) if signal.weights is None else signal.weights
-            known = np.flatnonzero(weights)
-            samples = Samples(signal.data[0, known], weights[known], known)
-            self._constant = float(signal.scatter[0]) / 2
-        if loss.name == "poisson":
-            means = samples.data
-            self._constant = float(samples.weights @ (means - xlogy(means, means)))
+        if not loss.is_lipschitz:  # Such a loss sees only the mean of tied samples.
+            samples, scatter = samples.merged(), float(signal.scatter[0]) / 2
+            least = float(loss.least(samples.data, samples.weights).sum())
+            self._constant = scatter if loss.is_quadratic else least
         self._samples, self._loss, self._settings = samples, loss, settings
         self._choose_units = partial(choose_units, signal, samples, loss, limits)
-        self._units = self._choose_units(draw_in=not sees_means)
+        self._units = self._choose_units(draw_in=loss.is_lipschitz)
         self._newton: ProximalNewton | None = None
 
     def solve(self, beta: float) -> SignalSolution:
@@ -69,9 +55,7 @@ class GeneralSolver:
         gap = min(max(found.gap, 0), objective) + _ROUNDING * objective
         default = REFERENCE_TOL if self._settings.solver == "cvxpy" else DEFAULT_TOL
         # Zero counts can leave an objective that tends to 0, so it counts as one count at least.
-        size = (
-            max(objective, units.problem.one_count) if self._loss.name == "poisson" else objective
-        )
+        size = max(objective, units.problem.one_count) if self._loss.has_link else objective
         proved = gap <= (self._settings.tol or default) * size + units.problem.invisible_gap
         converged = proved and not (units.hidden and found.n_iter)
         with np.errstate(over="ignore"):
@@ -102,20 +86,22 @@ class GeneralSolver:
         return found
 
     def _closed_form(self, beta: float) -> GeneralSolution | None:
-        """Return the solution if the bounds leave no choice, or if each sample is on its own."""
-        problem, poisson = self._units.problem, self._loss.name == "poisson"
+        """Return the solution if there is no choice, or if each sample is on its own."""
+        problem, loss = self._units.problem, self._loss
         n, limits, data = len(problem.nodes), problem.limits, problem.data
         coupled = (
             (beta > 0 and n > problem.order) or limits.level or problem.edge_weights is not None
         )
-        if limits.low == limits.high or (poisson and not data.any()):
-            values = np.full(n, max(limits.low, _LOG_OF_ZERO) if poisson else limits.low)
+        if limits.low == limits.high or np.ptp(data) == 0:
+            values = np.full(n, data[0])
         elif not coupled and np.array_equal(problem.node, np.arange(n)):
-            with np.errstate(divide="ignore"):
-                values = np.maximum(np.log(data), _LOG_OF_ZERO) if poisson else data
-            values = np.clip(values, limits.low, limits.high)
+            values = data
         else:
             return None
+        values = (
+            np.clip(loss.link(values), -_EDGE_OF_LINK, _EDGE_OF_LINK) if loss.has_link else values
+        )
+        values = np.clip(values, limits.low, limits.high)
         return GeneralSolution(values, np.zeros(max(n - problem.order, 0)), 0 * data, 0.0, 0)
 
     def _iterate(self, beta: float) -> GeneralSolution:
@@ -123,8 +109,8 @@ class GeneralSolver:
         if solver == "cvxpy":
             return general_reference(problem, beta, tol, max_iter)
         only_penalised = beta > 0 and len(problem.nodes) > problem.order and not problem.limits
-        if problem.loss.name == "poisson" or (problem.loss.name == "huber" and only_penalised):
-            self._newton = self._newton or ProximalNewton(problem, tol, max_iter)
+        if problem.loss.has_link or (problem.loss.is_smooth and only_penalised):
+            self._newton = self._newton or ProximalNewton(problem, self._settings)
             return self._newton.solve(beta)
         return barrier(problem, beta, tol, max_iter)
 

@@ -1,13 +1,13 @@
 """The way from a signal's samples to a `GeneralProblem`, whose units are powers of two."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from skdiffreg._core.losses import Loss
+from skdiffreg._core.objective.loss import LikelihoodLoss, Loss, ResidualLoss
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.denoising._signals.general.limits import Limits
 from skdiffreg.denoising._signals.general.problem import GeneralProblem
@@ -26,6 +26,15 @@ class Samples(NamedTuple):
     data: Floats
     weights: Floats
     node: Indices
+
+    def merged(self) -> "Samples":
+        """Return one sample for each node: the weighted mean, with the summed weight."""
+        firsts = np.flatnonzero(np.diff(self.node, prepend=-1))
+        if len(firsts) == len(self.node):
+            return self
+        totals = np.add.reduceat(self.weights, firsts)
+        shares = self.weights / np.repeat(totals, np.diff(firsts, append=len(self.node)))
+        return Samples(np.add.reduceat(shares * self.data, firsts), totals, self.node[firsts])
 
 
 @dataclass(frozen=True)
@@ -74,15 +83,16 @@ def choose_units(
     )
     offset: Floats | float
     beyond, hidden = np.zeros(len(data)), False
-    if loss.name == "poisson":
-        data_power, value_power = _exponent_below(np.average(data, weights=weights)), 0
-        offset, limits = data_power * math.log(2), limits.logarithm()
+    if isinstance(loss, LikelihoodLoss):
+        data_power = _exponent_below(loss.data_unit(float(np.average(data, weights=weights))))
+        value_power, offset, limits = 0, data_power * math.log(2), limits.on_link(loss)
     else:
         offset = float(np.median(data)) if limits else _trend(samples, nodes, signal.order)
         data = data - np.broadcast_to(offset, nodes.shape)[node]
         spread = _spread(data)
-        if draw_in and spread > 0:
-            corner = loss.delta / math.sqrt(weights.min()) if loss.name == "huber" else 0.0
+        if draw_in and isinstance(loss, ResidualLoss) and spread > 0:
+            lightest = float(weights.min())  # Its loss turns straight furthest out.
+            corner = float(loss.slopes(data, lightest)[1] * loss.softness(lightest))
             near = np.clip(data, -_REACH * max(spread, corner), _REACH * max(spread, corner))
             data, beyond = near, data - near
         hidden = np.abs(data).max() > _HIDING * spread and bool(name_culprit(data, None))
@@ -93,11 +103,11 @@ def choose_units(
         node=node,
         nodes=np.ldexp(nodes, -step_power),
         order=signal.order,
-        loss=replace(loss, delta=loss.delta * 2.0**-data_power * 2.0 ** (-weight_power / 2)),
+        loss=loss.in_units(2.0**data_power).in_units(2.0 ** (weight_power / 2)),
         limits=limits.in_units(float(offset), 2.0**value_power) if limits else limits,
         edge_weights=np.ldexp(signal.edge_weights(), -weight_power) if signal.alpha else None,
     )
-    power = weight_power + data_power * (2 if loss.name in ("squared", "huber") else 1)
+    power = weight_power + data_power * loss.degree
     beta_power = power - value_power + (signal.order - 1) * step_power
     return Units(problem, offset, beyond, bool(hidden), value_power, power, beta_power)
 

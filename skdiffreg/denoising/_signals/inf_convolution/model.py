@@ -1,25 +1,30 @@
 """The inf-convolution (35) for signals."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from skdiffreg._core.input.arrays import check_weights
-from skdiffreg._core.input.parameters import check_choice
-from skdiffreg._core.losses import SQUARED
+from skdiffreg._core.noise.model import NoiseModel, marginal_power
+from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.objective.losses import SQUARED
 from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.running.reference import check_reference_size
+from skdiffreg._core.selection.search import Range, minimise_each
+from skdiffreg._core.solving.reference import check_reference_size
+from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.denoising._results import InfConvolutionResult
-from skdiffreg.denoising._signals.criteria import FOLD_SHARE
+from skdiffreg.denoising._signals.criteria import Trial, make_criterion
+from skdiffreg.denoising._signals.fitting import SignalFitter
 from skdiffreg.denoising._signals.inf_convolution.alternating import ALTERNATING_TOL, alternate
-from skdiffreg.denoising._signals.model import SignalModel, make_signal_model
+from skdiffreg.denoising._signals.model import make_signal_model
 from skdiffreg.denoising._signals.problem import SignalProblem, make_problem
 from skdiffreg.denoising._signals.scaling import DEFAULT_TOL, scale_problem
-from skdiffreg.denoising._signals.selection import noise_beta, search_pair, stein_risk
 from skdiffreg.denoising._signals.solvers.interior_point import interior_point, interleave
 from skdiffreg.denoising._signals.solvers.reference import REFERENCE_TOL, reference
 from skdiffreg.denoising._signals.solvers.sparse_form import (
@@ -29,12 +34,15 @@ from skdiffreg.denoising._signals.solvers.sparse_form import (
 )
 
 _DEFAULT_TOLS = {"fast": DEFAULT_TOL, "alternating": ALTERNATING_TOL, "cvxpy": REFERENCE_TOL}
+# For each beta, the ratio of its steps, and those above `noise_beta` that are tried first.
+_GRIDS = (2.0, (1, 3)), (4.0, (1, 2.5, 4, 5.5))
+_REACH = 32
 
 
 class _Splitter:
     """Solve one problem for any betas, sharing its matrices."""
 
-    def __init__(self, problem: SignalProblem, settings: SignalModel) -> None:
+    def __init__(self, problem: SignalProblem, settings: Settings) -> None:
         self.problem, self._settings = problem, settings
         if problem.data.shape[1] > 2:
             self._scaled = scale_problem(problem)
@@ -90,10 +98,12 @@ class _Splitter:
             beta2=beta2,
         )
 
-    def risk(self, beta1: float, beta2: float, noise_std: float, unit: float) -> float:
-        """Estimate the summed squared error by SURE."""
-        result, freedom = self.split(beta1, beta2)
-        return stein_risk(self.problem, result.values[None], freedom, noise_std, unit)
+    def trial(self, beta1: float, beta2: float) -> Trial:
+        """Split, for a criterion."""
+        result, count = self.split(beta1, beta2)
+        assert result.knots is not None
+        values = result.values
+        return Trial(values, count, result.knots, lambda: self.problem.restore(values[None])[0])
 
 
 def _freedom(steps: Mask, bends: Mask) -> int:
@@ -106,23 +116,26 @@ def _freedom(steps: Mask, bends: Mask) -> int:
 class SignalInfModel:
     """Everything about eq. (35) but the data and the betas."""
 
-    settings: SignalModel
+    fitter: SignalFitter
+    loss = SQUARED
 
     @property
     def advice(self) -> str:
         """What to change when the solver stops short."""
-        if self.settings.solver == "alternating":
+        if self.fitter.settings.solver == "alternating":
             return "Raise max_iter or tol, or use solver='fast'."
-        return self.settings.advice
+        return self.fitter.advice
 
-    def noise(self, signals: Sequence[Floats]) -> float:
-        """Estimate the noise that the signals share."""
-        return self.settings.noise(signals)
+    def readings(self, signal: Floats) -> Readings:
+        """Arrange a signal for the estimates of its noise."""
+        return self.fitter.readings(signal)
 
-    def solve(self, signal: Floats, beta1: float, beta2: float, run: Run) -> InfConvolutionResult:
+    def solve(
+        self, signal: Floats, beta1: float, beta2: float, *, run: Run
+    ) -> InfConvolutionResult:
         """Split one signal."""
-        problem = _problem(signal, self.settings, solve_gaps=min(beta1, beta2) > 0)
-        result, _ = _Splitter(problem, self.settings).split(beta1, beta2)
+        problem = _problem(signal, self.fitter, solve_gaps=min(beta1, beta2) > 0)
+        result, _ = _Splitter(problem, self.fitter.settings).split(beta1, beta2)
         levels = replace(problem, order=1).restore(result.parts[0][None])[0]
         smooth = problem.restore(result.parts[1][None])[0]
         is_knot = np.isin(np.arange(1, len(result.values)), np.asarray(result.knots))
@@ -135,78 +148,58 @@ class SignalInfModel:
             knots=problem.knots(is_knot),
         )
 
-    def risk(self, signal: Floats, beta1: float, beta2: float, noise_std: float, run: Run) -> float:
+    def risk(
+        self, signal: Floats, beta1: float, beta2: float, *, noise: NoiseModel, run: Run
+    ) -> float:
         """Estimate the mean squared error."""
-        risk, size = self._rater(signal, self.settings, noise_std, 1.0)
-        return risk(beta1, beta2) / size
+        criterion = make_criterion(self.fitter, signal, noise, noise.std, partial(_trials, signal))
+        return criterion.risk([beta1, beta2], 1.0) / criterion.size
 
-    def choose_betas(
-        self,
-        signals: Sequence[Floats],
-        beta1: float | None,
-        beta2: float | None,
-        noise_std: float,
-        run: Run,
-    ) -> tuple[float, float, bool]:
+    def choose(
+        self, signals: Sequence[Floats], given: Sequence[float | None], noise: NoiseModel, run: Run
+    ) -> tuple[list[float], bool]:
         """Choose the betas that are None, and say whether the search's range limited them."""
-        if noise_std == 0:
-            return beta1 or 0.0, beta2 or 0.0, False
-        fast = replace(self.settings, solver="fast", tol=None, max_iter=None)
-        raters = [self._rater(signal, fast, noise_std, noise_std)[0] for signal in signals]
+        if noise.std == 0:
+            return [beta or 0.0 for beta in given], False
+        fast, problem = self.fitter.fast(), _problem(signals[0], self.fitter)
+        criteria = [make_criterion(fast, s, noise, noise.std, partial(_trials, s)) for s in signals]
+        std = noise.std * math.sqrt(marginal_power(noise, len(signals[0]))[0])
 
-        def risk(first: float, second: float) -> float:
-            return sum(rate(first, second) for rate in raters)
+        @cache
+        def risk(*betas: float) -> float:
+            return round(sum(each.risk(betas, std) for each in criteria), 6)  # Ties stay ties.
 
-        problem = _problem(signals[0], fast)
-        units = (noise_beta(problem, noise_std, order) for order in (1, 2))
-        return search_pair(risk, (beta1, beta2), *units)
-
-    @staticmethod
-    def _rater(
-        signal: Floats, settings: SignalModel, noise_std: float, unit: float
-    ) -> tuple[Callable[[float, float], float], int]:
-        """Return the estimated error at two betas, and the number of values that it sums.
-
-        SURE fails where equal neighbours fuse at no gain, so held-out samples judge tied data.
-        """
-        folds = settings.folds(signal, noise_std)
-        if not folds:
-            whole = _Splitter(_problem(signal, settings), settings)
-            return partial(whole.risk, noise_std=noise_std, unit=unit), whole.problem.n_known
-        parts = [_problem(signal, replace(settings, weights=fold.weights)) for fold in folds]
-        splitters = [_Splitter(part, settings) for part in parts]
-        size = sum(len(fold.held) for fold in folds)
-
-        def risk(beta1: float, beta2: float) -> float:
-            total = -size * float(np.square(noise_std / unit))
-            for fold, splitter in zip(folds, splitters, strict=True):
-                values = splitter.split(FOLD_SHARE * beta1, FOLD_SHARE * beta2)[0].values
-                fit = splitter.problem.restore(values[None])[0]
-                total += fold.deviance(SQUARED, signal, fit, unit)
-            return total
-
-        return risk, size
+        # The risk is flat wherever one part is unused, so a coarse grid finds the basin first.
+        units = [fast.noise_beta(problem, std, order) for order in (1, 2)]
+        grids = [
+            [unit * ratio**k for k in steps] if beta is None else [beta]
+            for beta, unit, (ratio, steps) in zip(given, units, _GRIDS, strict=True)
+        ]
+        starts = min(product(*grids), key=lambda betas: risk(*betas))
+        spans = [
+            Range(start, ratio, unit / _REACH, unit * _REACH**8) if beta is None else beta
+            for beta, start, unit, (ratio, _) in zip(given, starts, units, _GRIDS, strict=True)
+        ]
+        return minimise_each(risk, spans)
 
 
-def _problem(signal: Floats, settings: SignalModel, *, solve_gaps: bool = True) -> SignalProblem:
-    weights = check_weights(settings.weights, signal)
-    return make_problem(signal[None], weights, settings.grid, 2, solve_gaps=solve_gaps)
+def _problem(signal: Floats, fitter: SignalFitter, *, solve_gaps: bool = True) -> SignalProblem:
+    weights = check_weights(fitter.weights, signal)
+    return make_problem(signal[None], weights, fitter.grid, 2, solve_gaps=solve_gaps)
+
+
+def _trials(signal: Floats, fitter: SignalFitter) -> tuple[SignalProblem, Callable[..., Trial]]:
+    problem = _problem(signal, fitter)
+    return problem, _Splitter(problem, fitter.settings).trial
 
 
 def make_signal_inf_model(
-    signal: Floats, *, weights: Any, positions: Any, solver: Any, tol: Any, max_iter: Any
+    signal: Floats, settings: Settings, *, weights: Any, positions: Any
 ) -> SignalInfModel:
     """Check the settings for signals as long as ``signal``, to which ``weights`` belongs."""
-    if check_choice(solver, "solver", _DEFAULT_TOLS) == "cvxpy":
+    if settings.solver == "cvxpy":
         check_reference_size(2 * len(signal))
-    settings = make_signal_model(
-        signal,
-        alpha=0,
-        order=2,
-        weights=weights,
-        positions=positions,
-        solver="fast",
-        tol=tol,
-        max_iter=max_iter,
+    fitter = make_signal_model(
+        signal, settings, alpha=0, order=2, weights=weights, positions=positions
     )
-    return SignalInfModel(replace(settings, solver=solver))
+    return SignalInfModel(fitter)

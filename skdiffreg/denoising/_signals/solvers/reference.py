@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skdiffreg._core.running.reference import solve_reference
+from skdiffreg._core.solving.reference import solve_reference
 from skdiffreg.denoising._signals.solvers.sparse_form import Candidate, SparseForm
 
 REFERENCE_TOL = 1e-6  # With tol=None, a reference whose gap is wider counts as inaccurate.

@@ -8,7 +8,9 @@ is lowest at no level never will be again, which leaves about ``log(n)`` of them
 import math
 
 from skdiffreg._core.running.jit import inlined_step, kernel_step, unsigned, workspace_kernel
-from skdiffreg._core.typing import Floats, Indices
+from skdiffreg._core.typing import Floats
+from skdiffreg.segmentation._partition.kernels.growth import Nodes
+from skdiffreg.segmentation._partition.kernels.pelt import Recursion
 
 # An arc is the part of a parabola that lies on the envelope, from the previous arc's RIGHT end.
 RIGHT, START, WEIGHT, MEAN, COST = range(5)
@@ -21,25 +23,22 @@ _LOOK_AHEAD = 32
 
 @workspace_kernel
 def advance_envelope(
-    values: Floats,
-    weights: Floats,
+    nodes: Nodes,
     tails: Floats,
-    penalty: float,
-    min_length: int,
-    arcs: Floats,
-    spare: Floats,
+    recursion: Recursion,
+    room: Floats,
     n_arcs: int,
     first: int,
     stop: int,
-    costs: Floats,
-    starts: Indices,
 ) -> int:
     """Take in the nodes from ``first`` to ``stop``; return the number of arcs, or 0 if too many.
 
-    ``costs[t]`` becomes the least cost of the first ``t`` nodes, and ``starts[t]`` the start of
-    their last piece. The envelope lags ``min_length - 1`` nodes behind, which every piece must
-    still take in: ``tails[:, i]`` is the weight, mean and misfit of as many from node ``i`` on.
+    ``room`` has the arcs, and as much scratch. The envelope lags ``min_length - 1`` nodes behind,
+    which every piece must still take in: ``tails[:, i]`` is the weight, mean and sum of squares of
+    as many from node ``i`` on.
     """
+    values, weights, arcs, spare = nodes.values[0], nodes.weights[0], room[0], room[1]
+    penalty, min_length, costs, starts = recursion
     leader, pending, start, lead = _EMPTY, _EMPTY, 0, -1.0
     current = leader
     for node in range(first, stop):

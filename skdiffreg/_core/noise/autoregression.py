@@ -4,17 +4,10 @@ A residual is 1-D and in order of position. Its gaps (NaN, or a weight of 0) are
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from skdiffreg._core.input.parameters import check_choice
 from skdiffreg._core.typing import Floats
-
-
-def check_noise(noise: Any) -> str:
-    """Require ``"white"`` or ``"correlated"``."""
-    return check_choice(noise, "noise", ("white", "correlated"))
 
 
 def lag_one(residual: Floats, weights: Floats | None = None, n_parameters: float = 0) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from skdiffreg._core.noise.memory import check_noise, innovation_loss, lag_one, long_run_variance
+from skdiffreg._core.noise.autoregression import innovation_loss, lag_one, long_run_variance
 from tests.segmentation.signals import autoregressive
 
 
@@ -36,8 +36,3 @@ def test_exact_fits_tie_at_the_floor():
         np.full(9, 1e-15), None, 1e-9
     )
     assert lag_one(np.zeros(9)) == long_run_variance(np.zeros(9)) == 0
-
-
-def test_other_kinds_of_noise_are_refused():
-    with pytest.raises(ValueError, match="noise must be one of 'white', 'correlated'"):
-        check_noise("pink")

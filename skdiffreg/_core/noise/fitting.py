@@ -1,0 +1,180 @@
+"""From data to its `NoiseModel`: the step, the variance, the outliers, and then the spectrum."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skdiffreg._core.input.parameters import check_noise_std
+from skdiffreg._core.noise.contrasts import (
+    Contrasts,
+    block_contrasts,
+    join_contrasts,
+    robust_std,
+    signal_contrasts,
+)
+from skdiffreg._core.noise.model import NoiseModel, VarianceFunction, variance_map
+from skdiffreg._core.noise.outliers import find_outliers
+from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.noise.rounding import find_family, find_limits, find_step, is_speckled
+from skdiffreg._core.noise.spectrum import (
+    Spectrum,
+    block_spectrum,
+    blurred_spectrum,
+    signal_spectrum,
+)
+from skdiffreg._core.noise.variance import fit_variance_function
+from skdiffreg._core.typing import Floats
+
+KINDS = ("white", "correlated")
+_HARMLESS_OUTLIERS = 0.005  # A smaller share of outliers leaves a trimmed estimate as it is.
+_ROUNDS = 4
+_ROWS_VALUES = 2**14  # So many values of an image's rows tell whether it is clean or tied.
+_FEWEST_SAMPLES = 16  # Fewer have no spectrum worth fitting.
+
+
+def check_noise(noise: Any, noise_std: Any = None, *, blurred: bool = False) -> str | NoiseModel:
+    """Return the model that the caller's arguments give, or else the kind to estimate.
+
+    A known ``noise_std`` is that of white noise, unless the noise is called correlated.
+    """
+    level, kinds = check_noise_std(noise_std), ("auto", *KINDS) if blurred else KINDS
+    if isinstance(noise, NoiseModel):
+        if level is not None:
+            raise ValueError("noise is a NoiseModel, which has its own std. Leave noise_std out.")
+        return noise
+    if not isinstance(noise, str) or noise not in kinds:
+        raise ValueError(
+            f"noise must be one of {', '.join(map(repr, kinds))}, or a NoiseModel, got {noise!r}."
+        )
+    return noise if level is None or noise == "correlated" else NoiseModel(level)
+
+
+def given_noise(arguments: Mapping[str, Any], *, blurred: bool = False) -> NoiseModel | None:
+    """Return what a result reports of the noise, if no parameter had to be chosen."""
+    given = check_noise(arguments["noise"], arguments["noise_std"], blurred=blurred)
+    if arguments["noise_std"] is not None:
+        return NoiseModel(arguments["noise_std"])
+    return given if isinstance(given, NoiseModel) else None
+
+
+def settle_noise(
+    examples: Sequence[Readings], noise: Any, noise_std: Any = None, psf: Floats | None = None
+) -> NoiseModel:
+    """Return the model that the caller gave, or estimate what is missing of it."""
+    given = check_noise(noise, noise_std, blurred=psf is not None)
+    if isinstance(given, NoiseModel):
+        return given
+    model = fit_noise(examples, given, psf)
+    return model if noise_std is None else replace(model, std=noise_std)
+
+
+def fit_noise(
+    examples: Sequence[Readings], kind: str = "white", psf: Floats | None = None
+) -> NoiseModel:
+    """Estimate the noise that some signals or images share, which ``psf`` may have blurred."""
+    blurred = psf is not None and int(np.count_nonzero(psf)) > 1
+    step, first = min(find_step(each, blurred=blurred) for each in examples), examples[0]
+    with np.errstate(over="ignore", invalid="ignore"):  # Values that large are refused elsewhere.
+        model = _fit_independent(examples, step, blurred)
+        share, inliers = 0.0, list(examples)
+        for _ in range(_ROUNDS):  # Each smaller estimate shows more outliers.
+            inliers, added = _without_outliers(inliers, _screen(inliers[0], model))
+            share += added
+            if added < _HARMLESS_OUTLIERS:
+                break
+            calmer = _fit_independent(inliers, step, blurred)
+            model = calmer if calmer.std else model
+    model = replace(model, outlier_share=share)
+    if not model.std or min(first.values.shape[1:]) < _FEWEST_SAMPLES:
+        return model
+    found = Spectrum(model.std)
+    if psf is not None and blurred:
+        spread = _typical_spread(first)
+        found = blurred_spectrum(examples, psf, model.std * spread, kind=kind)
+        found = found._replace(std=max(found.std / spread, step / math.sqrt(12)))
+    elif kind == "correlated":
+        found = (signal_spectrum if first.is_signal else block_spectrum)(inliers, model)
+    if found.table is None:
+        return replace(model, std=found.std) if model.family == "normal" else model
+    return replace(model, std=found.std, family="normal", _spectrum=_nested(found.table))
+
+
+def _fit_independent(examples: Sequence[Readings], step: float, blurred: bool) -> NoiseModel:
+    """Fit the variance at each level, unless the data are counts, whose variance is known."""
+    if not (family := step and find_family(examples, step)):
+        std, variance = fit_variance_function(join_contrasts(_contrasts(examples, step, blurred)))
+        return NoiseModel(min(std, np.finfo(np.float64).max), step, _variance=variance)
+    terms = (1.0, 0.0) if family == "poisson" else (-1.0, 1.0, 0.0)
+    variances = np.polyval(terms, np.concatenate([each.level.ravel() for each in examples]) / step)
+    mean = float(variances.mean())
+    if family == "binary":  # Neighbours blur an edge less than the level does.
+        mean = float(np.mean(np.concatenate([np.diff(each.known) for each in examples]) != 0)) / 2
+    least = min(mean, len(variances) ** -0.5)  # A level of 0 is seldom a rate of 0.
+    relative = tuple(term / mean for term in terms)
+    variance = VarianceFunction(relative, 0.0, step, least / mean, float(variances.max()) / mean)
+    return NoiseModel(step * math.sqrt(mean), step, family, _variance=variance)
+
+
+def _contrasts(examples: Sequence[Readings], step: float, blurred: bool) -> list[Contrasts]:
+    """Return the contrasts of blocks if the data has them, or else of rows."""
+    if examples[0].is_signal:
+        return [signal_contrasts(each, step, blurred=blurred) for each in examples]
+    rows = [signal_contrasts(_some_rows(each), step, blurred=blurred) for each in examples]
+    sizes = join_contrasts(rows).sizes
+    if not (step or sizes.all() or any(map(is_speckled, examples))):
+        return [each.take(np.arange(0)) for each in rows]
+    if not (rough := robust_std(sizes)):
+        return rows
+    is_coarse = rough < step  # The smoothest blocks are then those that noise happened to spare.
+    blocks = [block_contrasts(each, () if is_coarse else find_limits(each)) for each in examples]
+    usable = [each._replace(roughness=None) if is_coarse else each for each in blocks if each]
+    return usable if len({each.sizes.shape[1] for each in usable}) == 1 else rows
+
+
+def _some_rows(image: Readings) -> Readings:
+    """Return evenly spread rows of an image, end to end as one signal."""
+    stride, width = 1 + len(image.known) // _ROWS_VALUES, image.values.shape[-1]
+
+    def joined(array: Floats) -> Floats:
+        return array.reshape(-1, width)[::stride].reshape(1, -1)
+
+    rows = Readings(joined(image.values), None if image.weights is None else joined(image.weights))
+    return rows if len(rows.known) else Readings(image.known[None])
+
+
+def _without_outliers(
+    examples: Sequence[Readings], model: NoiseModel
+) -> tuple[list[Readings], float]:
+    """Return the data with medians in place of its outliers, and the share of lone ones."""
+    inliers, count = [], 0
+    for each in examples:
+        found = find_outliers(each, model)
+        count += int(found.is_lone.sum())
+        inliers.append(each.with_values(found.replaced(each.values)) if len(found.places) else each)
+    return inliers, float(count / sum(len(each.known) for each in examples))
+
+
+def _screen(readings: Readings, model: NoiseModel) -> NoiseModel:
+    """Return the model by which to find outliers. Where they are common, every block has one.
+
+    Most pairs of neighbours have none, and a trend or texture only inflates their differences.
+    """
+    if readings.is_signal or readings.is_tied:
+        return model
+    rows = _some_rows(readings)
+    stds = np.sqrt(variance_map(model, rows))[0, 1:] * _typical_spread(rows)
+    pairs = np.diff(rows.values[0] / 2) * math.sqrt(2) / stds
+    return replace(model, std=min(model.std, robust_std(pairs[~np.isnan(pairs)]) or math.inf))
+
+
+def _typical_spread(readings: Readings) -> float:
+    """Return the root mean square of noise whose deviation is 1 at a weight of 1."""
+    weights = readings.weights
+    return 1.0 if weights is None else math.sqrt(np.mean(1 / weights[weights > 0]))
+
+
+def _nested(table: Floats) -> tuple[Any, ...]:
+    return tuple(table.tolist()) if table.ndim == 1 else tuple(map(_nested, table))

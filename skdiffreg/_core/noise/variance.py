@@ -1,0 +1,88 @@
+"""Fitting variances: as a sum of known parts, and as a function of the level."""
+
+import math
+
+import numpy as np
+from scipy.optimize import nnls
+
+from skdiffreg._core.noise.contrasts import MIN_BLOCKS, Contrasts, robust_std
+from skdiffreg._core.noise.model import VarianceFunction
+from skdiffreg._core.objective.loss import TINY
+from skdiffreg._core.typing import Floats
+
+_SCORING_STEPS, _SETTLED = 4, 0.3
+_MAX_BINS = 10
+_LEAKAGE = 0.15  # The share of a photograph's coarse texture that shows in a block's fine detail.
+# The most degrees of freedom that one measured variance is credited with. Texture and edges bias
+# it by a tenth or so, however many contrasts it rests on.
+MAX_FREEDOM = 100
+
+
+def fit_components(
+    observed: Floats, freedom: Floats, parts: Floats, *, signed: bool = False
+) -> tuple[float, Floats]:
+    """Fit mean squares by ``parts @ amounts``; return the deviance and the amounts.
+
+    Each of ``observed`` is chi-squared with its degrees of ``freedom``, so this is a gamma model
+    with the identity link, fitted by Fisher's scoring. Amounts are not negative, unless ``signed``.
+    """
+    fitted = observed = np.maximum(observed, 1e-30 * observed.max())
+    sizes = np.abs(parts / observed[:, None]).max(axis=0) + TINY
+    for _ in range(_SCORING_STEPS):
+        roots = np.sqrt(freedom) / fitted
+        rows, target = parts / sizes * roots[:, None], observed * roots
+        amounts = (
+            np.linalg.lstsq(rows, target, None) if signed else nnls(rows, target, maxiter=100)
+        )[0] / sizes
+        before, fitted = fitted, np.maximum(parts @ amounts, observed / MAX_FREEDOM)
+        if np.abs(fitted / before - 1).max() < _SETTLED:
+            break
+    ratios = observed / fitted
+    return float((ratios - np.log(ratios) - 1) @ freedom), amounts
+
+
+def fit_variance_function(contrasts: Contrasts) -> tuple[float, VarianceFunction]:
+    """Return the noise's standard deviation, and how its variance follows the level.
+
+    A polynomial of degree 0, 1 or 2 covers read noise, counts with a gain and an offset, and a
+    constant percentage. Schwarz's criterion picks the degree, from bins of equal size.
+    """
+    std, n_groups = robust_std(contrasts.smoothest().sizes), len(contrasts.levels)
+    n_bins = min(
+        n_groups // (MIN_BLOCKS if contrasts.roughness is None else 2 * MIN_BLOCKS), _MAX_BINS
+    )
+    if std == 0 or n_bins < 2:
+        return std, VarianceFunction()
+    by_level = np.argsort(contrasts.levels, kind="stable")
+    bins = [contrasts.take(groups).smoothest() for groups in np.array_split(by_level, n_bins)]
+    variances = np.array([min(robust_std(each.sizes) / std, 1e50) ** 2 for each in bins])
+    # Neighbouring contrasts of a signal share samples, and trimming loses some more.
+    freedom = np.minimum([each.sizes.size / 3 for each in bins], MAX_FREEDOM)
+    if contrasts.roughness is not None:  # Texture in a bin's coarse detail is in its fine too.
+        texture = [(np.mean(each.roughness) / each.sizes.mean()) ** 2 for each in bins]  # type: ignore[arg-type]
+        freedom = 1 / (1 / freedom + (_LEAKAGE * np.maximum(np.subtract(texture, 1), 0)) ** 2 / 2)
+    penalty = 2 * math.log(n_groups)
+    ratios = np.maximum(variances / np.average(variances, weights=freedom), 1 / MAX_FREEDOM)
+    losses = [float(freedom @ (ratios - np.log(ratios) - 1))]
+    if losses[0] <= penalty or not np.ptp(levels := np.array([b.levels.mean() for b in bins])):
+        return std, VarianceFunction()
+    origin, unit = float(levels[0]), float(np.ptp(levels))
+    powers = np.array([np.vander((each.levels - origin) / unit, 3).mean(axis=0) for each in bins])
+    degrees = range(1, min(n_bins, 3))
+    fits = [fit_components(variances, freedom, powers[:, -1 - d :], signed=True) for d in degrees]
+    losses += [deviance + penalty * degree for degree, (deviance, _) in enumerate(fits, 1)]
+    if not (degree := int(np.argmin(losses))):
+        return std, VarianceFunction()
+    coefficients = fits[degree - 1][1]
+    fitted = np.maximum(powers[:, -1 - degree :] @ coefficients, variances.min() + TINY)
+    floor, ends = fitted.min() / 2, np.quantile(contrasts.levels, np.linspace(0.01, 0.99, 50))
+    everywhere = np.maximum(np.polyval(coefficients, (ends - origin) / unit), floor)
+    mean = float(everywhere.mean())
+    function = VarianceFunction(
+        tuple((coefficients / mean).tolist()),
+        origin,
+        unit,
+        floor=float(floor) / mean,
+        peak=float(everywhere.max()) / mean,
+    )
+    return std * math.sqrt(mean), function

@@ -1,0 +1,1 @@
+"""The terms of the objectives: losses, bounds, image penalties, and units."""

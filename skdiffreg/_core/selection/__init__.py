@@ -1,0 +1,1 @@
+"""How automatic parameters are chosen: the criteria, the search, and the warnings."""

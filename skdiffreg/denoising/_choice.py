@@ -1,0 +1,119 @@
+"""The way from a model to its betas, which the functions and the estimators share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Generic, NamedTuple, TypeVar, cast
+
+import numpy as np
+
+from skdiffreg._core.input.parameters import check_beta
+from skdiffreg._core.interface.warnings import warn, warn_stopped_short
+from skdiffreg._core.noise.fitting import given_noise, settle_noise
+from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.noise.outliers import find_outliers
+from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.selection.advice import (
+    is_noiseless,
+    warn_of_correlation,
+    warn_of_outliers,
+    warn_of_range_end,
+)
+from skdiffreg._core.typing import Floats
+from skdiffreg.denoising._inputs import InfModel, Model
+from skdiffreg.denoising._results import DenoiseResult, InfConvolutionResult
+from skdiffreg.denoising._signals.fitting import SignalFitter
+from skdiffreg.denoising._signals.inf_convolution.model import SignalInfModel
+from skdiffreg.denoising._signals.large_numbers import name_culprit
+
+_Model = TypeVar("_Model", bound=Model | InfModel)
+_FAINT = 1e-3  # Of a typical spike's height: the noise that clean data with spikes is given.
+
+
+class Choice(NamedTuple, Generic[_Model]):
+    """A model whose loss suits the noise, its betas, and the noise if that was given or needed."""
+
+    model: _Model
+    betas: list[float]
+    noise: NoiseModel | None
+
+
+def choose(
+    model: _Model,
+    examples: Sequence[Floats],
+    arguments: Mapping[str, Any],
+    run: Run,
+    *,
+    needs_noise: bool = False,
+) -> Choice[_Model]:
+    """Settle the noise, and those of the betas among ``arguments`` that are ``"auto"``."""
+    names = [name for name in ("beta", "beta1", "beta2") if name in arguments]
+    given = [check_beta(arguments[name], name) for name in names]
+    known, automatic = given_noise(arguments), None in given
+    if not (automatic or needs_noise or model.loss.needs_noise):
+        return Choice(model, cast(list[float], given), known)
+    model, noise = fit_to_noise(model, examples, arguments, choosing=automatic)
+    if not automatic:
+        return Choice(model, cast(list[float], given), noise)
+    betas, at_end = model.choose(examples, given, noise, run)
+    if at_end:
+        chosen = " and ".join(f"{name}={beta:.3g}" for name, beta in zip(names, betas, strict=True))
+        warn_of_range_end(f"'auto' chose {chosen}")
+    return Choice(model, betas, noise)
+
+
+def fit_to_noise(
+    model: _Model, examples: Sequence[Floats], arguments: Mapping[str, Any], *, choosing: bool
+) -> tuple[_Model, NoiseModel]:
+    """Return the noise with the model for it. ``choosing`` tells that a beta is not given."""
+    readings, loss = [model.readings(example) for example in examples], model.loss
+    noise = settle_noise(readings, arguments["noise"], arguments["noise_std"])
+    is_estimated = arguments["noise_std"] is None and noise is not arguments["noise"]
+    if is_estimated and loss.resists_outliers and (choosing or not readings[0].is_signal):
+        noise = replace(noise, std=noise.std or _faint_noise(readings))
+    if is_noiseless(readings, noise) and choosing and (readings[0].is_signal or not loss.has_link):
+        warn(
+            "The noise level is 0, so 'auto' removes nothing. If the data is mostly flat, its "
+            "noise cannot be estimated: pass noise_std, or loss='huber' to remove spikes."
+        )
+    elif is_noiseless(readings, noise) and loss.needs_noise:
+        warn(
+            "The noise level is 0, so loss='huber' has no scale for outliers, and fits squares. "
+            "Pass a noise_std above 0."
+        )
+    elif choosing and is_estimated and loss.degree == 2:
+        remedy = "The fit will follow them. Pass loss='huber' to denoise, or replace them with NaN."
+        named = (
+            noise.outlier_share > 0
+            and not loss.resists_outliers
+            and warn_of_outliers(readings, noise, remedy, arguments.get("channel_axis"))
+        )
+        if not named and arguments["noise"] == "white":
+            warn_of_correlation(readings, noise)
+    return at_noise(model, noise), noise
+
+
+def at_noise(model: _Model, noise: NoiseModel) -> _Model:
+    """Return the model whose loss suits the noise."""
+    return replace(model, loss=model.loss.at_noise(noise.std)) if model.loss.needs_noise else model  # type: ignore[arg-type]
+
+
+def _faint_noise(examples: Sequence[Readings]) -> float:
+    """Return a level at which a robust loss takes the spikes off data without noise."""
+    found = [find_outliers(each, NoiseModel(0.0)).lone() for each in examples]
+    pairs = zip(examples, found, strict=True)
+    heights = np.concatenate([np.abs(each.values.flat[f.places] - f.medians) for each, f in pairs])
+    weights = examples[0].weights
+    weight = 1.0 if weights is None else float(weights.mean())
+    return _FAINT * float(np.median(heights)) * weight**0.5 if len(heights) else 0.0
+
+
+def warn_if_short(
+    result: DenoiseResult | InfConvolutionResult, model: Model | InfModel, data: Floats
+) -> None:
+    """Warn of a result that did not reach ``tol``."""
+    if not result.converged:
+        fitter, advice = model.fitter if isinstance(model, SignalInfModel) else model, model.advice
+        if isinstance(fitter, SignalFitter) and fitter.settings.max_iter is None:
+            advice = name_culprit(data, fitter.weights) or advice
+        warn_stopped_short("The solver", result, advice)
