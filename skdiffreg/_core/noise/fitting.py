@@ -16,7 +16,7 @@ from skdiffreg._core.noise.contrasts import (
     signal_contrasts,
 )
 from skdiffreg._core.noise.model import NoiseModel, VarianceFunction, variance_map
-from skdiffreg._core.noise.outliers import find_outliers
+from skdiffreg._core.noise.outliers import GROSS, find_outliers
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.noise.rounding import find_family, find_limits, find_step, is_speckled
 from skdiffreg._core.noise.spectrum import (
@@ -32,6 +32,7 @@ KINDS = ("white", "correlated")
 _HARMLESS_OUTLIERS = 0.005  # A smaller share of outliers leaves a trimmed estimate as it is.
 _ROUNDS = 4
 _ROWS_VALUES = 2**14  # So many values of an image's rows tell whether it is clean or tied.
+_POOLED_VALUES, _STRETCH = 2**13, 128  # So many values give the deviation to 1%.
 _FEWEST_SAMPLES = 16  # Fewer have no spectrum worth fitting.
 
 
@@ -76,7 +77,8 @@ def fit_noise(
 ) -> NoiseModel:
     """Estimate the noise that some signals or images share, which ``psf`` may have blurred."""
     blurred = psf is not None and int(np.count_nonzero(psf)) > 1
-    step, first = min(find_step(each, blurred=blurred) for each in examples), examples[0]
+    first, whole, examples = examples[0], examples, _pooled(examples)
+    step = min(find_step(each, blurred=blurred) for each in examples)
     with np.errstate(over="ignore", invalid="ignore"):  # Values that large are refused elsewhere.
         model = _fit_independent(examples, step, blurred)
         share, inliers = 0.0, list(examples)
@@ -93,13 +95,37 @@ def fit_noise(
     found = Spectrum(model.std)
     if psf is not None and blurred:
         spread = _typical_spread(first)
-        found = blurred_spectrum(examples, psf, model.std * spread, kind=kind)
+        found = blurred_spectrum(whole, psf, model.std * spread, kind=kind)
         found = found._replace(std=max(found.std / spread, step / math.sqrt(12)))
     elif kind == "correlated":
+        inliers = inliers if examples is whole else _without_outliers(whole, model)[0]
         found = (signal_spectrum if first.is_signal else block_spectrum)(inliers, model)
     if found.table is None:
         return replace(model, std=found.std) if model.family == "normal" else model
     return replace(model, std=found.std, family="normal", _spectrum=_nested(found.table))
+
+
+def _pooled(examples: Sequence[Readings]) -> Sequence[Readings]:
+    """Join evenly sampled signals end to end, and keep enough stretches of them for an estimate.
+
+    The stretch with the largest step is among them, so that a gross outlier is seen.
+    """
+    size = sum(each.values.size for each in examples)
+    is_plain = all(e.is_signal and e.weights is None and e.positions is None for e in examples)
+    is_small = len(examples) == 1 and size <= 2 * _POOLED_VALUES
+    if not is_plain or is_small or examples[0].values.shape[1] < _STRETCH:
+        return examples
+    values = np.concatenate([each.values.ravel() for each in examples])
+    if size > 2 * _POOLED_VALUES:
+        with np.errstate(over="ignore"):
+            largest = np.argmax(np.fmax(np.abs(np.diff(values)), 0))
+        starts = np.linspace(0, size - _STRETCH, _POOLED_VALUES // _STRETCH).astype(int)
+        starts = np.append(starts, min(max(largest - _STRETCH // 2, 0), size - _STRETCH))
+        values = values[np.unique(np.add.outer(starts, np.arange(_STRETCH)))]
+    pooled = Readings(values[None])
+    # Gaps and ties are uneven, so that stretches of them may say nothing.
+    is_fair = len(pooled.known) > len(values) / 2 and (len(values) == size or not pooled.is_tied)
+    return [pooled] if is_fair else examples
 
 
 def _fit_independent(examples: Sequence[Readings], step: float, blurred: bool) -> NoiseModel:
@@ -149,12 +175,14 @@ def _without_outliers(
     examples: Sequence[Readings], model: NoiseModel
 ) -> tuple[list[Readings], float]:
     """Return the data with medians in place of its outliers, and the share of lone ones."""
-    inliers, count = [], 0
+    inliers, count, largest = [], 0, 0.0
     for each in examples:
         found = find_outliers(each, model)
         count += int(found.is_lone.sum())
+        largest = max(largest, found.sizes.max(initial=0))
         inliers.append(each.with_values(found.replaced(each.values)) if len(found.places) else each)
-    return inliers, float(count / sum(len(each.known) for each in examples))
+    share = count / sum(len(each.known) for each in examples)
+    return inliers, share if largest > GROSS or share > _HARMLESS_OUTLIERS else 0.0
 
 
 def _screen(readings: Readings, model: NoiseModel) -> NoiseModel:

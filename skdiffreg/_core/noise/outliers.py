@@ -13,7 +13,7 @@ from skdiffreg._core.noise.model import NoiseModel, is_even, variance_map
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.typing import Floats, Indices, Mask
 
-OUTLYING = 4.0  # In standard deviations of the noise.
+OUTLYING, GROSS = 4.0, 6.0  # In standard deviations of the noise.
 _SPREADS = 6.0  # In median distances of the neighbours from their median.
 _CROWDED = 0.01
 _SIGNAL_REACH = 3  # A median over so many samples on each side withstands as many outliers.

@@ -8,12 +8,11 @@ import numpy as np
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.contrasts import robust_std
 from skdiffreg._core.noise.model import NoiseModel, is_white
-from skdiffreg._core.noise.outliers import find_outliers
+from skdiffreg._core.noise.outliers import GROSS, find_outliers
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.noise.spectrum import looks_correlated
 from skdiffreg._core.typing import Floats
 
-GROSS = 6.0  # In standard deviations of the noise.
 _HARMFUL_SHARE = 0.5  # Of the noise's energy, that outliers must add.
 
 

@@ -37,10 +37,9 @@ class KnotFreedom:
 
     def __init__(self, noise: NoiseModel, variances: Floats) -> None:
         self._is_plain = is_even(noise) and is_white(noise)
-        self._sums = np.append(0, np.cumsum(variances))
+        self._sums = np.append(0, np.cumsum(variances[: 0 if self._is_plain else None]))
         count = 1 if is_white(noise) else len(variances)
         self._band_means = np.cumsum(marginal_power(noise, count)) / np.arange(1, count + 1)
-        self.total = float(self._sums[-1])
 
     @property
     def long_run(self) -> float:

@@ -14,6 +14,7 @@ from skdiffreg._core.input.arrays import check_weights
 from skdiffreg._core.noise.fitting import fit_noise
 from skdiffreg._core.noise.model import NoiseModel, is_even, is_white, variance_map
 from skdiffreg._core.noise.outliers import OUTLYING, find_outliers
+from skdiffreg._core.norms import norm
 from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.objective.losses import SQUARED, PoissonLoss
 from skdiffreg._core.selection.criteria import FOLD_SHARE, KnotFreedom, make_folds
@@ -100,17 +101,22 @@ class SteinCriterion:
         self._loss = SQUARED if loss.degree == 2 else loss
         self._is_capped = loss.degree == 2 and loss.resists_outliers and deviation > 0
         self.size = len(self._samples.data)
+        self._floor = self._variances.sum() if loss.degree == 2 else 0.0
+        self._is_plain = loss.is_quadratic and problem.weights is None and not self._is_capped
 
     def risk(self, betas: Sequence[float], unit: float) -> float:
         """Rate the fit at these betas, in ``unit ** 2``."""
         (data, weights, node), fit = self._samples, self._trial(*betas)
-        deviances = _deviance(self._loss, data, fit.values[node], weights, unit)
         variance = float(np.square(self._deviation / unit))
-        if self._is_capped:  # A burst of outliers must not outweigh all else.
-            deviances = np.minimum(deviances, OUTLYING**2 * variance * self._variances)
+        if self._is_plain:
+            total = np.square(norm(fit.values - data) / unit)
+        else:
+            deviances = _deviance(self._loss, data, fit.values[node], weights, unit)
+            if self._is_capped:  # A burst of outliers must not outweigh all else.
+                deviances = np.minimum(deviances, OUTLYING**2 * variance * self._variances)
+            total = deviances.sum()
         freedom = self._freedom(min(fit.n_parameters, self._n_nodes), fit.knots)
-        floor = self._variances.sum() if self._loss.degree == 2 else 0.0
-        return float(deviances.sum() + variance * (2 * freedom - floor))
+        return float(total + variance * (2 * freedom - self._floor))
 
 
 class HeldOutCriterion:
