@@ -32,7 +32,7 @@ from skdiffreg.denoising import (
     denoise_path,
     inf_convolution,
 )
-from skdiffreg.regression import FreeKnotRegressor, TrendFilterRegressor
+from skdiffreg.regression import FreeKnotRegressor, TrendFilterClassifier, TrendFilterRegressor
 from skdiffreg.segmentation import Segmenter, SegmentResult, segment
 
 __version__ = "0.2.0"
@@ -57,6 +57,7 @@ __all__ = [
     "Segmenter",
     "SolverComparison",
     "TikhonovResult",
+    "TrendFilterClassifier",
     "TrendFilterRegressor",
     "beta_max",
     "compare_solvers",

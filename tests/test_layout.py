@@ -1,4 +1,4 @@
-"""Imports run one way: front room, method, kernel, `_core`."""
+"""Imports run one way: interface, method, kernel, `_core`."""
 
 import ast
 from collections import Counter
@@ -11,9 +11,9 @@ import skdiffreg
 ROOT = Path(skdiffreg.__file__).parent
 FILES = sorted(ROOT.rglob("*.py"))
 FAMILIES = {"approximation", "deconvolution", "denoising", "segmentation"}
-# Each package may import those on the floors below its own.
-FLOORS = [{"_core"}, {"operators"}, FAMILIES, {"regression"}]
-FRONT, METHOD, KERNEL = 3, 2, 1
+# Each package may import those in the layers below its own.
+LAYERS = [{"_core"}, {"operators"}, FAMILIES, {"regression"}]
+INTERFACE, METHOD, KERNEL = 3, 2, 1
 
 
 def parts_of(file):
@@ -30,27 +30,27 @@ def imports_of(file):
         yield from (tuple(n.split(".")[1:]) for n in names if n.startswith("skdiffreg."))
 
 
-def floor(parts):
-    return next((i for i, names in enumerate(FLOORS) if parts[0] in names), len(FLOORS))
+def layer(parts):
+    return next((i for i, names in enumerate(LAYERS) if parts[0] in names), len(LAYERS))
 
 
-def room(parts):
+def role(parts):
     if "kernels" in parts:
         return KERNEL
-    # Results are plain data, which a method may fill in.
+    # Results and rows are plain data, which a method may fill in.
     is_method = len(parts) > 1 and (ROOT / parts[0] / parts[1]).is_dir()
-    return METHOD if is_method or parts[1:2] == ("_results",) else FRONT
+    return METHOD if is_method or parts[1:2] in [("_results",), ("_rows",)] else INTERFACE
 
 
 def allowed(source, target):
     if source[0] != target[0]:
-        return floor(target) < floor(source) or floor(source) == len(FLOORS)
+        return layer(target) < layer(source) or layer(source) == len(LAYERS)
     if source[1:] == ("_results",):
-        return False
-    if source[0] == "_core" or room(source) == FRONT:
+        return target[1] == "_bands"  # A result refits itself for its band.
+    if source[0] == "_core" or role(source) == INTERFACE:
         return True
     # The constants that both solvers of a method follow are plain data too.
-    return room(target) <= room(source) or "rules" in target
+    return role(target) <= role(source) or "rules" in target
 
 
 def test_imports_run_one_way():

@@ -2,11 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import PPoly
 
+from skdiffreg._core.input.clock import as_times
 from skdiffreg._core.typing import Floats, Indices
+
+
+class SplineOfSteps(PPoly):
+    """The spline of a fit on dates. It refuses dates, which SciPy would read as their ticks."""
+
+    def __call__(self, x: Any, nu: int = 0, extrapolate: Any = None) -> Floats:
+        if as_times(x, "x") is not None:
+            raise TypeError(
+                "A spline takes no dates: its argument counts their median steps from the "
+                "earliest. For dates, call the result's at, or the regressor's predict."
+            )
+        return np.asarray(super().__call__(x, nu, extrapolate))
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,10 +31,11 @@ class Pieces:
     breaks: Floats
     periodic: bool = False
 
-    def to_ppoly(self) -> PPoly:
+    def to_ppoly(self, *, is_dated: bool = False) -> PPoly:
         """Return SciPy's form, which shares the arrays."""
         beyond = "periodic" if self.periodic else True
-        return PPoly.construct_fast(np.ascontiguousarray(self.coefficients), self.breaks, beyond)
+        kind = SplineOfSteps if is_dated else PPoly
+        return kind.construct_fast(np.ascontiguousarray(self.coefficients), self.breaks, beyond)
 
 
 def pieces_through(nodes: Floats, values: Floats, knots: Indices, order: int) -> Pieces:

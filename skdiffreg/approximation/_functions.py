@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skdiffreg._core.input.arrays import as_floats, check_signal, check_weights
 from skdiffreg._core.input.clock import make_clock
 from skdiffreg._core.input.parameters import check_integer, is_auto
+from skdiffreg._core.input.positions import positions_of
 from skdiffreg._core.interface.results import noise_fields
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.fitting import given_noise, settle_noise
@@ -97,7 +98,7 @@ def green_omp(
     >>> green_omp(signal, 2, boundary="free").knots.tolist()
     [30, 70]
     """
-    values = check_signal(signal, "signal")
+    values, positions = check_signal(signal, "signal"), positions_of(signal, positions)
     data = WeightedSignal(values, check_weights(weights, values))
     arguments = {"noise": noise, "noise_std": noise_std}
     known = given_noise(arguments)

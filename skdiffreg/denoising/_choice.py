@@ -12,7 +12,9 @@ from skdiffreg._core.noise.fitting import given_noise, settle_noise
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.noise.outliers import find_outliers
 from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.objective.losses import SQUARED
 from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.seasons.periods import is_auto_period
 from skdiffreg._core.selection.advice import (
     is_noiseless,
     warn_of_correlation,
@@ -25,8 +27,11 @@ from skdiffreg.denoising._results import DenoiseResult, InfConvolutionResult
 from skdiffreg.denoising._signals.fitting import SignalFitter
 from skdiffreg.denoising._signals.inf_convolution.model import SignalInfModel
 from skdiffreg.denoising._signals.large_numbers import name_culprit
+from skdiffreg.denoising._signals.model import SignalModel
+from skdiffreg.denoising._signals.seasonal import choose_seasonal_beta, with_season, without_season
 
 _Model = TypeVar("_Model", bound=Model | InfModel)
+_OUTLIER_REMEDY = "The fit will follow them. Pass loss='huber', or replace them with NaN."
 _FAINT = 1e-3  # Of a typical spike's height: the noise that clean data with spikes is given.
 
 
@@ -50,8 +55,13 @@ def choose(
     names = [name for name in ("beta", "beta1", "beta2") if name in arguments]
     given = [check_beta(arguments[name], name) for name in names]
     known, automatic = given_noise(arguments), None in given
+    period, harmonics = arguments.get("period"), arguments.get("harmonics", "auto")
+    if isinstance(model, SignalModel) and not (period is None and is_auto_period(harmonics)):
+        model = with_season(model, examples, period, harmonics)  # type: ignore[assignment]
     if not (automatic or needs_noise or model.loss.needs_noise):
         return Choice(model, cast(list[float], given), known)
+    if isinstance(model, SignalModel) and model.season:
+        return _choose_with_season(model, examples, arguments, given[0])  # type: ignore[return-value]
     model, noise = fit_to_noise(model, examples, arguments, choosing=automatic)
     if not automatic:
         return Choice(model, cast(list[float], given), noise)
@@ -60,6 +70,21 @@ def choose(
         chosen = " and ".join(f"{name}={beta:.3g}" for name, beta in zip(names, betas, strict=True))
         warn_of_range_end(f"'auto' chose {chosen}")
     return Choice(model, betas, noise)
+
+
+def _choose_with_season(
+    model: SignalModel, examples: Sequence[Floats], arguments: Mapping[str, Any], beta: float | None
+) -> Choice[SignalModel]:
+    """Estimate the noise beside a rough season. What a season leaves counts as correlated."""
+    rests, known = [without_season(model, each) for each in examples], given_noise(arguments)
+    noisy = examples if model.loss.has_link else rests
+    kind = arguments["noise"] if known or model.loss.has_link else "correlated"
+    model, noise = fit_to_noise(model, noisy, {**arguments, "noise": kind}, choosing=False)
+    if beta is None:
+        if model.loss == SQUARED and noise.outlier_share:
+            warn_of_outliers([model.readings(rest) for rest in rests], noise, _OUTLIER_REMEDY)
+        beta = choose_seasonal_beta(model, examples, rests, noise, is_known=known is not None)
+    return Choice(model, [beta], noise)
 
 
 def fit_to_noise(
@@ -82,14 +107,13 @@ def fit_to_noise(
             "Pass a noise_std above 0."
         )
     elif choosing and is_estimated and loss.degree == 2:
-        remedy = "The fit will follow them. Pass loss='huber' to denoise, or replace them with NaN."
         named = (
             noise.outlier_share > 0
             and not loss.resists_outliers
-            and warn_of_outliers(readings, noise, remedy, arguments.get("channel_axis"))
+            and warn_of_outliers(readings, noise, _OUTLIER_REMEDY, arguments.get("channel_axis"))
         )
         if not named and arguments["noise"] == "white":
-            warn_of_correlation(readings, noise)
+            warn_of_correlation(readings, noise, takes_period="period" in arguments)
     return at_noise(model, noise), noise
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skdiffreg._core.input.parameters import check_image_shape
+from skdiffreg._core.input.parameters import check_choice, check_image_shape
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.transformer import (
     BlockSolver,
@@ -22,6 +22,8 @@ from skdiffreg._core.interface.transformer import (
 )
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.seasons.periods import check_cycles, report_periods
+from skdiffreg._core.seasons.waves import Season
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._choice import at_noise, choose
 from skdiffreg.denoising._inputs import InfModel, Model, make_inf_model, make_model
@@ -59,12 +61,16 @@ class _Denoiser(RowTransformer):
     def _learn(self, rows: Floats, run: Run) -> None:
         model, examples = self._model(), list(learning_sample(rows).reshape(-1, *self._shape()))
         model.loss.check_data(rows, "X")
-        _, betas, noise = choose(
+        model, betas, noise = choose(
             model, examples, self.get_params(deep=False), run, needs_noise=True
         )
         self._set_noise(noise)
+        self._keep(model)
         for name, beta in zip(self._beta_names, betas, strict=True):
             setattr(self, f"{name}_", beta)
+
+    def _keep(self, model: Any) -> None:
+        """Set the attributes that are this estimator's own."""
 
     def _betas(self) -> list[float]:
         return [getattr(self, f"{name}_") for name in self._beta_names]
@@ -91,6 +97,29 @@ def _solve_each(
     if isinstance(model, SignalModel):
         return model.solve_rows(rows, run, beta=betas[0])
     return Batch.of([model.solve(row.reshape(shape), *betas, run=run) for row in rows])
+
+
+def _solve_for_output(
+    model: Any, betas: list[float], shape: tuple[int, ...], output: str, rows: Floats, run: Run
+) -> Batch:
+    if output == "residual":
+        batch = _solve_each(model, betas, shape, rows, run)
+        return replace(batch, outputs=rows - batch.values)
+    results, x = [model.solve(row, *betas, run=run) for row in rows], model.positions(shape[0])
+    parts = [r._evaluate(x, 1) if output == "derivative" else getattr(r, output) for r in results]
+    return replace(Batch.of(results), outputs=np.array(parts, rows.dtype))
+
+
+def _check_output(output: Any, model: Model, period: Any) -> None:
+    check_choice(output, "output", ("signal", "residual", "derivative", "trend", "season"))
+    if output not in ("signal", "residual") and not isinstance(model, SignalModel):
+        raise ValueError(
+            f"output={output!r} is for signals. For images pass 'signal' or 'residual'."
+        )
+    if output == "derivative" and getattr(model, "order", 0) == 1 and period is None:
+        raise ValueError("output='derivative' is 0 on the levels of order=1. Pass order=2 or 3.")
+    if output == "season" and period is None:
+        raise ValueError("output='season' needs a season. Pass period too.")
 
 
 def _split_each(
@@ -122,8 +151,11 @@ class L1GradientFitDenoiser(_Denoiser):
         `fit` minimises an estimate of the error on at most 16 rows.
     order : int, default=2
         1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for signals, and 2 for images.
-    loss, quantile, constraint, bounds, noise, spacing, boundary
+    loss, quantile, constraint, bounds, period, harmonics, noise, spacing, boundary
         As for `denoise`.
+    output : {"signal", "residual", "derivative", "trend", "season"}, default="signal"
+        What `transform` gives: the fit, the data less the fit, a signal's slope by its positions,
+        or one part of a fit with a ``period``.
     image_shape : tuple of int, optional
         The shape of the image or volume that each row holds, flattened in C order.
     channel_axis : int, optional
@@ -152,6 +184,8 @@ class L1GradientFitDenoiser(_Denoiser):
     ----------
     beta_ : float
         The beta that `transform` uses.
+    period_, harmonics_ : tuple
+        Those of the season, as given or as found.
     noise_ : NoiseModel
         The noise, as given or as estimated.
     noise_std_ : float
@@ -193,6 +227,9 @@ class L1GradientFitDenoiser(_Denoiser):
         quantile: float = 0.5,
         constraint: str | None = None,
         bounds: tuple[float | None, float | None] | None = None,
+        period: Any = None,
+        harmonics: int | Sequence[int] | Literal["auto"] = "auto",
+        output: str = "signal",
         noise: str | NoiseModel = "white",
         spacing: Sequence[float] | None = None,
         boundary: str | None = None,
@@ -214,6 +251,9 @@ class L1GradientFitDenoiser(_Denoiser):
         self.quantile = quantile
         self.constraint = constraint
         self.bounds = bounds
+        self.period = period
+        self.harmonics = harmonics
+        self.output = output
         self.noise = noise
         self.spacing = spacing
         self.boundary = boundary
@@ -229,7 +269,32 @@ class L1GradientFitDenoiser(_Denoiser):
         self.verbose = verbose
 
     def _make_model(self, example: Floats, params: dict[str, Any]) -> Model:
-        return make_model(example, params)
+        model = make_model(example, params)
+        _check_output(self.output, model, self.period)
+        if not isinstance(model, SignalModel):
+            return model
+        season = Season(*getattr(self, "_season_", ()))
+        if season:  # A column may be shorter than it was in `fit`.
+            check_cycles(
+                season.periods, model.positions(len(example)), self._table_clock or model.clock
+            )
+        return replace(model, season=season, clock=self._table_clock or model.clock)
+
+    def _keep(self, model: Any) -> None:
+        season = getattr(model, "season", Season())
+        self._season_, self.harmonics_ = tuple(season), season.harmonics
+        self.period_ = report_periods(season, getattr(model, "clock", None))
+
+    def _block_solver(self) -> BlockSolver:
+        if self.output == "signal":
+            return super()._block_solver()
+        return partial(_solve_for_output, self._model(), self._betas(), self._shape(), self.output)
+
+    def _learned_params(self) -> dict[str, Any]:
+        learned = super()._learned_params()
+        if getattr(self, "period_", ()):
+            learned |= {"period": self.period_, "harmonics": self.harmonics_}
+        return learned
 
 
 class InfConvolutionDenoiser(_Denoiser):

@@ -10,17 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skdiffreg._core.input.arrays import check_signal, check_signal_or_image
-from skdiffreg._core.input.clock import make_clock
 from skdiffreg._core.input.parameters import check_size
+from skdiffreg._core.input.positions import positions_of
 from skdiffreg._core.interface.results import noise_fields
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import make_run, progress_bar
 from skdiffreg._core.selection.advice import warn_of_range_end
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._choice import choose, fit_to_noise, warn_if_short
-from skdiffreg.denoising._inputs import Model, make_model
-from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoisePath, DenoiseResult, Sampling
-from skdiffreg.denoising._signals.model import SignalModel
+from skdiffreg.denoising._bands import store_problem
+from skdiffreg.denoising._choice import Choice, choose, fit_to_noise, warn_if_short
+from skdiffreg.denoising._inputs import make_model
+from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoisePath, DenoiseResult
 
 MAX_PATH_VALUES = 2**30
 
@@ -35,11 +35,13 @@ def denoise(
     quantile: float = 0.5,
     constraint: str | None = None,
     bounds: tuple[float | None, float | None] | None = None,
+    period: Any = None,
+    harmonics: int | Sequence[int] | Literal["auto"] = "auto",
     noise: str | NoiseModel = "white",
     spacing: Sequence[float] | None = None,
     boundary: str | None = None,
     weights: ArrayLike | None = None,
-    positions: ArrayLike | None = None,
+    positions: Any = None,
     channel_axis: int | None = None,
     noise_std: float | None = None,
     solver: str = "fast",
@@ -75,11 +77,17 @@ def denoise(
         ``exp(v) - f v``, with ``u = exp(v)`` and the penalty on ``v``. ``"logistic"`` is for
         a signal of 0 and 1: it is ``log(1 + exp(v)) - f v``, with the probability ``u = expit(v)``.
     quantile : float, default=0.5
-        The quantile to follow. A low one is a spectrum's baseline.
+        The quantile to follow. For a spectrum's baseline, see `baseline`.
     constraint : {"increasing", "decreasing", "convex", "concave"}, optional
         The shape that a signal's solution has. Poisson's and the logistic loss take the first two.
     bounds : (float or None, float or None), optional
         The lowest and highest value that the solution may take.
+    period : float, timedelta, str or a list of them, optional
+        The length of a signal's season, or of several, in units of the positions. With dates also
+        a timedelta, ``"day"``, ``"week"`` or ``"year"``. ``"auto"`` finds them, or none. The loss
+        then sees the trend plus the season, while the penalty and the shape are the trend's.
+    harmonics : int, list of int or "auto", default="auto"
+        How many waves describe each season. More follow a sharper shape.
     noise : {"white", "correlated"} or NoiseModel, default="white"
         What ``"auto"`` and Huber's loss take the noise to be; see `estimate_noise`. White noise is
         independent, and its variance may follow the level.
@@ -92,7 +100,7 @@ def denoise(
         One weight for each sample, inverse to its noise's variance. 0 leaves a sample out.
     positions : array-like, optional
         Where a signal's samples lie: numbers or dates, in any order, with ties allowed. Dates
-        count in units of their median step.
+        count in units of their median step. ``"index"`` reads them from a pandas Series.
     channel_axis : int, optional
         The axis of an image's colours, which share one norm at each pixel.
     noise_std : float, optional
@@ -132,14 +140,14 @@ def denoise(
     >>> denoise([1, 3, 2, 6], beta=0, constraint="increasing", bounds=(None, 5)).values.round(6)
     array([1. , 2.5, 2.5, 5. ])
     """
-    arguments = dict(locals())
+    arguments = dict(locals(), positions=positions_of(data, positions))
     values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
     model = make_model(values, arguments)
     model.loss.check_data(values, "data")
-    model, [chosen], found = choose(model, [values], arguments, run)
-    result = model.solve(values, chosen, run=run)
+    choice = choose(model, [values], arguments, run)
+    result = choice.model.solve(values, *choice.betas, run=run)
     warn_if_short(result, model, values)
-    return _complete(result, model, values, found, positions)
+    return _complete(choice, result, values, noise)
 
 
 def denoise_path(
@@ -156,7 +164,7 @@ def denoise_path(
     spacing: Sequence[float] | None = None,
     boundary: str | None = None,
     weights: ArrayLike | None = None,
-    positions: ArrayLike | None = None,
+    positions: Any = None,
     channel_axis: int | None = None,
     noise_std: float | None = None,
     solver: str = "fast",
@@ -197,7 +205,7 @@ def denoise_path(
     >>> path.values.shape, path.best.beta
     ((3, 500), 1.0)
     """
-    arguments = dict(locals())
+    arguments = dict(locals(), positions=positions_of(data, positions))
     values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
     model = make_model(values, arguments)
     grid = None if betas is None else _check_betas(betas)
@@ -230,24 +238,21 @@ def denoise_path(
         values=solutions,
         criterion=criterion,
         best_index=best_index,
-        best=_complete(best, model, values, found, positions),
+        best=_complete(Choice(model, [], found), best, values, noise),
     )
 
 
-def _complete(
-    result: DenoiseResult, model: Model, data: Floats, noise: NoiseModel | None, positions: Any
-) -> DenoiseResult:
-    """Add what only the caller of a function asks for: the outliers, and the way to a spline."""
+def _complete(choice: Choice[Any], result: DenoiseResult, data: Floats, kind: Any) -> DenoiseResult:
+    """Add what only the caller of a function asks for: the outliers, and what a band needs."""
+    model, fields = choice.model, noise_fields(choice.noise)
+    if result._sampling is not None:
+        result._sampling["problem"] = store_problem(model, data, result.values, kind)
     outliers = model.loss.outliers(data, result.values, model.weights)
-    result = replace(result, outliers=outliers, **noise_fields(noise))
-    if not isinstance(model, SignalModel):
-        return result
-    sampling = Sampling(
-        order=model.order,
-        nodes=None if model.grid is None else model.grid.nodes,
-        samples=None if model.grid is None else model.grid.sample_of_node,
+    return (
+        result
+        if outliers is None and not choice.noise
+        else replace(result, outliers=outliers, **fields)
     )
-    return replace(result, _sampling=sampling, _clock=make_clock(positions), _loss=model.loss.name)
 
 
 def _check_betas(betas: ArrayLike) -> Floats:

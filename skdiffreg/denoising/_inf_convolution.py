@@ -8,6 +8,7 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from skdiffreg._core.input.arrays import check_signal_or_image
+from skdiffreg._core.input.positions import positions_of
 from skdiffreg._core.interface.results import noise_fields
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import make_run
@@ -75,7 +76,7 @@ def inf_convolution(
     >>> ramp.round(1)
     array([4., 5., 6., 7., 8., 9.])
     """
-    arguments = dict(locals())
+    arguments = dict(locals(), positions=positions_of(data, positions))
     values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
     model, (first, second), found = choose(
         make_inf_model(values, arguments), [values], arguments, run

@@ -22,7 +22,9 @@ from skdiffreg.denoising._signals.model import SignalModel, make_signal_model
 
 Model = SignalModel | ImageModel
 InfModel = SignalInfModel | ImageInfModel
-_DEFAULTS = dict.fromkeys(("spacing", "boundary", "weights", "channel_axis", "tol", "max_iter"))
+_DEFAULTS = dict.fromkeys(
+    ("period", "spacing", "boundary", "weights", "channel_axis", "tol", "max_iter")
+)
 
 
 def make_model(data: Floats, arguments: Mapping[str, Any]) -> Model:
@@ -43,11 +45,17 @@ def make_model(data: Floats, arguments: Mapping[str, Any]) -> Model:
             raise ValueError("spacing is for images and volumes. Give a signal positions.")
         if boundary == "neumann":
             raise ValueError("boundary='neumann' is for images. A signal's ends are free.")
+        if given.period is not None and (bounds or check_number(given.alpha, "alpha")):
+            raise ValueError(
+                "alpha and bounds act on a fit without a season, so they do not go with period. "
+                "Leave them out; for values that are not negative, pass loss='poisson'."
+            )
         shared |= {"constraint": given.constraint, "positions": given.positions}
         return make_signal_model(data, settings, **shared)
     for_signals = {
         f"loss={loss.name!r}": not isinstance(loss, IMAGE_LOSSES),
         "constraint": given.constraint is not None,
+        "period": given.period is not None,
     }
     for option in (option for option, is_given in for_signals.items() if is_given):
         raise ValueError(

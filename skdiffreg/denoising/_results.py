@@ -1,24 +1,21 @@
 """What the denoising functions return."""
 
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import Any
 
 import numpy as np
 
+from skdiffreg._core.input.clock import count_positions
+from skdiffreg._core.input.parameters import check_choice, check_integer
+from skdiffreg._core.interface.bands import check_coverage, draw_seed
 from skdiffreg._core.interface.results import Result, SplineResult, Summary
+from skdiffreg._core.objective.loss import LikelihoodLoss
 from skdiffreg._core.objective.losses import check_loss
+from skdiffreg._core.running.parallel import make_run
 from skdiffreg._core.splines import Pieces, pieces_through
 from skdiffreg._core.typing import Floats, Indices, Mask
 
 N_DEFAULT_BETAS = 50  # The length of a path whose betas are not given.
-
-
-class Sampling(TypedDict):
-    """What turns a signal's values and knots into a spline, which is built only on request."""
-
-    order: int
-    nodes: Floats | None  # The distinct positions, increasing; None for the samples' indices.
-    samples: Indices | None  # The first sample at each.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -38,13 +35,18 @@ class DenoiseResult(SplineResult):
     converged : bool
         Whether ``tol`` was reached.
     knots : ndarray of int, or None
-        For a signal, the samples at which one polynomial piece ends and the next begins.
+        For a signal, the samples at which one piece of the trend ends and the next begins.
     beta : float
         The weight of the penalty, as given or as chosen.
     noise : NoiseModel or None
         The noise, if it was given, or ``"auto"`` or Huber's loss had to estimate it.
     noise_std : float or None
         Its ``std``.
+    trend, season : ndarray
+        The two parts of a signal's ``values``, which is their sum. With Poisson's loss it is their
+        product, and with the logistic loss the season multiplies the odds.
+    period : tuple of float
+        The periods, as given or as found, in units of the positions or in steps of the dates.
     outliers : ndarray of bool, or None
         With ``loss="huber"``, the samples that lie more than ``3 * delta`` from the solution.
 
@@ -60,9 +62,97 @@ class DenoiseResult(SplineResult):
     beta: float
     noise_std: float | None = None
     outliers: Mask | None = None
-    _sampling: Sampling | None = None
+    # A signal's "order", its distinct positions as "nodes", the first of their "samples", and what
+    # poses its "problem" again. The spline and the band are built from them on request.
+    _sampling: dict[str, Any] | None = None
     _exponents: Floats | None = None  # The values on the loss's link, before any underflow.
+    _factors: Floats | None = None  # The season, with a link.
     _loss: str = "poisson"  # Results stored by 0.2 have exponents with this loss alone.
+
+    @property
+    def season(self) -> Floats:
+        """What the season adds to the trend; with a link, the factor on the rate or the odds."""
+        return (
+            self.values - self.trend + (self._exponents is not None)
+            if self._factors is None
+            else self._factors
+        )
+
+    def band(
+        self,
+        level: float = 0.95,
+        *,
+        positions: Any = None,
+        derivative: int = 0,
+        per: Any = None,
+        component: str = "values",
+        simultaneous: bool = False,
+        n_resamples: int = 200,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> tuple[Floats, Floats]:
+        """Return a confidence band for the signal without its noise, or for its slope.
+
+        It refits draws from the noise model, at this ``beta``. It holds the truth at about
+        ``level`` of the places, and least often at corners and peaks.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence, between 0 and 1.
+        positions : array-like, optional
+            Where, as for `at`. By default, at the samples.
+        derivative, per
+            As for `at`.
+        component : {"values", "trend"}, default="values"
+            Whether the band includes the season.
+        simultaneous : bool, default=False
+            Whether it is to hold the whole curve at once, and not each place on its own.
+        n_resamples : int, default=200
+            The number of refits.
+        random_state : int or numpy.random.Generator, default=0
+            The seed of the draws.
+        n_jobs : int, optional
+            The number of threads.
+        verbose : int, default=0
+            If positive, a progress bar is shown.
+
+        Returns
+        -------
+        low, high : ndarray
+            The band, in the shape of ``positions``.
+
+        Examples
+        --------
+        >>> from skdiffreg import denoise
+        >>> from skdiffreg.datasets import make_doppler
+        >>> noisy, clean = make_doppler(500, random_state=0)
+        >>> low, high = denoise(noisy).band()
+        >>> bool(((low <= clean) & (clean <= high)).mean() > 0.9)
+        True
+        """
+        from skdiffreg.denoising._bands import signal_band  # It depends on the solvers.
+
+        if self.knots is None:
+            raise ValueError("A band is for signals, but this result is an image. Denoise one row.")
+        if "problem" not in (self._sampling or {}):
+            raise ValueError(
+                "This result was stored before skdiffreg 0.3, without the residuals that a band "
+                "needs. Call denoise again, with beta=result.beta."
+            )
+        coverage, unit = (
+            check_coverage(level, simultaneous),
+            self._unit_of_derivative(derivative, per),
+        )
+        x = None if positions is None else count_positions(positions, self._clock)
+        part = check_choice(component, "component", ("values", "trend"))
+        query = None if x is None else x.ravel(), derivative, part
+        resamples = check_integer(n_resamples, "n_resamples", 2), draw_seed(random_state)
+        band = signal_band(self, query, coverage, resamples, make_run(n_jobs, verbose))
+        shape = self.values.shape if x is None else x.shape
+        low, high = ((unit * side).reshape(shape).astype(self.values.dtype) for side in band)
+        return low, high
 
     def _find_pieces(self) -> Pieces:
         if self.knots is None:
@@ -72,7 +162,7 @@ class DenoiseResult(SplineResult):
                 "This result was stored by skdiffreg 0.1, without its order and positions. Call "
                 "denoise again, with beta=result.beta."
             )
-        heights = self.values.astype(np.float64) if self._exponents is None else self._exponents
+        heights = self.trend.astype(np.float64) if self._exponents is None else self._exponents
         nodes, samples = self._sampling["nodes"], self._sampling["samples"]
         order, knots = self._sampling["order"], self.knots
         if nodes is None or samples is None:
@@ -83,8 +173,20 @@ class DenoiseResult(SplineResult):
             knots = np.arange((order + 1) // 2, len(nodes) - order // 2)
         return pieces_through(nodes, heights, knots, order)
 
-    def _from_spline(self, heights: Floats) -> Floats:
-        return heights if self._exponents is None else check_loss(self._loss).mean(heights)
+    def _evaluate(self, x: Floats, derivative: int = 0, component: str = "values") -> Floats:
+        heights, loss = super()._evaluate(x, derivative, component), check_loss(self._loss)
+        if self._exponents is None or not isinstance(loss, LikelihoodLoss):
+            return heights
+        if derivative > 1:
+            raise ValueError(
+                f"With loss={self._loss!r}, derivative is at most 1. For higher ones on the scale "
+                "of the link, use to_spline."
+            )
+        return (
+            heights * loss.variance(self._evaluate(x, 0, component))
+            if derivative
+            else loss.mean(heights)
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

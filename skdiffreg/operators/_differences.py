@@ -7,6 +7,7 @@ import scipy.sparse
 
 from skdiffreg._core.input.parameters import check_integer
 from skdiffreg._core.input.positions import make_grid
+from skdiffreg._core.typing import Floats
 
 _MAX_ORDER = 16
 
@@ -50,3 +51,11 @@ def difference_matrix(n: int, order: int, *, positions: Any = None) -> scipy.spa
             matrix = scipy.sparse.diags_array(m / (x[m:] - x[:-m]), format="csr") @ matrix
         matrix = matrix[1:] - matrix[:-1]
     return matrix
+
+
+def integrate_dual(slopes: Floats, nodes: Floats, order: int) -> Floats:
+    """Return the ``V`` with ``D_order' V = slopes``, up to its sign, by running sums."""
+    dual = np.cumsum(slopes)[:-1]
+    for level in range(1, order):
+        dual = np.cumsum(dual * (nodes[level:] - nodes[:-level]) / level)[:-1]
+    return dual

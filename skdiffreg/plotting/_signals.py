@@ -6,17 +6,20 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import is_regressor
+from sklearn.base import is_classifier, is_regressor
 
 from skdiffreg._core.input.arrays import check_array, check_signal
 from skdiffreg._core.input.clock import as_times
 from skdiffreg._core.input.parameters import check_integer
+from skdiffreg._core.input.positions import positions_of
+from skdiffreg._core.input.zones import in_zone, zone_of
 from skdiffreg._core.interface.columns import reads_index
 from skdiffreg._core.interface.estimator import check_own_estimator
 from skdiffreg._core.interface.results import Result
-from skdiffreg.plotting._axes import new_axes
+from skdiffreg.plotting._axes import stacked_axes
 from skdiffreg.plotting._sources import check_result, find_column, solve_row
 
+_MOST_NAMES = 40
 _UNITS = {"D": "days", "h": "hours", "m": "minutes", "s": "seconds", "ms": "ms", "us": "µs"}
 
 
@@ -39,6 +42,12 @@ class FitDisplay:
         The first and last sample that each knot may be. With them, the pieces are drawn apart.
     outliers : array-like of bool, optional
         The samples to mark as outliers.
+    band : pair of array-like, optional
+        The lower and the upper edge of a band to shade.
+    trend : array-like, optional
+        The fit without its season. With it, the season and the remainder are drawn too.
+    levels : list of str, optional
+        The names of the positions 0, 1, ..., if those stand for the levels of a category.
 
     Attributes
     ----------
@@ -46,6 +55,8 @@ class FitDisplay:
         The matplotlib axes and figure.
     line_
         The line of the fit.
+    axes_
+        All axes: with a season those of the fit, the season and the remainder.
 
     Examples
     --------
@@ -66,6 +77,9 @@ class FitDisplay:
         positions: ArrayLike | None = None,
         intervals: ArrayLike | None = None,
         outliers: ArrayLike | None = None,
+        band: tuple[ArrayLike, ArrayLike] | None = None,
+        trend: ArrayLike | None = None,
+        levels: list[str] | None = None,
     ) -> None:
         self.data = np.zeros(0) if data is None else check_signal(data, "data")
         self.values = check_signal(values, "values")
@@ -73,6 +87,9 @@ class FitDisplay:
         self.positions = positions
         self.intervals = None if intervals is None else np.asarray(intervals, np.intp)
         self.outliers = None if outliers is None else np.asarray(outliers, bool)
+        self.band = None if band is None else np.asarray(band, np.float64)
+        self.trend = None if trend is None else check_signal(trend, "trend")
+        self.levels = levels
 
     @classmethod
     def from_result(
@@ -82,21 +99,34 @@ class FitDisplay:
         *,
         positions: ArrayLike | None = None,
         channel: int = 0,
+        band: Any = None,
         ax: Any = None,
         **line_kw: Any,
     ) -> Self:
         """Draw ``data`` and the ``result`` that a function gave for it; see `plot`.
 
-        Of several channels that `segment` cut together, it draws one ``channel``.
+        Of several channels that `segment` cut together, it draws one ``channel``. ``band`` is
+        shaded: True for ``result.band()``, a level such as 0.9, or the pair that it returned.
         """
         check_result(result)
         values, outliers = result.values, getattr(result, "outliers", None)
+        trend = result.trend if getattr(result, "period", ()) else None  # type: ignore[attr-defined]
+        if band is not None and not isinstance(band, tuple | list):
+            band = _band_of(result, band)
         if values.ndim == 2 and result.knots is not None:
             which = np.s_[:, check_integer(channel, "channel", -len(values.T), len(values.T) - 1)]
             data, values = check_array(data, "data")[which], values[which]
-            outliers = None if outliers is None else outliers[which]
+            outliers, trend = (None if each is None else each[which] for each in (outliers, trend))
         marks = {"intervals": getattr(result, "intervals", None), "outliers": outliers}
-        display = cls(data, values, knots=result.knots, positions=positions, **marks)
+        display = cls(
+            data,
+            values,
+            knots=result.knots,
+            positions=positions_of(data, positions),
+            band=band,
+            trend=trend,
+            **marks,
+        )
         return display.plot(ax, **line_kw)
 
     @classmethod
@@ -115,11 +145,12 @@ class FitDisplay:
 
         A transformer restores the signal number ``row``, or with ``axis=0`` the column
         ``feature``, by number or name. A regressor shows the curve of one ``feature`` plus its
-        intercept; the data is then ``y`` less the other features' curves.
+        intercept; the data is then ``y`` less the other features' curves, and with
+        ``n_resamples`` there is a band. A classifier shows the probability of its last class.
         Both default to the first.
         """
         check_own_estimator(estimator)
-        if is_regressor(estimator):
+        if is_regressor(estimator) or is_classifier(estimator):
             name, curve = estimator._trace_curve(X, y, 0 if feature is None else feature)
             display = cls(**curve).plot(ax, **line_kw)
             display.ax_.set(xlabel=name)
@@ -132,19 +163,40 @@ class FitDisplay:
         names = batch.diagnostics.keys() & {"knots", "intervals", "outliers"}
         marks = {name: batch.diagnostics[name][0] for name in names}
         positions = X.index if reads_index(estimator) else getattr(estimator, "positions", None)
+        marks["trend"] = None if batch.trends is None else batch.trends[0]
         return cls(data, batch.values[0], positions=positions, **marks).plot(ax, **line_kw)
 
     def plot(self, ax: Any = None, **line_kw: Any) -> Self:
         """Draw on ``ax``, or on a new figure; ``line_kw`` styles the line of the fit."""
         x, xlabel = self._abscissa()
-        self.ax_ = ax = new_axes() if ax is None else ax
-        self.figure_ = ax.figure
+        self.axes_ = stacked_axes(ax, 1 if self.trend is None else 3)
+        self.ax_ = ax = self.axes_[0]
+        self.figure_, ordered = ax.figure, np.argsort(x, kind="stable")
         if len(self.data) == len(x):
             ax.plot(x, self.data, ".", color="0.6", markersize=3, label="data")
+        if self.levels is not None:
+            line_kw = {"linestyle": "", "marker": "D", **line_kw}
+            _name_levels(ax, self.levels)
+        elif self.trend is not None:
+            line_kw = {"linewidth": 0.6, **line_kw}
         (self.line_,) = ax.plot(*self._line(x), **{"label": "fit", **line_kw})
+        if self.band is not None:
+            shade = ax.fill_between if self.levels is None else ax.vlines
+            shade(
+                x[ordered],
+                *self.band[:, ordered],
+                color=self.line_.get_color(),
+                alpha=0.3,
+                label="band",
+            )
+        if self.trend is not None:
+            self._plot_parts(x, ordered)
         if len(self.knots):
             size = 5 if len(self.knots) < 50 else 2
-            places, heights = x[self.knots], self.values[self.knots]
+            places, heights = (
+                x[self.knots],
+                (self.values if self.trend is None else self.trend)[self.knots],
+            )
             label = _count(len(self.knots), "knot")
             ax.plot(places, heights, "o", color="C3", markersize=size, label=label)
         for i, (first, last) in enumerate([] if self.intervals is None else self.intervals):
@@ -153,9 +205,21 @@ class FitDisplay:
         if self.outliers is not None and self.outliers.any():
             label = _count(self.outliers.sum(), "outlier")
             ax.plot(x[self.outliers], self.data[self.outliers], "x", color="C1", label=label)
-        ax.set(xlabel=xlabel, ylabel="Value")
+        ax.set(ylabel="Value")
+        self.axes_[-1].set(xlabel=xlabel)
         ax.legend()
         return self
+
+    def _plot_parts(self, x: np.ndarray, ordered: np.ndarray) -> None:
+        """Draw the trend over the fit, and the season and the remainder below."""
+        assert self.trend is not None
+        whole, season, remainder = self.axes_
+        whole.plot(x[ordered], self.trend[ordered], color="k", label="trend")
+        season.plot(x[ordered], (self.values - self.trend)[ordered], linewidth=0.6)
+        if len(self.data) == len(x):
+            remainder.plot(x, self.data - self.values, ".", color="0.6", markersize=2)
+        season.set(ylabel="Season")
+        remainder.set(ylabel="Remainder")
 
     def _abscissa(self) -> tuple[np.ndarray, str]:
         """Return the positions in a form that matplotlib takes, and their label."""
@@ -167,8 +231,8 @@ class FitDisplay:
         elif x.dtype.kind == "m":
             x, unit = _in_readable_unit(x)
             label = f"Position ({unit})"
-        elif getattr(self.positions, "tz", None) is not None:
-            x = np.asarray(self.positions)  # The axis keeps their time zone.
+        else:
+            x = in_zone(x, zone_of(self.positions))  # The axis keeps their time zone.
         if x.shape != self.values.shape:
             raise ValueError(
                 f"positions has shape {x.shape}, but the fit has {len(self.values)} samples. "
@@ -184,6 +248,26 @@ class FitDisplay:
             return line_x, line_y
         breaks = np.searchsorted(line_x, x[self.knots])
         return np.insert(line_x, breaks, line_x[breaks]), np.insert(line_y, breaks, np.nan)
+
+
+def _band_of(result: Any, level: Any) -> Any:
+    if level is False:
+        return None
+    if not hasattr(result, "band"):
+        raise ValueError(
+            f"band needs a result of denoise, got {type(result).__name__}. Leave it out."
+        )
+    return result.band() if level is True else result.band(level)
+
+
+def _name_levels(ax: Any, levels: list[str]) -> None:
+    if len(levels) <= _MOST_NAMES:
+        ax.set_xticks(
+            range(len(levels)),
+            levels,
+            rotation=45 * (len(levels) > 6),
+            ha="right" if len(levels) > 6 else "center",
+        )
 
 
 def _count(number: int, noun: str) -> str:

@@ -1,165 +1,255 @@
-"""What the regressors share: an intercept plus one piecewise polynomial for each feature."""
+"""What the additive estimators share: an intercept, plus a curve or effects for each feature."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import PPoly
-from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skdiffreg._core.input.clock import Clock, count_positions, make_clock
-from skdiffreg._core.input.parameters import find_feature
+from skdiffreg._core.input.arrays import is_single
+from skdiffreg._core.input.parameters import check_choice, find_feature
 from skdiffreg._core.interface.estimator import Estimator
 from skdiffreg._core.interface.results import Batch
-from skdiffreg._core.splines import Pieces, evaluate_each
-from skdiffreg._core.typing import Floats
-from skdiffreg.regression._inputs import (
-    check_repetitions,
-    check_targets,
-    merge_copies,
-    split_features,
-)
+from skdiffreg._core.objective.loss import Loss
+from skdiffreg._core.objective.losses import SQUARED
+from skdiffreg._core.typing import Floats, Indices
+from skdiffreg.regression._inputs import check_repetitions
+from skdiffreg.regression._rows import AdditiveSolution, Rows, merge_copies
+from skdiffreg.regression._sums import Sum, make_sum
+from skdiffreg.regression._table import Encoding, check_categorical, learn_encoding, split_table
 
 _DRAWN_POINTS = 400
 
 
-class AdditiveRegressor(RegressorMixin, Estimator):
-    """A regressor that adds up one curve for each feature."""
+class TrainingData(NamedTuple):
+    """The rows that count, as floats, before any are merged."""
+
+    X: Floats
+    codes: dict[int, Indices]
+    weights: Floats
+    times: Floats | None
+
+    def merged(self, targets: Floats) -> Rows:
+        """Return the rows with some targets, as the solvers take them."""
+        return merge_copies(self.X, self.codes, targets, self.weights, self.times)
+
+
+class AdditiveEstimator(Estimator):
+    """An estimator that adds up one term for each feature; a classifier does for each class."""
 
     n_features_in_: int
+    categorical_features: Any
+    extrapolation: str
+    _encodings_: list[Any]  # As plain tuples, so that a pickle names no private class.
+    _sums_: list[Any]
 
     @abstractmethod
-    def _fit_curves(self, X: Floats, y: Floats, weights: Floats) -> Any:
-        """Fit distinct rows, and set the attributes that are this regressor's own.
+    def _read_targets(self, y: Any, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the targets, of shape (n_targets, n_rows), and the weights of the rows."""
 
-        Returns a solution with ``pieces``, ``intercept``, ``objective``, ``n_iter`` and
-        ``converged``.
-        """
+    @abstractmethod
+    def _solve(self, rows: Rows) -> list[AdditiveSolution]:
+        """Fit each target, and set the attributes that are this estimator's own."""
 
-    @property
-    def _is_logarithmic(self) -> bool:
-        """Whether the curves add up to the logarithm of the prediction."""
-        return False
-
-    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit one curve to each feature.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_rows, n_features)
-            The features: numbers, dates or durations, in any order, with ties allowed.
-        y : array-like of shape (n_rows,)
-            The targets.
-        sample_weight : array-like of shape (n_rows,), optional
-            How often each row counts: a weight of 2 is the same as a second copy of the row.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        self._fit(X, y, sample_weight)
-        return self
-
-    def predict(self, X: ArrayLike) -> Floats:
-        """Add up the curves. Beyond the data, their outer pieces continue.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_rows, n_features)
-            The features, each of the kind that it was in `fit`.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            The predictions.
-        """
-        return self._from_sum(self._terms(self._count(X)).sum(axis=0))
+    def _after_fit(self, data: TrainingData, targets: Floats, rows: Rows) -> None:
+        """Do what needs the finished fit."""
 
     @property
-    def splines_(self) -> list[PPoly]:
+    def _loss(self) -> Loss:
+        return SQUARED
+
+    def _shapes(self) -> list[str | None]:
+        return [None] * self.n_features_in_
+
+    @property
+    def splines_(self) -> list[Any]:
         """The curve of each feature, as a `scipy.interpolate.PPoly`."""
         check_is_fitted(self)
-        return [Pieces(c.copy(), breaks.copy()).to_ppoly() for c, breaks in self._curves_]
+        return self._by_target([each.splines(self._encodings()) for each in self._sums()])
 
     def _fit(self, X: ArrayLike, y: Any, sample_weight: Any) -> Batch:
         self._forget()  # A fit that fails half-way must not leave an earlier one behind.
-        table, columns = split_features(X)
+        check_choice(self.extrapolation, "extrapolation", ("continue", "constant"))
+        table, columns = split_table(X)
         validate_data(self, table, reset=True, skip_check_array=True)
-        targets = check_targets(y, len(columns[0]))
-        weights = check_repetitions(sample_weight, len(targets))
-        counted = weights > 0
-        clocks = [make_clock(column[counted]) for column in columns]
-        self._clocks_ = [clock and (clock.origin, clock.ticks_per_step) for clock in clocks]
-        numbers = np.column_stack(list(map(count_positions, columns, clocks)))
+        targets, weights = self._read_targets(y, check_repetitions(sample_weight, table.shape[0]))
+        counted, names = weights > 0, self._feature_names()
+        kinds = check_categorical(self.categorical_features, names, len(columns))
+        pairs = zip(columns, kinds, strict=True)
+        encodings = [learn_encoding(column, counted, name, kind) for (name, column), kind in pairs]
+        self._encodings_ = [tuple(each) for each in encodings]
+        numbers, kept = self._encode(columns), slice(None) if counted.all() else counted
+        data = _training_data(numbers[kept], encodings, weights[kept])
+        rows = data.merged(targets[:, kept])
+        solutions = self._solve(rows)
 
-        solution = self._fit_curves(
-            *merge_copies(numbers[counted], targets[counted], weights[counted])
+        fills = np.nanmax(
+            np.where(np.isnan(numbers[kept]), data.X, np.nan), axis=0, initial=-np.inf
         )
-        self._curves_ = [(pieces.coefficients, pieces.breaks) for pieces in solution.pieces]
-        self.knots_ = [self._in_own_units(j, c.breaks[1:-1]) for j, c in enumerate(solution.pieces)]
-        self.intercept_, self.objective_ = float(solution.intercept), float(solution.objective)
-        self.n_iter_ = max(1, solution.n_iter)
+        self._layout_ = {"fills": fills, "origins": data.X.min(axis=0), "ends": data.X.max(axis=0)}
+        self._sums_ = [tuple(self._make_sum(each, rows)) for each in solutions]
+        sums, tables = self._sums(), list(enumerate(encodings))
+        self.knots_ = self._by_target(
+            [
+                [self._in_own_units(j, c.breaks[1:-1]) for j, c in enumerate(s.curves)]
+                for s in solutions
+            ]
+        )
+        self.effects_ = self._by_target(
+            [[each.named_effects(j, e) for j, e in tables] for each in sums]
+        )
+        intercepts = [each.intercept for each in sums]
+        self.intercept_ = intercepts[0] if len(sums) == 1 else np.array(intercepts)
+        self.objective_ = float(sum(each.objective for each in solutions))
+        self._after_fit(data, targets[:, kept], rows)
+        self.n_iter_ = max(1, *(each.n_iter for each in solutions))
         return Batch(
-            values=self._from_sum(self._terms(numbers).sum(axis=0)),
-            n_iter=np.array([solution.n_iter]),
-            converged=np.array([solution.converged]),
-            diagnostics={"objective": np.array([solution.objective])},
+            values=np.concatenate([self._loss.mean(each.fit) for each in solutions]),
+            n_iter=np.array([self.n_iter_]),
+            converged=np.array([all(each.converged for each in solutions)]),
+            diagnostics={"objective": np.array([self.objective_])},
         )
+
+    def _make_sum(self, solution: AdditiveSolution, rows: Rows) -> Sum:
+        return make_sum(solution, rows.X, self._encodings(), self._layout_["fills"], self._shapes())
+
+    def _by_target(self, items: list[Any]) -> Any:
+        return items[0] if len(items) == 1 else items
+
+    def _encodings(self) -> list[Encoding]:
+        return [Encoding(*each) for each in self._encodings_]
+
+    def _sums(self) -> list[Sum]:
+        return [Sum(*each) for each in self._sums_]
 
     def _feature_names(self) -> list[str]:
         return list(getattr(self, "feature_names_in_", []))
 
-    def _clock(self, feature: int) -> Clock | None:
-        stored: Any = self._clocks_[feature]
-        return None if stored is None else Clock(*stored)
-
     def _in_own_units(self, feature: int, counts: Floats) -> np.ndarray:
-        clock = self._clock(feature)
+        clock = Encoding(*self._encodings_[feature]).to_clock()
         return counts.copy() if clock is None else clock.positions_at(counts)
 
-    def _count(self, X: ArrayLike) -> Floats:
-        """Return new rows as the numbers that the curves take."""
+    def _encode(self, columns: list[tuple[str, Any]]) -> Floats:
+        numbers = np.empty((len(columns), len(columns[0][1])))
+        for row, encoding, (name, column) in zip(numbers, self._encodings(), columns, strict=True):
+            row[:] = encoding.encode(column, name)
+        return numbers.T
+
+    def _read(self, X: ArrayLike) -> tuple[Floats, type]:
+        """Return new rows as the floats that the terms take, and the type of their predictions."""
         check_is_fitted(self)
-        if hasattr(X, "columns"):  # Wrong names explain more than the gaps that they cause.
-            validate_data(self, X, reset=False, skip_check_array=True)
-        table, columns = split_features(X)
-        if not hasattr(X, "columns"):
-            validate_data(self, table, reset=False, skip_check_array=True)
-        counts = [
-            count_positions(column, self._clock(j), f"X, column {j},")
-            for j, column in enumerate(columns)
-        ]
-        return np.column_stack(counts)
+        table, columns = split_table(X)
+        validate_data(self, table, reset=False, skip_check_array=True)
+        return self._encode(columns), np.float32 if is_single(table) else np.float64
 
-    def _terms(self, numbers: Floats) -> Floats:
-        """Return each feature's curve at each row."""
-        return evaluate_each([Pieces(c, breaks) for c, breaks in self._curves_], numbers)
+    def _term(self, total: Sum, feature: int, x: Floats) -> Floats:
+        """Evaluate one feature's term of a sum."""
+        origin = self._layout_["origins"][feature]
+        within = (
+            x.clip(origin, self._layout_["ends"][feature])
+            if self.extrapolation == "constant"
+            else x
+        )
+        return total.term(feature, Encoding(*self._encodings_[feature]), x, within, origin)
 
-    def _from_sum(self, total: Floats) -> Floats:
-        total = total + self.intercept_
-        return np.exp(total) if self._is_logarithmic else total
+    def _linear_predictor(self, total: Sum, numbers: Floats) -> Floats:
+        """Return a sum at some rows, on the scale of the loss's link."""
+        return np.asarray(
+            total.intercept + sum(self._term(total, j, x) for j, x in enumerate(numbers.T))
+        )
 
     def _trace_curve(self, X: ArrayLike, y: Any, feature: Any) -> tuple[str, dict[str, Any]]:
-        """Return a feature's name, and what `FitDisplay` needs to draw its curve among the data."""
-        numbers, names = self._count(X), self._feature_names()
-        j = find_feature(feature, names, self.n_features_in_, "feature")
-        others, spline = np.delete(self._terms(numbers), j, axis=0).sum(axis=0), self.splines_[j]
-        data = np.full(len(numbers), np.nan) if y is None else check_targets(y, len(numbers))
-        data = data / np.exp(others) if self._is_logarithmic else data - others
-        knots, x = spline.x[1:-1], numbers[:, j]
-        # Points just left of the knots keep a step upright.
-        grid = [knots, np.nextafter(knots, -np.inf), np.linspace(x.min(), x.max(), _DRAWN_POINTS)]
-        x = np.concatenate([*grid, x])
+        """Return a feature's name, and what `FitDisplay` needs to draw its term among the data."""
+        (numbers, _), names = self._read(X), self._feature_names()
+        j, total = find_feature(feature, names, self.n_features_in_, "feature"), self._sums()[-1]
+        x, encoding = numbers[:, j], self._encodings()[j]
+        others = self._linear_predictor(total, numbers) - total.intercept - self._term(total, j, x)
+        data = np.full(len(x), np.nan) if y is None else self._partial_data(y, others)
+        labels = None
+        knots: Floats = np.zeros(0)
+        if encoding.is_categorical:
+            labels = [
+                "missing" if each is None else str(each)
+                for each in total.named_effects(j, encoding)
+            ]
+            grid, x = (
+                np.arange(float(len(labels))),
+                np.where(np.isnan(x), len(encoding.levels or ()), x),
+            )
+            data, x = data[x >= 0], x[x >= 0]
+        else:
+            data, x, knots = data[~np.isnan(x)], x[~np.isnan(x)], total.knots[j]
+            # Points just left of the knots keep a step upright.
+            even = np.linspace(x.min(), x.max(), _DRAWN_POINTS)
+            grid = np.concatenate([knots, np.nextafter(knots, -np.inf), even])
+        x, data = np.concatenate([grid, x]), np.concatenate([np.full(len(grid), np.nan), data])
         by_place = np.argsort(x, kind="stable")
-        data = np.concatenate([np.full(len(x) - len(data), np.nan), data])
+        x, band = x[by_place], self._term_band(j, x[by_place])
         return names[j] if names else f"x{j}", {
-            "data": None if y is None else data[by_place],
-            "values": self._from_sum(spline(x[by_place])),
+            "data": data[by_place] if np.isfinite(data).any() else None,
+            "values": self._loss.mean(total.intercept + self._term(total, j, x)),
             "knots": np.argsort(by_place)[: len(knots)],
-            "positions": self._in_own_units(j, x[by_place]),
+            "positions": self._in_own_units(j, x),
+            "band": band and tuple(self._loss.mean(total.intercept + side) for side in band),
+            "levels": labels,
         }
+
+    def _partial_data(self, y: Any, others: Floats) -> Floats:
+        """Return the targets less the other features' terms, or NaN if that means nothing."""
+        return np.full(len(others), np.nan)
+
+    def _term_band(self, feature: int, x: Floats) -> tuple[Floats, Floats] | None:
+        return None
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_curves_" in state:  # Format 2 had only curves, of numbers and dates.
+            curves, n = state["_curves_"], len(state["_curves_"])
+            total = Sum(
+                state["intercept_"], curves, [None] * n, [()] * n, [b[1:-1] for _, b in curves]
+            )
+            ends = {
+                name: np.array([b[k] for _, b in curves])
+                for name, k in (("origins", 0), ("ends", -1))
+            }
+            encodings = [tuple(Encoding(clock)) for clock in state["_clocks_"]]
+            state = state | {"_sums_": [tuple(total)], "_layout_": ends, "_encodings_": encodings}
+            state = {"effects_": [{} for _ in curves]} | state
+            del state["_curves_"]
+        super().__setstate__(state)
+
+
+def _training_data(numbers: Floats, encodings: list[Encoding], weights: Floats) -> TrainingData:
+    """Fill in the missing numbers, give them and the categories codes, and find the time."""
+    X = numbers
+    codes: dict[int, Indices] = {}
+    for j, encoding in enumerate(encodings):
+        if not ((is_missing := np.isnan(numbers[:, j])).any() or encoding.is_categorical):
+            continue
+        X, column = X.copy(order="K") if X is numbers else X, numbers[:, j]
+        if encoding.is_categorical:
+            X[:, j], codes[j] = (
+                0,
+                np.where(is_missing, len(encoding.levels or ()), column).astype(np.intp),
+            )
+        elif is_missing.all():
+            X[:, j] = 0
+        else:  # The effect of being missing is shrunk towards the curve at the median.
+            known = np.unique(column[~is_missing])
+            X[is_missing, j], codes[j] = known[len(known) // 2], is_missing.astype(np.intp)
+    dated = [
+        j
+        for j, each in enumerate(encodings)
+        if each.clock is not None and each.clock[0].dtype.kind == "M"
+    ]
+    rising = (j for j, x in enumerate(X.T) if x[-1] > x[0] and (x[1:] >= x[:-1]).all())
+    time = 0 if len(encodings) == 1 else dated[0] if dated else next(rising, None)
+    return TrainingData(X, codes, weights, None if time is None else X[:, time])

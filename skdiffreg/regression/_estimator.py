@@ -3,37 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
 from skdiffreg._core.input.parameters import (
-    check_beta,
     check_choice,
     check_integer,
     check_noise_std,
+    check_size,
     is_auto,
 )
+from skdiffreg._core.interface.bands import PILOT_SHARE
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.objective.bounds import check_bounds
-from skdiffreg._core.objective.losses import check_loss
-from skdiffreg._core.running.parallel import make_run
-from skdiffreg._core.solving.settings import check_settings
-from skdiffreg._core.typing import Floats
-from skdiffreg.regression._additive import AdditiveRegressor
-from skdiffreg.regression._free_knots.solve import FreeKnotSolution, fit_free_knots
-from skdiffreg.regression._inputs import check_constraints, warn_of_far_values
-from skdiffreg.regression._trend.problem import TrendModel, TrendSolution
+from skdiffreg._core.noise.fitting import check_noise
+from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.objective.bounds import UNBOUNDED, check_bounds
+from skdiffreg._core.objective.loss import Loss
+from skdiffreg._core.objective.losses import HuberLoss, SquaredLoss, check_loss
+from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.seasons.periods import report_periods
+from skdiffreg._core.solving.settings import Settings
+from skdiffreg.approximation._pursuit.problem import MAX_DENSE_SAMPLES
+from skdiffreg.regression._free_knots.rows import FreeKnotModel, fit_rows
+from skdiffreg.regression._inputs import (
+    warn_of_outlying_rows,
+    warn_of_timed_rows,
+)
+from skdiffreg.regression._regressor import AdditiveRegressor
+from skdiffreg.regression._rows import AdditiveSolution, Rows
 from skdiffreg.regression._trend.solve import fit_trends
+from skdiffreg.regression._trend_filter import TrendFilterEstimator
+
+_RESAMPLE_TOL = 1e-5
 
 
-class TrendFilterRegressor(AdditiveRegressor):
+class TrendFilterRegressor(AdditiveRegressor, TrendFilterEstimator):
     """Regress on one trend-filtered curve for each feature: a spline whose knots the data chooses.
 
     Minimises ``sum w loss(y, c + sum_j u_j(x_j)) + beta sum_j |D_order u_j|_1``, where each
     feature is scaled to a span of 1. With one feature this is
-    ``denoise(y, positions=x / ptp(x))``.
+    ``denoise(y, positions=x / ptp(x))``. The levels of a category, and a missing value, have
+    effects instead, which a ridge penalty shrinks.
 
     Parameters
     ----------
@@ -46,13 +59,25 @@ class TrendFilterRegressor(AdditiveRegressor):
         As for `denoise`. With ``loss="poisson"``, the curves add up to the logarithm of the rate.
     constraint : str, sequence or dict, optional
         ``"increasing"``, ``"decreasing"``, ``"convex"`` or ``"concave"``: one for all features,
-        one or None for each, or a dict from the names or numbers of some.
+        one or None for each, or a dict from the names or numbers of some. It holds everywhere.
     bounds : (float or None, float or None), optional
-        The lowest and highest value of the fit at the training rows.
-    noise : {"white", "correlated"}, default="white"
-        With one feature, ``"correlated"`` lets ``"auto"`` allow for noise with memory along it.
+        The lowest and highest value of a prediction.
+    period, harmonics
+        A season along a feature, as for `denoise`. With several features, dicts by feature.
+    categorical_features : "from_dtype", list or None, default="from_dtype"
+        The features whose values are levels: by default text and categories, of which an ordered
+        one counts as its rank. Or their names, their numbers, or a boolean mask.
+    extrapolation : {"continue", "constant"}, default="continue"
+        Whether a curve's outer pieces go on beyond the data, or it keeps its last value.
+    noise : {"white", "correlated"} or NoiseModel, default="white"
+        The noise that ``"auto"`` and the resamples allow for. Its correlation runs along a lone or
+        a dated feature, and otherwise along the rows.
     noise_std : float, optional
         The noise's standard deviation, for ``"auto"`` and Huber's loss. By default it is estimated.
+    n_resamples : int, default=0
+        How many refits `fit` keeps, for `band` and ``return_std``; 200 are enough.
+    random_state : int or numpy.random.Generator, default=0
+        The seed of those resamples.
     solver : {"fast", "cvxpy"}, default="fast"
         ``"cvxpy"`` is the reference.
     tol : float, optional
@@ -60,8 +85,10 @@ class TrendFilterRegressor(AdditiveRegressor):
         1e-6 for several.
     max_iter : int, optional
         A limit on the solver's passes.
+    n_jobs : int, optional
+        The number of threads for the resamples.
     verbose : int, default=0
-        If positive, the search for beta over several features shows a progress bar.
+        If positive, the search for beta and the resamples show progress bars.
 
     Attributes
     ----------
@@ -72,8 +99,16 @@ class TrendFilterRegressor(AdditiveRegressor):
     splines_ : list of scipy.interpolate.PPoly
         Each feature's curve, with mean 0 over the training rows. For dates, its argument counts
         their median steps from the earliest.
+    effects_ : list of dict
+        Each feature's effects by level, with None for a missing value. An unseen level has 0.
+    level_penalties_ : dict
+        By feature, the weight of ``|effects|^2 / 2``, which is estimated as in a mixed model.
+    period_, harmonics_ : dict
+        By feature, those of the seasons, as given or as found.
     intercept_ : float
-        What is added to the curves.
+        What is added to the terms.
+    noise_ : NoiseModel or None
+        The noise, if it was given or estimated.
     noise_std_ : float or None
         The noise level, if it was given or had to be estimated.
     objective_, dual_gap_ : float
@@ -109,11 +144,18 @@ class TrendFilterRegressor(AdditiveRegressor):
         quantile: float = 0.5,
         constraint: str | Sequence[str | None] | Mapping[Any, str | None] | None = None,
         bounds: tuple[float | None, float | None] | None = None,
-        noise: str = "white",
+        period: Any = None,
+        harmonics: Any = "auto",
+        categorical_features: Any = "from_dtype",
+        extrapolation: str = "continue",
+        noise: str | NoiseModel = "white",
         noise_std: float | None = None,
+        n_resamples: int = 0,
+        random_state: Any = 0,
         solver: str = "fast",
         tol: float | None = None,
         max_iter: int | None = None,
+        n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
         self.beta = beta
@@ -122,48 +164,59 @@ class TrendFilterRegressor(AdditiveRegressor):
         self.quantile = quantile
         self.constraint = constraint
         self.bounds = bounds
+        self.period = period
+        self.harmonics = harmonics
+        self.categorical_features = categorical_features
+        self.extrapolation = extrapolation
         self.noise = noise
         self.noise_std = noise_std
+        self.n_resamples = n_resamples
+        self.random_state = random_state
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
+        self.n_jobs = n_jobs
         self.verbose = verbose
 
     @property
-    def _is_logarithmic(self) -> bool:
-        return self.loss == "poisson"
+    def _loss(self) -> Loss:
+        return check_loss(self.loss, self.quantile)
 
-    def _fit_curves(self, X: Floats, y: Floats, weights: Floats) -> TrendSolution:
-        model = TrendModel(
-            check_integer(self.order, "order", 1),
-            check_loss(self.loss, self.quantile),
-            check_constraints(self.constraint, self._feature_names(), X.shape[1]),
-            check_bounds(self.bounds),
-            check_choice(self.noise, "noise", ("white", "correlated")),
-            *check_settings(self.solver, self.tol, self.max_iter),
-        )
-        model.loss.check_data(y, "y")
-        beta = check_beta(self.beta)
-        if X.shape[1] > 1 and model.order > 1:
-            warn_of_far_values(X, self._feature_names())
-        run = make_run(None, self.verbose)
-        found = fit_trends(X, y, weights, model, beta, check_noise_std(self.noise_std), run)
-        if not found.converged and not found.warned:
-            warn(
-                f"TrendFilterRegressor stopped short of the optimum after {found.n_iter} passes, "
-                f"with objective {found.objective:.6g} and duality gap {found.dual_gap:.2g}. "
-                "Raise beta, tol or max_iter, or lower the order.",
-                ConvergenceWarning,
+    def _solve(self, rows: Rows) -> list[AdditiveSolution]:
+        bounds, noise = check_bounds(self.bounds), check_noise(self.noise, self.noise_std)
+        self._loss.check_bounds(bounds)
+        seasons = self._settle_seasons(rows, self.period, self.harmonics)
+        if seasons and bounds:
+            raise ValueError(
+                "bounds does not go with period. For a positive rate, pass loss='poisson'."
             )
-        self.beta_, self.noise_std_, self.dual_gap_ = found.beta, found.noise_std, found.dual_gap
-        return found
+        model = self._model(bounds=bounds, noise=self.noise, seasons=seasons)
+        trends = self._fit_trends(rows, model, check_noise_std(self.noise_std))
+        [found], self._bounds_ = trends.solutions, bounds or UNBOUNDED
+        if noise == "white" and self.beta == "auto" and rows.X.shape[1] > 1 and not seasons:
+            warn_of_timed_rows(rows, self._loss.mean(found.fit), found.n_parameters)
+        self._set_noise(found.noise)
+        self.noise_std_ = trends.noise_std
+        self.period_ = {j: report_periods(*each) for j, each in seasons.items()}
+        self.harmonics_ = {j: each.season.harmonics for j, each in seasons.items()}
+        return [found]
+
+    def _refit(self, rows: Rows, *, is_pilot: bool) -> AdditiveSolution:
+        seasons = self._settle_seasons(rows, self.period_, self.harmonics_)
+        terms = {"seasons": seasons, "level_penalties": self.level_penalties_}
+        model = self._model(bounds=check_bounds(self.bounds), **terms)
+        model = replace(model, settings=Settings(tol=_RESAMPLE_TOL))
+        beta = self.beta_ * (PILOT_SHARE if is_pilot else 1)
+        return fit_trends(rows, model, beta, self.noise_std_ or 0.0, Run()).solutions[0]
 
     def _learned_params(self) -> dict[str, Any]:
-        return {"beta": self.beta_, "noise_std": self.noise_std_}
+        is_given = isinstance(self.noise, NoiseModel)
+        learned = {"beta": self.beta_, "noise_std": None if is_given else self.noise_std_}
+        return learned | {"n_resamples": 0}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self._is_logarithmic
+        tags.target_tags.positive_only = self.loss in ("poisson", "logistic")
         return tags
 
 
@@ -181,19 +234,25 @@ class FreeKnotRegressor(AdditiveRegressor):
         that stand out from the noise.
     order : int, default=2
         From 1 (constant pieces) through 2 (a broken line) to 4 (a cubic spline).
+    loss : {"squared", "huber"}, default="squared"
+        ``"huber"`` resists outliers, which would otherwise get knots of their own.
+    categorical_features, extrapolation, noise, n_resamples, random_state, n_jobs, verbose
+        As for `TrendFilterRegressor`, whose fit settles the effects of levels. The noise serves
+        ``"auto"`` and the intervals.
     solver : {"fast", "dense"}, default="fast"
-        ``"dense"`` is the reference, which starts from the dense solver of `green_omp`.
+        ``"dense"`` is the reference, which starts from the dense solver of `green_omp`. It
+        takes at most 5,000 rows.
 
     Attributes
     ----------
     n_knots_ : int
         The number of knots that were used.
-    knots_, splines_, intercept_
+    knots_, splines_, effects_, intercept_, noise_
         As for `TrendFilterRegressor`.
     knot_intervals_ : ndarray of shape (n_knots, 2), or None
         With one feature, a 95% confidence interval for each knot, in the feature's own units.
     objective_ : float
-        Half the weighted sum of the squared errors.
+        Half the weighted sum of the squared errors, or of Huber's losses.
     n_iter_ : int
         The steps of the search.
     n_features_in_, feature_names_in_
@@ -216,26 +275,65 @@ class FreeKnotRegressor(AdditiveRegressor):
     _reference_solver = "dense"
 
     def __init__(
-        self, n_knots: int | Literal["auto"] = "auto", order: int = 2, *, solver: str = "fast"
+        self,
+        n_knots: int | Literal["auto"] = "auto",
+        order: int = 2,
+        *,
+        loss: str = "squared",
+        categorical_features: Any = "from_dtype",
+        extrapolation: str = "continue",
+        noise: str | NoiseModel = "white",
+        n_resamples: int = 0,
+        random_state: Any = 0,
+        solver: str = "fast",
+        n_jobs: int | None = None,
+        verbose: int = 0,
     ) -> None:
         self.n_knots = n_knots
         self.order = order
+        self.loss = loss
+        self.categorical_features = categorical_features
+        self.extrapolation = extrapolation
+        self.noise = noise
+        self.n_resamples = n_resamples
+        self.random_state = random_state
         self.solver = solver
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
-    def _fit_curves(self, X: Floats, y: Floats, weights: Floats) -> FreeKnotSolution:
+    @property
+    def _loss(self) -> Loss:
+        return check_loss(self.loss, choices=(SquaredLoss, HuberLoss))
+
+    def _model(self) -> FreeKnotModel:
         count = None if is_auto(self.n_knots, "n_knots") else check_integer(self.n_knots, "n_knots")
-        order = check_integer(self.order, "order", 1, 4)
-        found = fit_free_knots(X, y, weights, count, order, solver=self.solver)
+        order, noise = check_integer(self.order, "order", 1, 4), check_noise(self.noise)
+        solver = check_choice(self.solver, "solver", ("fast", "dense"))
+        return FreeKnotModel(count, order, self._loss, noise, solver)
+
+    def _solve(self, rows: Rows) -> list[AdditiveSolution]:
+        model = self._model()
+        if model.solver == "dense":
+            what = "The number of rows for solver='dense'"
+            check_size(len(rows.row_of_given), MAX_DENSE_SAMPLES, what, "Use solver='fast'.")
+        found, intervals = fit_rows(rows, model)
         if not found.converged:
             warn(
                 "FreeKnotRegressor stopped while its knots were still moving. Use fewer knots or "
                 "a lower order.",
                 ConvergenceWarning,
             )
-        self.n_knots_ = sum(map(len, found.knots))
-        intervals = found.intervals
+        self.n_knots_ = sum(len(curve.breaks) - 2 for curve in found.curves)
         self.knot_intervals_ = None if intervals is None else self._in_own_units(0, intervals)
-        return found
+        self._set_noise(found.noise)
+        if not model.loss.resists_outliers and model.n_knots is None:
+            warn_of_outlying_rows(rows)
+        if model.noise == "white":
+            warn_of_timed_rows(rows, found.fit, found.n_parameters)
+        return [found]
+
+    def _refit(self, rows: Rows, *, is_pilot: bool) -> AdditiveSolution:
+        return fit_rows(rows, self._model()._replace(n_knots=self.n_knots_))[0]
 
     def _learned_params(self) -> dict[str, Any]:
-        return {"n_knots": self.n_knots_}
+        return {"n_knots": self.n_knots_, "n_resamples": 0}

@@ -1,62 +1,26 @@
-"""A regressor's ``X``, ``y`` and ``sample_weight`` as the solvers take them."""
+"""Checks of ``y``, ``sample_weight`` and the shapes, and warnings about a fit."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from sklearn.utils.validation import column_or_1d
 
 from skdiffreg._core.input.arrays import as_floats, check_values
-from skdiffreg._core.input.clock import as_numbers, as_times
 from skdiffreg._core.input.parameters import check_choice, find_feature
 from skdiffreg._core.interface.warnings import warn
+from skdiffreg._core.noise.autoregression import lag_one
+from skdiffreg._core.noise.contrasts import robust_std
+from skdiffreg._core.noise.fitting import fit_noise
+from skdiffreg._core.noise.outliers import GROSS, find_outliers
+from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.objective.bounds import SHAPES
 from skdiffreg._core.typing import Floats
-from skdiffreg.regression._trend.problem import SHAPES
+from skdiffreg.regression._rows import Rows
 
-_DROP_ROWS = "Drop those rows, or fill them in first, for example with SimpleImputer."
+_EXACT = 1e-8  # Residuals of this share of the fit's range are rounding.
+_CORRELATED, _MISFIT = 0.25, 0.97  # Above the second, a smooth curve is missing from the fit.
 _STRETCHED = 30  # A feature's span, over that of the middle 90% of its distinct values.
-
-
-def split_features(X: Any) -> tuple[Any, list[np.ndarray]]:
-    """Return ``X`` in a form that scikit-learn can count, and its columns of numbers or dates."""
-    if scipy.sparse.issparse(X):
-        raise TypeError("X is sparse, but dense data is required. Pass X.toarray().")
-    if hasattr(X, "columns"):
-        named = X.items() if hasattr(X, "iloc") else ((name, X[name]) for name in X.columns)
-    else:
-        X = _as_table(X)
-        named = enumerate(X.T)
-    if 0 in X.shape:
-        counted = "sample" if X.shape[0] == 0 else "feature"
-        raise ValueError(
-            f"X has 0 {counted}(s) (shape={X.shape}) while a minimum of 1 is required."
-        )
-    return X, [_check_column(column, f"X, column {name!r},") for name, column in named]
-
-
-def _as_table(X: Any) -> np.ndarray:
-    if isinstance(X, list | tuple) and len({np.shape(row) for row in X}) > 1:
-        raise ValueError("X has rows of different lengths. Give each row every feature.")
-    table = X if isinstance(X, np.ma.MaskedArray) else np.asarray(X)
-    if table.dtype.kind in "SU":  # NumPy turns a whole list into text if one entry is text.
-        table = np.asarray(X, object)
-    if table.ndim != 2:
-        raise ValueError(
-            f"X must be 2-D, with one feature in each column, got shape {table.shape}. Reshape "
-            "your data: for a single feature, pass x.reshape(-1, 1) or series.to_frame()."
-        )
-    return table
-
-
-def _check_column(column: Any, name: str) -> np.ndarray:
-    if (times := as_times(column, name)) is not None:
-        if np.isnat(times).any():
-            raise ValueError(f"{name} contains NaT, a missing date. {_DROP_ROWS}")
-        return times
-    numbers = as_numbers(column, name)
-    check_values(numbers, name, gaps=_DROP_ROWS)
-    return numbers
 
 
 def check_targets(y: Any, n_rows: int) -> Floats:
@@ -84,15 +48,6 @@ def check_repetitions(sample_weight: Any, n_rows: int) -> Floats:
     if (weights < 0).any() or not weights.any():
         raise ValueError("sample_weight is negative somewhere, or zero everywhere. Pass counts.")
     return np.broadcast_to(weights.astype(np.float64), n_rows)
-
-
-def merge_copies(X: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
-    """Sort the rows and merge equal ones, so that copies and weights give the very same fit."""
-    rows = np.column_stack([X, y])
-    by_value = np.lexsort(rows.T[::-1])
-    rows = rows[by_value]
-    first = np.flatnonzero(np.append(True, (rows[1:] != rows[:-1]).any(axis=1)))
-    return rows[first, :-1], rows[first, -1], np.add.reduceat(weights[by_value], first)
 
 
 def warn_of_far_values(X: Floats, names: Sequence[str]) -> None:
@@ -124,3 +79,31 @@ def check_constraints(constraint: Any, names: Sequence[str], n_features: int) ->
             "for each, with None for a free curve."
         )
     return [check_choice(each, "constraint", (None, *SHAPES)) for each in constraint]
+
+
+def warn_of_timed_rows(rows: Rows, fit: Floats, n_parameters: float) -> None:
+    """Report residuals that were taken as independent, and are plainly correlated in time."""
+    residuals = (rows.targets[0] - fit)[rows.by_time]
+    if (std := robust_std(residuals)) <= _EXACT * np.ptp(fit):
+        return
+    correlation = lag_one(residuals.clip(-GROSS * std, GROSS * std), None, n_parameters)
+    if rows.is_timed and max(_CORRELATED, 4 / np.sqrt(len(fit))) < correlation < _MISFIT:
+        warn(
+            f"The rows are in order of time, and their residuals are correlated ({correlation:.2f} "
+            "between neighbours), so the curves may follow the noise, and their errors are too "
+            "small. Pass noise='correlated'."
+        )
+
+
+def warn_of_outlying_rows(rows: Rows) -> None:
+    """Report a target far from its neighbours along a lone feature, which would earn knots."""
+    if rows.X.shape[1] > 1 or rows.codes:
+        return
+    readings = Readings(rows.targets[:1], None, rows.X[:, 0])
+    noise = fit_noise([readings])
+    found = find_outliers(readings, noise, GROSS).lone() if noise.outlier_share else None
+    if found is not None and len(found.places):
+        warn(
+            f"y has outliers, such as {rows.targets[0, found.places[found.sizes.argmax()]]:.6g}, "
+            "which may get knots of their own. Pass loss='huber'."
+        )

@@ -1,5 +1,6 @@
 """Change points of many signals, as a scikit-learn transformer."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -12,13 +13,13 @@ from skdiffreg._core.interface.transformer import BlockSolver, RowTransformer
 from skdiffreg._core.noise.model import NoiseModel, load_noise, store_noise
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
-from skdiffreg.segmentation._inputs import make_model, read_series
+from skdiffreg.segmentation._inputs import make_model, read_series, review
 from skdiffreg.segmentation._partition.kernels.costs import LEVELS, LINES
 from skdiffreg.segmentation._partition.model import ChangeModel
 from skdiffreg.segmentation._partition.report import make_result
 from skdiffreg.segmentation._partition.scoring import description_length
-from skdiffreg.segmentation._partition.solve import Cuts, find_cuts, outliers_beside
-from skdiffreg.segmentation._results import SegmentResult
+from skdiffreg.segmentation._partition.seasonal import find_seasonal_cuts
+from skdiffreg.segmentation._partition.solve import Cuts, outliers_beside
 
 _SHARED = "edges", "intervals", "exact", "n_iter"  # What all rows take from the shared cuts.
 
@@ -42,6 +43,8 @@ class Segmenter(RowTransformer):
         The penalty of a change, in the units of the cost. Higher gives fewer changes.
     min_length : int, optional
         The fewest known samples in a piece. By default it is the order.
+    period, harmonics
+        A season that is added to the pieces; see `segment`. Each row has its own.
     noise : {"correlated", "white"} or NoiseModel, default="correlated"
         The noise that the automatic penalty, the intervals and `score` allow for.
     robust : bool or "auto", default="auto"
@@ -110,6 +113,8 @@ class Segmenter(RowTransformer):
         loss: str = "auto",
         penalty: float | None = None,
         min_length: int | None = None,
+        period: Any = None,
+        harmonics: int | Sequence[int] | Literal["auto"] = "auto",
         noise: str | NoiseModel = "correlated",
         robust: bool | Literal["auto"] = "auto",
         shared_knots: bool = False,
@@ -124,6 +129,8 @@ class Segmenter(RowTransformer):
         self.loss = loss
         self.penalty = penalty
         self.min_length = min_length
+        self.period = period
+        self.harmonics = harmonics
         self.noise = noise
         self.robust = robust
         self.shared_knots = shared_knots
@@ -138,7 +145,11 @@ class Segmenter(RowTransformer):
         model = self._model()
         self.shared_knots_, self._shared_ = None, None
         if check_flag(self.shared_knots, "shared_knots"):
-            cuts = find_cuts(model, read_series(rows.T, None, model))
+            if self.period is not None:
+                raise ValueError(
+                    "shared_knots does not go with period. Call segment on X.T instead."
+                )
+            cuts = find_seasonal_cuts(model, read_series(rows.T, None, model))
             self.shared_knots_ = cuts.series.to_caller(cuts.edges[1:-1])
             self._shared_ = {name: getattr(cuts, name) for name in _SHARED}
             self._shared_ |= {"order": cuts.cost.order, "n_rows": len(rows)}
@@ -150,6 +161,7 @@ class Segmenter(RowTransformer):
 
     def _model(self) -> ChangeModel:
         model = make_model(self.n_features_in_, self.get_params(deep=False))
+        model = replace(model, clock=self._table_clock or model.clock)
         if hasattr(self, "_finds_counts_"):
             return model
         return replace(model, finds_counts=False, weighs_as_stored=True)
@@ -176,8 +188,10 @@ class Segmenter(RowTransformer):
 
 
 def _solve_rows(model: ChangeModel, shared: dict[str, Any] | None, rows: Floats, run: Run) -> Batch:
-    results = [_solve_row(model, shared, row) for row in rows]
-    batch = Batch.of(results)
+    found = [_cut_row(model, shared, row) for row in rows]
+    own = model if shared is None else replace(model, penalty=None)
+    results = [make_result(own, *pair) for pair in zip(found, rows, strict=True)]
+    batch = replace(Batch.of(results), advice=next(filter(None, map(review, found)), None))
     for name in ("intervals", "outliers"):
         batch.diagnostics[name] = [getattr(result, name) for result in results]
     batch.diagnostics["_noises"] = [store_noise(result.noise) for result in results]  # type: ignore[arg-type]
@@ -186,13 +200,12 @@ def _solve_rows(model: ChangeModel, shared: dict[str, Any] | None, rows: Floats,
     return batch
 
 
-def _solve_row(model: ChangeModel, shared: dict[str, Any] | None, row: Floats) -> SegmentResult:
+def _cut_row(model: ChangeModel, shared: dict[str, Any] | None, row: Floats) -> Cuts:
     series = read_series(row, None, model)
     if shared is None:
-        return make_result(model, find_cuts(model, series), row)
+        return find_seasonal_cuts(model, series)
     outliers = np.zeros(series.values.shape, bool)
     if model.robust:
         outliers = outliers_beside(model, series, shared["edges"], shared["order"])
     cost, fields = (LEVELS, LINES)[shared["order"] - 1], {name: shared[name] for name in _SHARED}
-    cuts = Cuts(series=series, cost=cost, outliers=outliers, **fields)
-    return make_result(replace(model, penalty=None), cuts, row)
+    return Cuts(series=series, cost=cost, outliers=outliers, **fields)

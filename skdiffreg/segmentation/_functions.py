@@ -1,18 +1,16 @@
 """Change points of one series."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from skdiffreg._core.input.positions import positions_of
+from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.model import NoiseModel
-from skdiffreg.segmentation._inputs import (
-    check_series,
-    make_model,
-    read_series,
-    warn_of_common_outliers,
-)
+from skdiffreg.segmentation._inputs import check_series, make_model, read_series, review
 from skdiffreg.segmentation._partition.report import make_result
-from skdiffreg.segmentation._partition.solve import find_cuts
+from skdiffreg.segmentation._partition.seasonal import find_seasonal_cuts
 from skdiffreg.segmentation._results import SegmentResult
 
 
@@ -24,6 +22,8 @@ def segment(
     loss: str = "auto",
     penalty: float | None = None,
     min_length: int | None = None,
+    period: Any = None,
+    harmonics: int | Sequence[int] | Literal["auto"] = "auto",
     noise: str | NoiseModel = "correlated",
     robust: bool | Literal["auto"] = "auto",
     weights: ArrayLike | None = None,
@@ -53,6 +53,9 @@ def segment(
     min_length : int, optional
         The fewest known samples in a piece; ties count once. By default, as many as it has
         parameters.
+    period, harmonics
+        A season that is added to the pieces, as for `denoise`. The changes are then not proved.
+        Without ``period``, the default call warns of a plain cycle, and does not trace it.
     noise : {"correlated", "white"} or NoiseModel, default="correlated"
         The noise that the automatic penalty and the intervals allow for. ``"white"`` finds
         weaker changes, but takes any slow swing for some.
@@ -63,6 +66,7 @@ def segment(
         The inverse variance of each sample, up to a factor; 0 leaves it out.
     positions : array-like of shape (n,), optional
         Where the samples lie: numbers or dates, in any order, with ties allowed.
+        ``"index"`` reads them from a pandas Series or DataFrame.
     solver : {"fast", "dense"}, default="fast"
         ``"fast"`` takes about linear time: where a proof would take longer, it thins the
         candidates and reports ``exact=False``. ``"dense"`` is the reference, the plain quadratic
@@ -90,8 +94,9 @@ def segment(
     >>> segment(data, penalty=10).knots.tolist()
     [20, 21, 50, 100]
     """
-    arguments, values = dict(locals()), check_series(data)
+    arguments, values = dict(locals(), positions=positions_of(data, positions)), check_series(data)
     model = make_model(len(values), arguments)
-    result = make_result(model, find_cuts(model, read_series(values, weights, model)), values)
-    warn_of_common_outliers(result.outliers)
-    return result
+    cuts = find_seasonal_cuts(model, read_series(values, weights, model))
+    if advice := review(cuts):
+        warn(advice)
+    return make_result(model, cuts, values)

@@ -18,7 +18,7 @@ from skdiffreg._core.input.parameters import (
 from skdiffreg._core.input.positions import make_grid
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.fitting import check_noise
-from skdiffreg._core.typing import Floats, Mask
+from skdiffreg._core.typing import Floats
 from skdiffreg.segmentation._partition.kernels.costs import (
     COSTS,
     LEVELS,
@@ -28,6 +28,7 @@ from skdiffreg.segmentation._partition.kernels.costs import (
 )
 from skdiffreg.segmentation._partition.model import ChangeModel
 from skdiffreg.segmentation._partition.series import Series, make_series
+from skdiffreg.segmentation._partition.solve import Cuts
 
 MAX_DENSE_SAMPLES = 5_000
 _COMMON_SHARE = 0.1
@@ -52,13 +53,15 @@ def check_series(data: Any) -> Floats:
     return values
 
 
-def warn_of_common_outliers(outliers: Mask) -> None:
-    """Report a fit that leaves out so much that it no longer describes the data."""
+def review(cuts: Cuts) -> str | None:
+    """Return a warning about a cycle, or about a fit that leaves out too much of the data."""
+    outliers = cuts.outliers
     if np.count_nonzero(outliers) > max(_COMMON_SHARE * outliers.size, _FEW_SAMPLES):
-        warn(
+        return (
             f"{outliers.mean():.0%} of the samples were set aside as outliers, so the levels are "
             "not the data's means. If those samples belong to it, pass robust=False."
         )
+    return cuts.advice
 
 
 def read_series(data: Floats, weights: Any, model: ChangeModel) -> Series:
@@ -90,6 +93,11 @@ def make_model(n_samples: int, arguments: Mapping[str, Any]) -> ChangeModel:
         )
     automatic, robust = count is None and penalty is None, arguments["robust"]
     costs = _check_costs(arguments["loss"], arguments["order"], automatic=automatic)
+    if arguments["period"] is not None and costs[0].loss.has_link:
+        raise ValueError(
+            f"period adds a season to the levels, which loss={costs[0].name!r} cannot take. Pass "
+            "loss='squared', or use denoise for a smooth trend of the rate."
+        )
     if isinstance(robust, str) and robust != "auto":
         raise ValueError(f"robust must be True, False or 'auto', got {robust!r}.")
     if isinstance(robust, str):  # Far values are what a change of variance looks like.
@@ -104,6 +112,8 @@ def make_model(n_samples: int, arguments: Mapping[str, Any]) -> ChangeModel:
         finds_counts=automatic and arguments["loss"] == "auto" and costs[0].order == 1,
         min_length=None if length is None else check_integer(length, "min_length", 1),
         noise=check_noise(arguments["noise"]),
+        period=arguments["period"],
+        harmonics=arguments["harmonics"],
         robust=check_flag(robust, "robust"),
         dense=dense,
         positions=arguments["positions"],

@@ -23,6 +23,8 @@ class SegmentResult(SplineResult):
         The cost of a piece, as given or as chosen.
     exact : bool
         Whether the knots are proved to be optimal for the penalty or the count.
+    trend, season, period
+        As for `DenoiseResult`. The pieces, the table and the spline are the trend's.
     intervals : ndarray of int, of shape (n_knots, 2)
         The first and the last sample, inclusive, that each knot may be, at 95%. They take the
         other knots as given.

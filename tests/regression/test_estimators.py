@@ -1,6 +1,5 @@
 """The regressors as scikit-learn users meet them."""
 
-import datetime
 import pickle
 
 import numpy as np
@@ -16,7 +15,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from sklearn.utils import estimator_checks
 
-from skdiffreg import FreeKnotRegressor, TrendFilterRegressor, compare_solvers
+from skdiffreg import (
+    FreeKnotRegressor,
+    TrendFilterClassifier,
+    TrendFilterRegressor,
+    compare_solvers,
+)
 from skdiffreg.plotting import FitDisplay
 from tests.contract import is_plain
 
@@ -31,7 +35,9 @@ each_regressor = pytest.mark.parametrize(
 each_width = pytest.mark.parametrize("width", [1, 2])
 
 
-@estimator_checks.parametrize_with_checks([TrendFilterRegressor(), FreeKnotRegressor()])
+@estimator_checks.parametrize_with_checks(
+    [TrendFilterRegressor(), FreeKnotRegressor(), TrendFilterClassifier()]
+)
 def test_common_checks(estimator, check):
     check(estimator)
 
@@ -83,7 +89,8 @@ def test_dates_are_a_feature(regressor, width, form):
     }[form]
     fitted, plain = clone(regressor).fit(given, Y), clone(regressor).fit(X[:, :width], Y)
     assert_allclose(fitted.predict(given), plain.predict(X[:, :width]))
-    since = (fitted.knots_[0] - np.datetime64("2024-03-01")) / np.timedelta64(1, "D")
+    first = np.datetime64("2024-03-01T09" if form == "zoned" else "2024-03-01")  # Local time.
+    since = (fitted.knots_[0] - first) / np.timedelta64(1, "D")
     assert_allclose(since, plain.knots_[0], atol=0.5 if form == "objects" else 1e-6)
     with pytest.raises(ValueError, match="made on dates"):
         fitted.predict(X[:, :width] if form == "objects" else table.assign(day=1.0))
@@ -160,10 +167,9 @@ def test_the_display_shows_a_curve_among_its_partial_residuals(regressor):
 @pytest.mark.parametrize(
     ("features", "y", "message"),
     [
-        (pd.DataFrame({"age": [1, None, 3]}), [1, 2, 3], "column 'age', contains NaN"),
+        (pd.DataFrame({"age": [1, np.inf, 3]}), [1, 2, 3], "column 'age', contains infinity"),
         ([[1], [2], [3]], [1, None, 3], "y contains NaN"),
-        ([[datetime.date(2024, 1, 1)], [None]], [1, 2], "a missing date"),
-        ([[1, "a"], [2, "b"]], [1, 2], "column 1, contains text"),
+        ([[k, f"id{k}"] for k in range(12)], range(12), "column 1, has a different value in each"),
         ([1, 2, 3], [1, 2, 3], "Reshape your data"),
         ([[1], [2], [3]], [1, 2], "y has 2 values, but X has 3 rows"),
     ],

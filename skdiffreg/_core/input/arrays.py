@@ -123,22 +123,37 @@ def check_weights(weights: Any, values: Floats) -> Floats | None:
 
 def _unwrap(data: Any, name: str) -> tuple[np.ndarray, Mask | None]:
     """Return the entries of a container and, if it has one, its mask."""
+    data = data.compute() if hasattr(data, "dask") else data
     library = type(data).__module__.partition(".")[0]
     if library in ("pandas", "polars") and hasattr(data, "shape") and hasattr(data, "to_numpy"):
         return _from_frame(data, name, library), None
-    nested = isinstance(data, list | tuple)
     try:
-        # np.asarray would drop the masks of a list's items.
-        if nested and _holds_masks(data):
-            data = np.ma.stack([_masked(item) for item in data])
-        if isinstance(data, np.ma.MaskedArray):
-            return np.asarray(data.data), np.ma.getmaskarray(data)
-        return np.asarray(data), None
+        array = as_masked(data)
+        if isinstance(array, np.ma.MaskedArray):
+            return np.asarray(array.data), np.ma.getmaskarray(array)
+        return array, None
     except ValueError as error:
         raise ValueError(
             f"{name} has rows of different lengths. Pad the short ones with NaN, or pass them "
             "one at a time."
         ) from error
+
+
+def as_masked(data: Any) -> np.ndarray:
+    """Convert to an array, which is masked if the data or its items are."""
+    data = data.compute() if hasattr(data, "dask") else data
+    if isinstance(data, list | tuple) and _holds_masks(data):  # np.asarray would drop them.
+        return np.ma.stack([_masked(item) for item in data])
+    return data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
+
+
+def is_single(table: Any) -> bool:
+    """Tell whether all of an array or a table is float32."""
+    kinds = table.schema.types if hasattr(table, "column_names") else getattr(table, "dtypes", None)
+    return all(
+        str(kind).lower() in ("float32", "float")
+        for kind in ([table.dtype] if kinds is None else kinds)
+    )
 
 
 def _holds_masks(items: list | tuple) -> bool:
@@ -171,7 +186,9 @@ def _from_frame(frame: Any, name: str, library: str) -> np.ndarray:
     if dtypes and all(dtype.kind in "biuf" for dtype in dtypes):
         single = all(dtype.kind == "f" and dtype.itemsize == 4 for dtype in dtypes)
         return frame.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
-    return frame.to_numpy()
+    # A frame's common type would turn the gaps of an integer category into numbers.
+    has_categories = any(str(dtype) == "category" for dtype in dtypes)
+    return (frame.astype(object) if has_categories else frame).to_numpy()
 
 
 def _refuse_non_numbers(array: np.ndarray, name: str, batch: bool) -> None:

@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 
 from skdiffreg._core.input.arrays import as_floats
+from skdiffreg._core.input.zones import utc_offsets, zone_of
 from skdiffreg._core.typing import Floats
 
 _KINDS = {"M": "dates", "m": "durations"}
+_DAY, _YEAR = 86_400.0, 365.2425 * 86_400
+DURATIONS = {"hour": _DAY / 24, "day": _DAY, "week": 7 * _DAY, "year": _YEAR}  # In seconds.
+_NAMED = {"second": 1.0, "minute": 60.0, "month": _YEAR / 12} | DURATIONS
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,39 @@ class Clock:
 
     origin: Any
     ticks_per_step: float
+    zone: str | None = None  # "" for dates without one; None if the fit is older than this field.
+
+    @property
+    def has_time(self) -> bool:
+        """Whether the positions are dates or durations, and not huge integers."""
+        return self.origin.dtype.kind in _KINDS
+
+    @property
+    def step_seconds(self) -> float:
+        """The length of a step."""
+        return self.ticks_per_step * _tick_seconds(self.origin.dtype)
+
+    @property
+    def calendar_step(self) -> float:
+        """The mean length of a step: that of its months, if it is a whole number of them."""
+        months = self.step_seconds / _NAMED["month"] if self.has_time else 0.0
+        is_whole = round(months) > 0 and abs(months - round(months)) < 0.04
+        return round(months) / months if is_whole else 1.0
+
+    def is_calendar_period(self, period: float) -> bool:
+        """Tell whether so many steps are whole days in a zone, and so follow its local clock."""
+        days = period * self.step_seconds / _DAY if self.zone else 0.5
+        return abs(days - round(days)) < 1e-6
+
+    def local(self, counts: Floats) -> Floats:
+        """Shift counted positions to where the local clock has them."""
+        start = float(self.origin.astype(np.int64)) * _tick_seconds(self.origin.dtype)
+        offsets = utc_offsets(start + counts * self.step_seconds, self.zone or "UTC")
+        return counts + offsets / self.step_seconds
+
+    def stored(self) -> tuple[Any, ...]:
+        """Return the fields as plain data, for a fitted estimator to keep."""
+        return self.origin, self.ticks_per_step, self.zone
 
     def count(self, positions: Any, name: str = "positions") -> Floats:
         """Return how many steps each of ``positions`` lies past the origin."""
@@ -32,12 +69,23 @@ class Clock:
                 f"The fit was made on {_KINDS[kind]}, but {name} holds something else. "
                 f"Pass {_KINDS[kind]} here too."
             )
+        if (
+            self.zone is not None
+            and bool(self.zone) != bool(zone_of(positions))
+            and not np.isnat(times).all()
+        ):
+            had, has = ("with", "none") if self.zone else ("without", "one")
+            raise ValueError(
+                f"The fit was made on dates {had} a time zone, but {name} has {has}. Give both a "
+                "zone, as by tz_localize, or neither."
+            )
         whole, part = self._split(times, name)
         ticks = _ticks_between(self.origin.astype(np.int64), whole.astype(np.int64)) + part
         return np.where(np.isnat(times), np.nan, ticks / self.ticks_per_step)
 
     def positions_at(self, counts: Floats) -> np.ndarray:
-        """Undo `count`, to the nearest tick."""
+        """Undo `count`, to the nearest tick. Dates with a zone are those of its local clock."""
+        counts = self.local(np.asarray(counts)) if self.zone else counts
         ticks = np.round(np.asarray(counts) * self.ticks_per_step)
         half = (ticks // 2).astype(np.int64)  # The whole may not fit a signed integer.
         start = self.origin.astype(np.int64)
@@ -48,6 +96,7 @@ class Clock:
         dtype = self.origin.dtype
         if times.dtype == dtype:
             return times, 0.0
+        times = np.where(np.isnat(times), self.origin.astype(times.dtype), times)
         try:
             whole = times.astype(dtype, casting="same_kind")
             after = (whole.astype(np.int64) + 1).astype(dtype)
@@ -78,7 +127,7 @@ def make_clock(positions: Any) -> Clock | None:
         return Clock(numbers.min(), 1.0) if huge else None
     distinct = np.unique(times)
     steps = _ticks_between(distinct[:-1].astype(np.int64), distinct[1:].astype(np.int64))
-    return Clock(distinct[0], float(np.median(steps)) if len(steps) else 1.0)
+    return Clock(distinct[0], float(np.median(steps)) if len(steps) else 1.0, zone_of(positions))
 
 
 def count_positions(positions: Any, clock: Clock | None, name: str = "positions") -> Floats:
@@ -91,6 +140,35 @@ def count_positions(positions: Any, clock: Clock | None, name: str = "positions"
             "or give the fit the dates as its positions."
         )
     return as_floats(positions, name).astype(np.float64, copy=False)
+
+
+def count_duration(duration: Any, clock: Clock | None, name: str) -> float:
+    """Return the length of a named unit of time, or of a timedelta, in a clock's steps."""
+    if isinstance(duration, str) and duration in _NAMED:
+        seconds = _NAMED[duration]
+    elif isinstance(duration, datetime.timedelta | np.timedelta64):
+        ticks = np.asarray(_as_time(duration, name), "timedelta64")
+        seconds = float(ticks.astype(np.int64)) * _tick_seconds(ticks.dtype)
+    else:
+        units = ", ".join(map(repr, sorted(_NAMED, key=_NAMED.__getitem__)))
+        raise ValueError(
+            f"{name} must be a number, a timedelta or one of {units}, got {duration!r}."
+        )
+    if clock is None or not clock.has_time:
+        raise ValueError(
+            f"{name} is the duration {duration!r}, but the positions are no dates. Pass dates as "
+            f"positions, or give {name} as a number."
+        )
+    if not seconds > 0:
+        raise ValueError(f"{name} must be a positive duration, got {duration!r}.")
+    return seconds / clock.step_seconds
+
+
+def _tick_seconds(dtype: np.dtype) -> float:
+    unit, count = np.datetime_data(dtype)
+    if unit in "YM":
+        return count * (_YEAR if unit == "Y" else _YEAR / 12)
+    return float(np.timedelta64(count, unit) / np.timedelta64(1, "s"))  # type: ignore[call-overload]
 
 
 def _ticks_between(start: Any, end: Any) -> Floats:
@@ -113,7 +191,8 @@ def as_times(positions: Any, name: str = "positions") -> np.ndarray | None:
     """Return dates or durations as NumPy's own, and None for anything else."""
     if getattr(getattr(positions, "dtype", None), "is_numeric", bool)():
         return None  # Polars cannot hand every integer type to NumPy.
-    array = np.asarray(positions)
+    in_utc = getattr(getattr(positions, "dtype", None), "tz", None) and positions.dtype.base
+    array = np.asarray(positions, in_utc)  # Without the type, pandas makes objects.
     if array.dtype.kind in "Mm":
         if np.ma.is_masked(positions):
             return np.where(positions.mask, np.array("NaT", array.dtype), array)

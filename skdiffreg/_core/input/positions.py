@@ -79,3 +79,15 @@ def make_grid(positions: Any, n_samples: int) -> Grid | None:
     if np.array_equal(nodes[inverse], np.arange(n_samples)):
         return None
     return Grid(nodes, inverse, first)
+
+
+def positions_of(data: Any, positions: Any) -> Any:
+    """Return ``positions``, or for ``"index"`` the index of a pandas Series or table."""
+    if not (isinstance(positions, str) and positions == "index"):
+        return positions
+    if not hasattr(data, "iloc"):
+        raise ValueError(
+            f"positions='index' reads the index of a pandas Series or DataFrame, but the data is "
+            f"a {type(data).__name__}. Pass one of those, or the positions themselves."
+        )
+    return data.index

@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.utils.validation import validate_data
 
 from skdiffreg._core.input.arrays import as_floats, check_values
-from skdiffreg._core.input.clock import Clock, as_times, count_positions, make_clock
+from skdiffreg._core.input.clock import Clock, count_positions, make_clock
 from skdiffreg._core.input.positions import make_grid
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.running.parallel import make_run, map_tasks, progress_bar
@@ -41,7 +41,7 @@ def fit_columns(estimator: Any, X: Any) -> Batch:
     signals = _check_table(estimator, X, reset=True)
     if reads_index(estimator):
         clock = make_clock(_index(X))
-        estimator._clock_ = None if clock is None else (clock.origin, clock.ticks_per_step)
+        estimator._clock_ = clock and clock.stored()
     groups = _make_groups(estimator, X, signals)
     batches = map_groups(estimator, groups, lambda group: group.estimator._fit(group.rows))
     if len({math.prod(shape) for shape in groups[0].estimator._row_shapes()}) > 1:
@@ -131,14 +131,14 @@ def _index(X: Any) -> Any:
             f"positions='index' reads the index of a pandas DataFrame, but X is a "
             f"{type(X).__name__}. Pass a DataFrame, or the positions themselves."
         )
-    index = X.index if (times := as_times(X.index)) is None else times
-    make_grid(index, len(index))
-    return index
+    make_grid(X.index, len(X.index))
+    return X.index
 
 
 def _make_groups(estimator: Any, X: Any, signals: Floats) -> list[Group]:
     """Pair the signals with unfitted estimators that take rows."""
     params = estimator.get_params(deep=False) | {"axis": 1}
+    clock = None
     if reads_index(estimator):
         # The clock of `fit` counts every table, so that beta keeps its unit.
         clock = None if estimator._clock_ is None else Clock(*estimator._clock_)
@@ -149,7 +149,7 @@ def _make_groups(estimator: Any, X: Any, signals: Floats) -> list[Group]:
     blocks = [signals] if together else np.split(signals, len(signals))
     groups = [Group(type(estimator)(**params), np.ascontiguousarray(rows)) for rows in blocks]
     for first, group in enumerate(groups):
-        group.estimator._first_column = first
+        group.estimator._first_column, group.estimator._table_clock = first, clock
     return groups
 
 
@@ -164,4 +164,6 @@ def _public_attributes(states: list[dict[str, Any]], diagnostics: dict[str, Any]
 
 def _gather(values: Collection[Any]) -> Any:
     """Return an array of each column's value; what is no single value belongs to all of them."""
+    if all(isinstance(value, tuple) for value in values):
+        return list(values)
     return np.array(values) if all(map(np.isscalar, values)) else next(iter(values))

@@ -1,6 +1,7 @@
 """What solvers hand back: one result to a function's caller, a batch to an estimator."""
 
 import copy
+import numbers
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
@@ -10,8 +11,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.interpolate import PPoly
 
-from skdiffreg._core.input.clock import Clock, count_positions
+from skdiffreg._core.input.clock import Clock, count_duration, count_positions
+from skdiffreg._core.input.parameters import check_integer, check_number
 from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.seasons.waves import Season
 from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices, Mask
 
@@ -23,7 +26,7 @@ class Summary:
 
     def __repr__(self) -> str:
         names = [name for name in vars(self) if not name.startswith("_")]
-        shown = [f"{name}={_brief(v)}" for name in names if (v := getattr(self, name)) is not None]
+        shown = [f"{name}={_brief(v)}" for name in names if _is_set(v := getattr(self, name))]
         # Lines break between fields only.
         text = ", ".join(entry.replace(" ", "\0") for entry in shown)
         lines = textwrap.wrap(
@@ -34,6 +37,10 @@ class Summary:
             break_on_hyphens=False,
         )
         return "\n".join(lines).replace("\0", " ")
+
+
+def _is_set(value: Any) -> bool:
+    return value is not None and not (isinstance(value, tuple) and not value)
 
 
 def _brief(value: Any) -> str:
@@ -69,17 +76,35 @@ class Result(Summary):
 class SplineResult(Result):
     """The result of a signal that is a piecewise polynomial, and so has values anywhere."""
 
+    period: tuple[float, ...] = ()
     _pieces: Pieces | None = None
     _clock: Clock | None = None
+    _trend: Floats | None = None
+    _season: tuple[Any, ...] = ()  # The fields of a `Season`, and then its coefficients.
 
-    def at(self, positions: Any) -> Floats:
-        """Evaluate the fit anywhere. Beyond the data, the outer pieces go on.
+    @property
+    def trend(self) -> Floats:
+        """The values without the season."""
+        return self.values if self._trend is None else self._trend
+
+    @property
+    def season(self) -> Floats:
+        """What the season adds to the trend; with a link, the factor on the rate or the odds."""
+        return self.values - self.trend
+
+    def at(self, positions: Any, derivative: int = 0, per: Any = None) -> Floats:
+        """Evaluate the fit or its slope anywhere. Beyond the data, the outer pieces go on.
 
         Parameters
         ----------
         positions : array-like
             Where: as the signal's ``positions`` were given, dates included, or else as sample
             indices.
+        derivative : int, default=0
+            1 gives the slope, and 2 the curvature.
+        per : str or timedelta, optional
+            For dates, the unit of time of a derivative, such as ``"day"`` or ``"year"``. By
+            default it is their median step.
 
         Returns
         -------
@@ -88,12 +113,17 @@ class SplineResult(Result):
 
         Examples
         --------
+        >>> import numpy as np
         >>> from skdiffreg import denoise
         >>> denoise([1, 3, 5, 9], positions=[0, 1, 2, 4], beta=1).at([3, 10]).round(6)
         array([ 7., 21.])
+        >>> weeks = np.arange("2024-01-01", "2024-01-29", 7, dtype="datetime64[D]")
+        >>> denoise([0, 14, 28, 42], positions=weeks, beta=1).at(weeks[:1], 1, per="day").round(6)
+        array([2.])
         """
-        heights = self.to_spline()(count_positions(positions, self._clock))
-        return self._from_spline(heights).astype(self.values.dtype)
+        unit = self._unit_of_derivative(derivative, per)
+        values = self._evaluate(count_positions(positions, self._clock), derivative)
+        return (values * unit).astype(self.values.dtype)
 
     def to_spline(self) -> PPoly:
         """Convert to a SciPy spline, to differentiate, integrate or find roots.
@@ -118,14 +148,30 @@ class SplineResult(Result):
         pieces = self._find_pieces()
         if not np.isfinite(pieces.coefficients).all():
             raise ValueError("The spline's coefficients overflow. Rescale the data or positions.")
-        return copy.deepcopy(pieces).to_ppoly()
+        return copy.deepcopy(pieces).to_ppoly(is_dated=bool(self._clock and self._clock.has_time))
 
     def _find_pieces(self) -> Pieces:
         assert self._pieces is not None
         return self._pieces
 
-    def _from_spline(self, heights: Floats) -> Floats:
-        """Turn values of the spline into values of the fit."""
+    def _unit_of_derivative(self, derivative: Any, per: Any) -> float:
+        """Check the two arguments; return what turns a derivative by steps into one ``per``."""
+        order = check_integer(derivative, "derivative")
+        if per is not None and not order:
+            raise ValueError("per is the unit of a derivative. Pass derivative=1 too.")
+        if per is None or (isinstance(per, numbers.Real) and not isinstance(per, np.timedelta64)):
+            return (1.0 if per is None else check_number(per, "per", positive=True)) ** order
+        return count_duration(per, self._clock, "per") ** order
+
+    def _evaluate(self, x: Floats, derivative: int = 0, component: str = "values") -> Floats:
+        """Return a derivative of the trend, or of the trend plus the season, at counted places."""
+        heights = self.to_spline()(x, derivative)
+        if self._season and component == "values":
+            season, coefficients = Season(*self._season[:2]), self._season[2]
+            columns = [
+                season.evaluate(c, x, self._clock, derivative) for c in np.atleast_2d(coefficients)
+            ]
+            heights += np.stack(columns, axis=-1).reshape(heights.shape)
         return heights
 
 
@@ -141,6 +187,9 @@ class Batch:
     n_iter: Indices
     converged: Mask
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    outputs: Floats | None = None  # What `transform` gives, if not the values.
+    trends: Floats | None = None  # The values without their season, if there is one.
+    advice: str | None = None  # A warning about some row.
 
     @classmethod
     def of(cls, results: Sequence[Result]) -> "Batch":
@@ -155,6 +204,9 @@ class Batch:
             n_iter=np.array([r.n_iter for r in results]),
             converged=np.array([r.converged for r in results]),
             diagnostics=diagnostics,
+            trends=np.array([vars(r)["_trend"] for r in results])
+            if all(getattr(r, "period", ()) for r in results)
+            else None,
         )
 
     @classmethod
@@ -168,6 +220,8 @@ class Batch:
                 name: _join([batch.diagnostics[name] for batch in batches])
                 for name in batches[0].diagnostics
             },
+            outputs=None if batches[0].outputs is None else _join([b.outputs for b in batches]),
+            advice=next((batch.advice for batch in batches if batch.advice), None),
         )
 
 

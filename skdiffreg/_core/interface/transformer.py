@@ -16,7 +16,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skdiffreg._core.input.arrays import as_floats, check_values
-from skdiffreg._core.input.clock import as_times
+from skdiffreg._core.input.clock import Clock, as_times
 from skdiffreg._core.input.parameters import check_integer
 from skdiffreg._core.interface.columns import (
     Group,
@@ -71,6 +71,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     _count_parameter: ClassVar[str | None] = None  # What is learned for one length only.
 
     _first_column: int | None = None  # Set in a copy that serves some columns of a table.
+    _table_clock: Clock | None = None  # In such a copy, what counted the table's index.
 
     n_features_in_: int
     axis: int
@@ -99,7 +100,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     def _output(self, batch: Batch) -> Any:
         """Return what `transform` gives for solved rows."""
-        return batch.values
+        return batch.values if batch.outputs is None else batch.outputs
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
         """Learn what is ``"auto"``, then solve the rows and keep their diagnostics.
@@ -137,7 +138,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
             What `transform` returns.
         """
         batch = self._fit(X)
-        return self._output(batch) if self.axis == 1 else batch.values.T
+        return self._output(batch) if self.axis == 1 else RowTransformer._output(self, batch).T
 
     def transform(self, X: ArrayLike) -> Any:
         """Restore each row on its own, with the parameters that `fit` settled.
@@ -195,7 +196,8 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     @along_axis
     def _restore(self, X: ArrayLike) -> Floats:
-        return self._solve(self._check_rows(X, reset=False), diagnostics=False).values
+        batch = self._solve(self._check_rows(X, reset=False), diagnostics=False)
+        return RowTransformer._output(self, batch)
 
     def _fit(self, X: ArrayLike) -> Batch:
         self._forget()  # A fit that fails half-way must not leave an earlier one behind.
@@ -228,6 +230,8 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         run = make_run(self.n_jobs, self.verbose, diagnostics=diagnostics)
         batch = Batch.join(map_blocks(solver or self._block_solver(), rows, run))
         # Warn here: a warning raised on a worker process would never reach the user.
+        if batch.advice:
+            warn(batch.advice)
         if not batch.converged.all():
             short = np.flatnonzero(~batch.converged)
             where = f"{len(short)} of {len(rows)} rows, first on row {short[0]}"

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from skdiffreg._core.input.arrays import check_array, check_signal_or_image, check_weights
 from skdiffreg._core.input.images import check_image_axes, check_image_weights, is_signal
-from skdiffreg._core.input.positions import make_grid
+from skdiffreg._core.input.positions import make_grid, positions_of
 from skdiffreg._core.noise.fitting import settle_noise
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.noise.readings import Readings
@@ -56,6 +56,7 @@ def estimate_noise(
     >>> np.sqrt(estimate_noise(data).variance([10, 80])).round(1).tolist()
     [0.5, 4.0]
     """
+    positions = positions_of(data, positions)
     values, grid, channel = check_signal_or_image(data), None, None
     if is_signal(values, positions, channel_axis):
         grid, checked = make_grid(positions, len(values)), check_weights(weights, values)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skdiffreg._core.input.parameters import check_noise_std
+from skdiffreg._core.noise.autoregression import lag_one
 from skdiffreg._core.noise.contrasts import (
     Contrasts,
     block_contrasts,
@@ -15,7 +16,13 @@ from skdiffreg._core.noise.contrasts import (
     robust_std,
     signal_contrasts,
 )
-from skdiffreg._core.noise.model import NoiseModel, VarianceFunction, variance_map
+from skdiffreg._core.noise.model import (
+    NoiseModel,
+    VarianceFunction,
+    relative_variance,
+    variance_map,
+    with_residual,
+)
 from skdiffreg._core.noise.outliers import GROSS, find_outliers
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.noise.rounding import find_family, find_limits, find_step, is_speckled
@@ -105,6 +112,25 @@ def fit_noise(
     return replace(model, std=found.std, family="normal", _spectrum=_nested(found.table))
 
 
+def residual_noise(
+    residuals: Floats, fit: Floats, n_parameters: float, *, correlated: bool
+) -> NoiseModel:
+    """Return the noise that a fit's residuals show. They are in order of time."""
+    some = np.s_[:: 1 + len(fit) // (4 * _POOLED_VALUES)]
+    std, variance = fit_variance_function(Contrasts(np.abs(residuals[some, None]), fit[some]))
+    model = NoiseModel(0.0, _variance=variance)
+    correlation = 0.0
+    if correlated:
+        correlation = lag_one(
+            residuals / np.sqrt(relative_variance(model, fit)), None, n_parameters
+        )
+    # A fit takes up more of correlated noise, whose slow swings it follows.
+    taken = n_parameters / len(fit) * (1 + correlation) / (1 - correlation)
+    return with_residual(
+        model, std / math.sqrt(max(1 - taken, 0.1 if not correlated else 0.5)), correlation
+    )
+
+
 def _pooled(examples: Sequence[Readings]) -> Sequence[Readings]:
     """Join evenly sampled signals end to end, and keep enough stretches of them for an estimate.
 
@@ -118,7 +144,7 @@ def _pooled(examples: Sequence[Readings]) -> Sequence[Readings]:
     values = np.concatenate([each.values.ravel() for each in examples])
     if size > 2 * _POOLED_VALUES:
         with np.errstate(over="ignore"):
-            largest = np.argmax(np.fmax(np.abs(np.diff(values)), 0))
+            largest = int(np.argmax(np.fmax(np.abs(np.diff(values)), 0)))
         starts = np.linspace(0, size - _STRETCH, _POOLED_VALUES // _STRETCH).astype(int)
         starts = np.append(starts, min(max(largest - _STRETCH // 2, 0), size - _STRETCH))
         values = values[np.unique(np.add.outer(starts, np.arange(_STRETCH)))]

@@ -159,6 +159,18 @@ class NoiseModel:
         return values + self.std * np.sqrt(self._variance(values)) * noise
 
 
+def draw_signals(noise: NoiseModel, clean: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Return draws of the noise around one clean signal, with one in each row."""
+    if noise.family != "normal" and is_white(noise):
+        return noise.sample(np.broadcast_to(clean, (count, len(clean))), rng) - clean
+    draws = rng.standard_normal((count, len(clean)))
+    if not is_white(noise):
+        scales = np.sqrt(power_spectrum(noise, (1, len(clean))))
+        draws = scipy.fft.idct(scales * draws, norm="ortho")
+    draws *= noise.std * np.sqrt(noise._variance(clean))
+    return draws
+
+
 def counting_noise(std: float) -> NoiseModel:
     """Return noise whose variance is ``std ** 2`` times the level."""
     return NoiseModel(std, _variance=VarianceFunction((1.0, 0.0), floor=0.0))

@@ -1,4 +1,4 @@
-"""The bounds that a solution keeps."""
+"""The bounds and the shapes that a solution keeps."""
 
 import math
 import numbers
@@ -8,6 +8,8 @@ import numpy as np
 
 Bounds = tuple[float, float]  # Infinite on a side that is open.
 UNBOUNDED = (-math.inf, math.inf)
+# For each shape, the order of the differences that keep one sign, and that sign.
+SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 
 
 def check_bounds(bounds: Any) -> Bounds | None:

@@ -40,6 +40,11 @@ class Loss(ABC):
         """Whether its slope is bounded, so that a far sample pulls the same from any distance."""
         return False
 
+    @property
+    def normal_offset(self) -> float:
+        """How many standard deviations above the mean of normal noise its fit lies."""
+        return 0.0
+
     @abstractmethod
     def excess(self, f: Floats, v: Floats, w: Weights = 1.0) -> Floats:
         """Return the loss above that of a perfect fit: half the deviance."""
@@ -63,6 +68,10 @@ class Loss(ABC):
     @abstractmethod
     def cvxpy(self, f: Floats, v: Any, w: Floats) -> Any:
         """Return the sum of the losses as an expression in ``v``, up to a constant."""
+
+    def repeated_cvxpy(self, f: Floats, v: Any, counts: Floats) -> Any:
+        """Return `cvxpy` for weights that count repetitions, and are no precisions."""
+        return self.cvxpy(f, v, counts)
 
     def gap(self, f: Floats, v: Floats, slope: Floats, w: Weights = 1.0) -> Floats:
         """Return ``excess + conjugate - slope * v``, a sample's share of a duality gap."""

@@ -83,6 +83,13 @@ class HuberLoss(ResidualLoss):
             return SQUARED.cvxpy(f, v, w)
         return cp.sum(cp.huber(cp.multiply(np.sqrt(w), v - f), self.delta)) / 2  # type: ignore[arg-type]
 
+    def repeated_cvxpy(self, f: Floats, v: Any, counts: Floats) -> Any:
+        import cvxpy as cp
+
+        if self.is_quadratic:
+            return SQUARED.cvxpy(f, v, counts)
+        return counts @ cp.huber(v - f, self.delta) / 2  # type: ignore[arg-type]
+
     def outliers(self, f: Floats, v: Floats, w: Floats | None) -> Mask:
         sizes = np.abs(f - v) * (1.0 if w is None else np.sqrt(w))
         return np.asarray(sizes > _OUTLIER_DELTAS * self.delta)
@@ -98,6 +105,10 @@ class QuantileLoss(ResidualLoss):
     @property
     def is_lipschitz(self) -> bool:
         return True
+
+    @property
+    def normal_offset(self) -> float:
+        return NormalDist().inv_cdf(self.quantile)
 
     def softness(self, w: Weights) -> Weights:
         return 0.0

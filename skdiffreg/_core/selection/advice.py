@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.contrasts import robust_std
+from skdiffreg._core.noise.contrasts import known_nodes, robust_std
 from skdiffreg._core.noise.model import NoiseModel, is_white
 from skdiffreg._core.noise.outliers import GROSS, find_outliers
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.noise.spectrum import looks_correlated
+from skdiffreg._core.seasons.detection import find_periods
 from skdiffreg._core.typing import Floats
 
 _HARMFUL_SHARE = 0.5  # Of the noise's energy, that outliers must add.
@@ -42,13 +43,30 @@ def warn_of_outliers(
     return False
 
 
-def warn_of_correlation(examples: Sequence[Readings], noise: NoiseModel) -> None:
-    """Report noise that is taken as white, and plainly is not."""
-    if is_white(noise) and noise.std and looks_correlated(examples, noise):
-        warn(
-            "The noise looks correlated, or the data is a random walk, so the fit will follow it. "
-            "Pass noise='correlated', unless that fine detail is wanted."
-        )
+def warn_of_correlation(
+    examples: Sequence[Readings], noise: NoiseModel, *, takes_period: bool = False
+) -> None:
+    """Report noise that is taken as white and plainly is not, or a season that looks like it."""
+    if not (is_white(noise) and noise.std and looks_correlated(examples, noise)):
+        return
+    if takes_period and examples[0].is_signal:
+        nodes = map(known_nodes, examples)
+        series = [(np.arange(float(len(f))) if x is None else x, f) for f, x, *_ in nodes]
+        if periods := find_periods(series, None):
+            warn(
+                f"{describe_cycle(periods)}, which the fit will follow. For the trend beside "
+                "it, pass period."
+            )
+            return
+    warn(
+        "The noise looks correlated, or the data is a random walk, so the fit will follow it. "
+        "Pass noise='correlated', unless that fine detail is wanted."
+    )
+
+
+def describe_cycle(periods: Sequence[float]) -> str:
+    """Start a warning about a season."""
+    return f"The data has a cycle of {' and '.join(f'{period:.4g}' for period in periods)} steps"
 
 
 def is_noiseless(examples: Sequence[Readings], noise: NoiseModel) -> bool:

@@ -89,15 +89,3 @@ def make_folds(weights: Floats, grid: Grid | None) -> list[Fold]:
 def schwarz_penalty(n_samples: float) -> float:
     """Return the penalty of one parameter, which is kept from vanishing on a few samples."""
     return math.log(max(n_samples, 8))
-
-
-def count_draws(X: Floats, weights: Floats) -> float:
-    """Count the draws of the noise in distinct rows, whose weights count repetitions.
-
-    Where one ``X`` has several ``y``, as counts and labels do, a repeat is a draw like any other.
-    Elsewhere it is a copy, which pulls the fit but is no further evidence for a knot.
-    """
-    if weights.max() <= 1:
-        return len(weights)
-    _, group, sizes = np.unique(X, axis=0, return_inverse=True, return_counts=True)
-    return float(np.where(sizes[group.ravel()] > 1, np.maximum(weights, 1), 1).sum())

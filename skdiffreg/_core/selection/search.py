@@ -4,7 +4,8 @@ A risk is summed over the data, in units of the noise's variance.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ def minimise(
     *,
     size: int | None = None,
     growth: float = _STEP_GROWTH,
+    halvings: int = _HALVINGS,
 ) -> Found:
     """Step downhill until the risk rises, bisect there, and average what is near the least.
 
@@ -71,7 +73,7 @@ def minimise(
             if not visit(place) < least + allowed:
                 break
             stride *= growth if size is None else 1
-    for _ in range(_HALVINGS if size else 2 * _HALVINGS):
+    for _ in range(2 * halvings if size is None else halvings):
         centre, sides = best(), _neighbours(sorted(risks), best())
         # The side that rises less is tried first, and may settle the matter.
         for side in sorted(sides, key=risks.__getitem__):
@@ -140,3 +142,18 @@ def stabilise(
     while best * ratio**2 <= high and change(best * ratio) * ratio**power < change(best):
         best *= ratio
     return best
+
+
+def most_stable(path: Iterable[tuple[float, Floats]]) -> tuple[float, float]:
+    """Return the parameter of a path around which the solution changes least, and the last but one.
+
+    The parameters fall in equal ratios. This is quasi-optimality in its global form: bias makes
+    the solution move at large parameters, and noise at small ones.
+    """
+    parameters, changes, window = [], [], deque[Floats](maxlen=3)
+    for parameter, solution in path:
+        parameters.append(parameter)
+        window.append(solution)
+        if len(window) > 1:
+            changes.append(norm(window[-1] - window[0]) / (len(window) - 1))
+    return float(parameters[np.argmin(changes)]), float(parameters[-2])

@@ -147,6 +147,11 @@ class PenalisedProblem:
         return self.loss.support[0] == 0
 
     @property
+    def is_quadratic(self) -> bool:
+        """Whether the misfit is a sum of squares."""
+        return self.loss.is_quadratic
+
+    @property
     def is_signal(self) -> bool:
         """Whether the unknowns have one axis."""
         return len(self.forward.shape) == 1

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from skdiffreg._core.running.parallel import Run, checkpoint, progress_bar
+from skdiffreg._core.running.parallel import Run, progress_bar
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._penalised.certificate import lower_bound, prove
@@ -15,7 +15,7 @@ from skdiffreg.deconvolution._penalised.problem import (
     PenalisedSolution,
     Proof,
 )
-from skdiffreg.deconvolution._penalised.solvers.interior_point import InteriorPoint
+from skdiffreg.deconvolution._penalised.solvers.interior_point import BlurSystem
 from skdiffreg.deconvolution._penalised.solvers.reference import solve_with_cvxpy
 from skdiffreg.deconvolution._penalised.solvers.splitting import Splitting
 
@@ -43,7 +43,7 @@ def solve(
     if (flat := _try_flat(problem, beta, min(tol, _EXACT))) is not None:
         return flat
     if problem.is_signal:
-        return _solve_signal(InteriorPoint(problem, beta), beta, tol, settings, run)
+        return _solve_signal(BlurSystem(problem, beta), beta, tol, settings, run)
     state = (
         start
         if start and np.array_equal(start.problem.misfit.data, problem.misfit.data)
@@ -84,22 +84,21 @@ def _try_flat(problem: PenalisedProblem, beta: float, tol: float) -> PenalisedSo
 
 
 def _solve_signal(
-    state: InteriorPoint, beta: float, tol: float, settings: Settings, run: Run
+    state: BlurSystem, beta: float, tol: float, settings: Settings, run: Run
 ) -> PenalisedSolution:
     problem, most = state.problem, settings.max_iter or _SIGNAL_STEPS
     # A step or two beyond the default settle the knots. Rounding allows more to short signals.
     aim = settings.tol or min(max(1e-16 * len(state.z) ** 2, 1e-12), 1e-8)
-    best, best_step = None, 0
+    method, best, best_step = state.start_method(beta), None, 0
     with progress_bar(run, None, "step") as bar:
         for n_iter in range(1, most + 1):
-            checkpoint()
-            stuck = not state.step() > 1e-8
+            stuck = not method.step() > 1e-8
             bar.update()
             # Beside a large penalty, the misfit still has to be right.
             size = problem.misfit.value(state.u) + 1e-6 * problem.penalty(state.z[None], beta)
-            if state.slackness > max(aim * size, 1e-25) and n_iter < most and not stuck:
+            if method.complementarity > max(aim * size, 1e-25) and n_iter < most and not stuck:
                 continue
-            z, multipliers = problem.clip(state.z[None]), state.multipliers()
+            z, multipliers = problem.clip(state.z[None]), state.multipliers(method)
             proof = prove(problem, beta, z, lower_bound(problem, beta, multipliers))
             found = _finish(problem, beta, z, multipliers, proof, tol, n_iter)
             if best is None or found.proof.gap < best.proof.gap:

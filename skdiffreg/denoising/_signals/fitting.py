@@ -9,12 +9,15 @@ from typing import Any, Self
 import numpy as np
 
 from skdiffreg._core.input.arrays import check_weights
+from skdiffreg._core.input.clock import Clock
 from skdiffreg._core.input.positions import Grid
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.objective.losses import SQUARED
 from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.seasons.periods import report_periods
+from skdiffreg._core.seasons.waves import Season, Waves
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._results import DenoiseResult
@@ -43,6 +46,8 @@ class SignalFitter:
     settings: Settings
     loss: Loss = SQUARED
     limits: Limits = Limits()  # noqa: RUF009 (it is frozen)
+    season: Season = Season()  # noqa: RUF009
+    clock: Clock | None = None
 
     @property
     def advice(self) -> str:
@@ -58,7 +63,7 @@ class SignalFitter:
     @property
     def _is_general(self) -> bool:
         """Whether there is more to the problem than squares and the penalty."""
-        return not self.loss.is_quadratic or bool(self.limits)
+        return not self.loss.is_quadratic or bool(self.limits or self.season)
 
     @property
     def _is_direct(self) -> bool:
@@ -67,6 +72,12 @@ class SignalFitter:
     def fast(self) -> Self:
         """Return the fitter for the trials of a search."""
         return replace(self, settings=Settings())
+
+    def positions(self, n_samples: int) -> Floats:
+        """Return each sample's position, as a number."""
+        return (
+            np.arange(float(n_samples)) if self.grid is None else self.grid.spread(self.grid.nodes)
+        )
 
     def readings(self, signal: Floats) -> Readings:
         """Arrange a signal for the estimates of its noise."""
@@ -156,7 +167,13 @@ class SignalFitter:
 
     def _general_solver(self, problem: SignalProblem, signal: Floats) -> GeneralSolver:
         samples = self.samples(problem, signal)
-        return GeneralSolver(problem, samples, self.loss, self.limits, self.settings)
+        waves = self._waves(problem) if self.season else None
+        return GeneralSolver(problem, samples, self.loss, self.limits, self.settings, waves)
+
+    def _waves(self, problem: SignalProblem) -> Waves:
+        """Return a basis of the season at a problem's nodes."""
+        weights = np.ones(len(problem.nodes)) if problem.weights is None else problem.weights
+        return self.season.waves(problem.nodes, self.clock).identifiable(weights > 0)
 
     def _square_solver(self, problem: SignalProblem, *, diagnostics: bool) -> Solve:
         solve: Solve
@@ -205,8 +222,13 @@ class SignalFitter:
             whole = make_problem(filled[None], None, self.grid, self.order, solve_gaps=False)
             knots = whole.knots(whole.bends(self.order)[0])
         scatter = 0.0 if self._is_general else problem.scatter[0] / 2
+        fields: dict[str, Any] = {"values": values.astype(dtype, copy=False)}
+        if self.season:
+            fields = self._seasonal_fields(problem, solution, heights, dtype)
+            fields["_trend"] = values.astype(dtype, copy=False)
+        grid = self.grid
         return DenoiseResult(
-            values=values.astype(dtype, copy=False),
+            **fields,
             objective=float(solution.objective[0] + scatter),
             dual_gap=float(solution.dual_gap[0]),
             n_iter=int(solution.n_iter[0]),
@@ -214,7 +236,29 @@ class SignalFitter:
             knots=knots,
             beta=beta,
             _exponents=heights if self.loss.has_link else None,
+            _loss=self.loss.name,
+            _clock=self.clock,
+            _sampling={
+                "order": self.order,
+                "nodes": grid and grid.nodes,
+                "samples": grid and grid.sample_of_node,
+            },
         )
+
+    def _seasonal_fields(
+        self, problem: SignalProblem, solution: SignalSolution, trend: Floats, dtype: np.dtype
+    ) -> dict[str, Any]:
+        """Return a result's values and its season, which goes on in the gaps."""
+        waves = self._waves(problem)
+        at_nodes = np.zeros(len(problem.nodes)) if solution.season is None else solution.season
+        coefficients = waves.harmonic_coefficients(waves.fit(at_nodes, np.ones(len(at_nodes))))
+        season = self.season.evaluate(coefficients, self.positions(len(trend)), self.clock)
+        return {
+            "values": self.loss.mean(trend + season).astype(dtype, copy=False),
+            "period": report_periods(self.season, self.clock),
+            "_factors": np.exp(season).astype(dtype) if self.loss.has_link else None,
+            "_season": (*self.season, coefficients),
+        }
 
     def _enforce_limits(self, values: Floats, dtype: np.dtype) -> Floats:
         if self.grid is None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from skdiffreg._core.input.arrays import check_weights
+from skdiffreg._core.input.clock import make_clock
 from skdiffreg._core.input.parameters import check_integer, check_number
 from skdiffreg._core.input.positions import make_grid
 from skdiffreg._core.noise.model import NoiseModel, marginal_power
@@ -114,7 +115,12 @@ class SignalModel(SignalFitter):
             values, is_knot = solution.values[0], solution.is_knot[0]
             count = self.limits.freedom(values, problem, is_knot)
             knots = np.flatnonzero(is_knot) + (self.order + 1) // 2
-            return Trial(values, count, knots, partial(fitter.heights, problem, solution, beta))
+            if solution.season is None:
+                return Trial(values, count, knots, partial(fitter.heights, problem, solution, beta))
+            fit = self.loss.link(fitter._result(problem, solution, beta, np.dtype(float)).values)
+            return Trial(
+                values + solution.season, count + 2 * sum(self.season.harmonics), knots, fit.copy
+            )
 
         return problem, trial
 
@@ -144,4 +150,5 @@ def make_signal_model(
         settings,
         loss,
         make_limits(constraint, bounds, loss),
+        clock=make_clock(positions),
     )

@@ -24,6 +24,7 @@ class SignalSolution(NamedTuple):
     dual_gap: Floats
     n_iter: Indices
     converged: Mask
+    season: Floats | None = None  # Of a single row, at its nodes. ``values`` is then the trend.
 
 
 @dataclass(frozen=True)

@@ -22,17 +22,22 @@ _JUMP_FACTOR = -2 * math.log(1 - math.sqrt(_LEVEL)) / chdtri(1, 1 - _LEVEL)
 _SHARES = np.append(0, np.geomspace(1e-4, 1, 24))  # The places tried, on the way to a neighbour.
 
 
-def knot_intervals(problem: FreeKnotProblem, fit: AdditiveFit) -> Floats:
+def knot_intervals(problem: FreeKnotProblem, fit: AdditiveFit, long_run: float) -> Floats:
     """Return, for each knot, the outermost places at which the misfit is not significantly worse.
 
     The number of knots is taken as known, and an interval ends at the neighbouring knots.
+    Correlation multiplies the variance of the noise's long sums by ``long_run``.
     """
     (feature,), (knots,), (spline,) = problem.features, fit.knots, fit.splines
     freedom = problem.n_samples - feature.order - len(knots) * problem.knot_freedom
     if freedom <= 0:
         edges = np.concatenate([[0], knots, [1]])
         return np.column_stack([edges[:-2], edges[2:]])
-    quantile = fdtri(1, freedom, _LEVEL) * (_JUMP_FACTOR if feature.order == 1 else 1)
+    quantile = (
+        long_run
+        * fdtri(1, max(freedom / long_run, 1), _LEVEL)
+        * (_JUMP_FACTOR if feature.order == 1 else 1)
+    )
     slack = quantile * max(fit.misfit, problem.exact) / freedom
     means = spline(feature.nodes) + feature.total(problem.roots * fit.residual) / feature.weights
     interval = _jump_interval if feature.order == 1 else _knot_interval

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skdiffreg._core.selection.criteria import count_draws
 from skdiffreg._core.typing import Floats, Indices
 
 _TIED = 1e-12  # Values of a feature that differ by this share of its span are one.
@@ -84,7 +83,7 @@ class FreeKnotProblem:
         return min(self.order, 2)
 
 
-def pose(X: Floats, y: Floats, weights: Floats, order: int) -> FreeKnotProblem:
+def pose(X: Floats, y: Floats, weights: Floats, order: int, n_draws: float) -> FreeKnotProblem:
     """Scale a checked table, whose positive weights count repetitions."""
     shares = weights / weights.max()
     low, high = float(y.min()), float(y.max())
@@ -99,7 +98,7 @@ def pose(X: Floats, y: Floats, weights: Floats, order: int) -> FreeKnotProblem:
         roots=np.sqrt(shares),
         offset=offset,
         scale=scale,
-        n_samples=count_draws(X, weights),
+        n_samples=n_draws,
         exact=(_EXACT**2 + rounding**2 / 4) * float(np.median(shares)) * len(y),
     )
 

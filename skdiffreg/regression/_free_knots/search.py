@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from skdiffreg._core.selection.criteria import schwarz_penalty
 from skdiffreg._core.typing import Floats
 from skdiffreg.approximation._pursuit.selection import MAX_AUTO_KNOTS
 from skdiffreg.regression._free_knots.exhaustive import better_corners, is_small
@@ -27,9 +28,14 @@ class AdditiveSearch:
 
     def __init__(self, problem: FreeKnotProblem, solver: str) -> None:
         self.problem, self.n_iter, self._fitter = problem, 0, Fitter(problem)
+        self.inflation = 1.0  # By how much uneven or correlated noise raises a knot's penalty.
         self._lattices = [Lattice(feature, solver) for feature in problem.features]
         self._fits = {0: self._fitter.fit([np.zeros(0) for _ in problem.features])}
-        self._n_polynomial = 1 + sum(feature.order - 1 for feature in problem.features)
+        self.n_polynomial = 1 + sum(feature.order - 1 for feature in problem.features)
+
+    def from_knots(self, knots: list[Floats]) -> Polished:
+        """Move given knots to the nearest minimum."""
+        return self._polished(self._fitter.fit(knots), _FINE)
 
     def with_count(self, n_knots: int) -> Polished:
         """Find ``n_knots`` knots, or fewer if more gain nothing."""
@@ -45,7 +51,9 @@ class AdditiveSearch:
 
     def automatic(self) -> Polished:
         """Find the knots with the lowest `criterion`."""
-        room = (len(self.problem.target) - self._n_polynomial - 1) // self.problem.knot_freedom
+        if len(self._fits) > 1:  # It has searched already, at a lower penalty.
+            return self._finish_best()
+        room = (len(self.problem.target) - self.n_polynomial - 1) // self.problem.knot_freedom
         fit, failures, limit = self._fits[0], 0, min(room, MAX_AUTO_KNOTS)
         while failures < _PATIENCE and fit.n_knots < limit:
             if not (grown := self._grow(fit, (1 + fit.n_knots // 16) << failures, limit)):
@@ -56,18 +64,25 @@ class AdditiveSearch:
             if not (shrunk := self._shrink(fit, stride)):
                 break
             fit = shrunk
+        return self._finish_best()
+
+    def _finish_best(self) -> Polished:
         # A badly placed knot can look like the need for another, so a lone curve is finished twice.
         count = self._best().n_knots
-        counts = (count - 1, count) if len(fit.knots) == 1 else (count,)
+        counts = (count - 1, count) if len(self.problem.features) == 1 else (count,)
         rivals = [self._finish(self._fits[k]) for k in counts if k in self._fits]
         return min(rivals, key=lambda rival: self.criterion(rival.fit))
 
     def criterion(self, fit: AdditiveFit) -> float:
         """Return Schwarz's criterion for an unknown noise level, corrected for few samples."""
-        n, n_coefficients = self.problem.n_samples, self._n_polynomial + fit.n_knots
-        price = math.log(max(n, 8)) * n / max(n - n_coefficients - fit.n_knots - 1, 1)
+        n, n_coefficients = self.problem.n_samples, self.n_polynomial + fit.n_knots
+        penalty = (
+            self.inflation * schwarz_penalty(n) * n / max(n - n_coefficients - fit.n_knots - 1, 1)
+        )
         places = fit.n_knots * (1 if len(fit.knots) == 1 else _ADDITIVE_PLACE_COST)
-        return n * math.log(max(fit.misfit, self.problem.exact)) + price * (n_coefficients + places)
+        return n * math.log(max(fit.misfit, self.problem.exact)) + penalty * (
+            n_coefficients + places
+        )
 
     def _best(self) -> AdditiveFit:
         return min(self._fits.values(), key=self.criterion)

@@ -1,8 +1,9 @@
 """A lower bound on the additive objective from any multipliers, and the knots that they call for.
 
 Multipliers ``y`` of the rows are feasible if, for every feature, their sums over its nodes are
-``-D' V`` for some ``|V| <= beta``, up to the push of a shape. So they are first made orthogonal
-to the polynomials, which lets running sums give ``V``, and then shrunk until ``V`` fits.
+``-D' V`` for some ``|V| <= beta``, up to the multipliers of a shape. So they are first made
+orthogonal to all that has no penalty, which lets running sums give ``V``, and then scaled down
+until ``V`` fits. The ridge penalties, of levels and of curves, add their conjugates.
 """
 
 import math
@@ -16,7 +17,8 @@ from skdiffreg.operators._differences import difference_matrix
 from skdiffreg.regression._trend.problem import TrendFeature, TrendProblem
 from skdiffreg.regression._trend.space import Curve, Space
 
-# Where counts of 0 pull a rate to 0, the only feasible slope is 0, and rounding may pass it.
+# Where a mean goes to the edge of its support, the only feasible slope is 0, and rounding may pass
+# it.
 _ROUNDING = 1e-11
 
 
@@ -24,80 +26,115 @@ class TrendMultipliers(NamedTuple):
     """A guess at the dual solution."""
 
     slopes: Floats  # Of the weighted loss at each row.
-    pushes: Floats  # Of the bounds at each row: negative from below.
-    shapes: Floats  # Of `Space.shape_rows`; never positive.
+    bounds: Floats  # At each row: negative for the lower bound.
+    shapes: Floats  # Of each difference that a shape restricts; never positive.
+    curves: list[
+        Floats
+    ]  # With a ridge, each curve at the rows, which gives the ridge's multiplier.
 
 
 class TrendBound:
-    """Bounds for one problem. ``free`` holds the splines that the penalty does not see."""
+    """Bounds for one problem. ``free`` holds what the penalties do not see."""
 
-    def __init__(self, problem: TrendProblem, free: Space) -> None:
-        self._problem, self._free = problem, free
-        self._inverse = self._invert(problem.weights)
+    def __init__(self, free: Space) -> None:
+        self._problem, self._free = free.problem, free
+        self._inverse = None if free.problem.loss.has_link else self._invert(free.problem.weights)
 
     def rate(self, guess: TrendMultipliers, fit: Floats, beta: float) -> tuple[float, list[Floats]]:
-        """Return a bound on the optimum, and for each feature how hard each site is pulled."""
+        """Return a bound on the optimum, and for each feature ``|V|`` at each site."""
         problem, loss = self._problem, self._problem.loss
-        slopes = self._balance(guess, fit)
-        pulls, shapes = [], guess.shapes
-        for feature in problem.features:
+        if not np.isfinite(guess.slopes).all():
+            return 0.0, [np.zeros(feature.n_sites) for feature in problem.features]
+        slopes, ridges = self._make_stationary(guess, fit)
+        duals, shapes, totals = [], guess.shapes, slopes + guess.bounds
+        for j, feature in enumerate(problem.features):
             own, shapes = shapes[: feature.n_shape_rows], shapes[feature.n_shape_rows :]
-            pulls.append(_pulls(feature, slopes + guess.pushes, own))
+            at_rows = totals + ridges[j] if ridges else totals
+            duals.append(_site_duals(feature, at_rows, own) / feature.penalty_factor)
 
         slopes = slopes / problem.weights
         low, high = loss.slopes(problem.targets)
-        slopes[(low - _ROUNDING < slopes) & (slopes < 0) & (low == 0)] = 0
+        slopes[(np.abs(slopes) < _ROUNDING) & np.where(slopes < 0, low == 0, high == 0)] = 0
         with np.errstate(divide="ignore", invalid="ignore"):
-            overshoot = [np.fmax(np.where(slopes < 0, slopes / -np.abs(low), 0), slopes / high)]
-        overshoot += [pull / beta for pull in pulls if beta > 0]
-        shrink = 1 / max(each.max(initial=1.0) for each in overshoot)
+            excess = [
+                np.nan_to_num(np.abs(slopes / np.where(slopes < 0, low, high)), posinf=math.inf)
+            ]
+        excess += [dual.max(initial=0, keepdims=True) / beta for dual in duals if beta > 0]
+        shrink = 1 / max(each.max(initial=1.0) for each in excess)
 
-        conjugate = loss.conjugate(problem.targets, shrink * slopes)
-        walls = np.where(guess.pushes < 0, problem.bounds[0], 0.0)
-        walls = np.where(guess.pushes > 0, problem.bounds[1], walls)
-        return -float(problem.weights @ conjugate + shrink * guess.pushes @ walls), pulls
+        conjugates = float(problem.weights @ loss.conjugate(problem.targets, shrink * slopes))
+        for _, codes, n_levels, penalty in problem.factors:
+            sums = shrink * np.bincount(codes, totals, n_levels)
+            conjugates += float(sums @ sums) / (2 * penalty)
+        for own in ridges:
+            conjugates += shrink**2 * len(own) * (own / problem.weights) @ own / (2 * problem.ridge)
+        for side, is_active in zip(
+            problem.bounds, (guess.bounds < 0, guess.bounds > 0), strict=True
+        ):
+            conjugates += shrink * side * guess.bounds[is_active].sum() if is_active.any() else 0.0
+        return -conjugates, duals
 
-    def _balance(self, guess: TrendMultipliers, fit: Floats) -> Floats:
-        """Return the nearest slopes with which no free spline feels a force."""
-        free, room, inverse = self._free, self._problem.weights, self._inverse
-        if self._problem.loss.name == "poisson":  # A rate near 0 has no room to fall.
-            room = room * np.exp(fit)
-            inverse = self._invert(room)
-        force = free.adjoint(free.design, guess.slopes + guess.pushes)
-        if free.shape_rows is not None:
-            force += free.adjoint(free.shape_rows, guess.shapes)
-        force[free.signs * force > 0] = 0  # With beta 0, a jump may be pressed against its sign.
-        return guess.slopes - room * free.apply(free.design, inverse @ force)
+    def _make_stationary(self, guess: TrendMultipliers, fit: Floats) -> tuple[Floats, list[Floats]]:
+        """Return the nearest slopes and ridge multipliers with no gradient in the free unknowns."""
+        problem, free, slopes = self._problem, self._free, guess.slopes
+        metric = problem.weights
+        if problem.loss.has_link:  # A slope near the edge of its range has little room to move.
+            metric = metric * problem.loss.curvature(problem.targets, fit)
+        if problem.ridge:  # Only the constant has no multiplier of its own to do it.
+            slopes = slopes - metric * (np.sum(slopes + guess.bounds) / metric.sum())
+        gradient = free.adjoint(free.design, slopes + guess.bounds)
+        if free.shapes is not None:
+            scales = np.concatenate([curve.shape_scales for curve in free.curves])
+            gradient += free.adjoint(free.shapes, guess.shapes / scales)
+        if problem.ridge:
+            blocks = zip(guess.curves, problem.dense_blocks, free.blocks, strict=True)
+            return slopes, [
+                _ridge_multiplier(problem, curve, problem.dense[:, own], gradient[block])
+                for curve, own, block in blocks
+            ]
+        gradient[free.signs * gradient > 0] = 0  # With beta 0, a jump may rest on its constraint.
+        inverse = self._invert(metric) if self._inverse is None else self._inverse
+        return slopes - metric * free.apply(free.design, inverse @ gradient), []
 
     def _invert(self, weights: Floats) -> Floats:
-        gram = self._free.gram(self._free.design, weights)
-        sizes = np.sqrt(np.outer(gram.diagonal(), gram.diagonal())) + 1e-200
-        return scipy.linalg.pinvh(gram / sizes) / sizes
+        gram = self._free.gram(self._free.design, weights).square
+        roots = np.sqrt(gram.diagonal()) + 1e-100
+        return scipy.linalg.pinvh(gram / roots / roots[:, None]) / roots / roots[:, None]
 
 
-def _pulls(feature: TrendFeature, forces: Floats, shapes: Floats) -> Floats:
+def _ridge_multiplier(
+    problem: TrendProblem, curve: Floats, powers: Floats, gradient: Floats
+) -> Floats:
+    """Return the ridge's gradient, corrected to cancel the other ``gradient`` in a polynomial."""
+    multiplier = problem.ridge_gradient(curve)
+    centred = powers - problem.weights @ powers / len(powers)
+    weighted = problem.weights[:, None] * centred
+    left = gradient + multiplier @ centred
+    return np.asarray(multiplier - weighted @ np.linalg.solve(centred.T @ weighted, left))
+
+
+def _site_duals(feature: TrendFeature, slopes: Floats, shapes: Floats) -> Floats:
     """Return how far ``V`` reaches at each site, in the directions that a jump may take."""
-    nodes, level, push = feature.nodes, feature.shape_order, feature.shape_sign * shapes
-    sums = np.asarray(np.bincount(feature.node_of_row, forces), np.float64)
+    if not feature.n_sites:
+        return np.zeros(0)
+    nodes, level, signed = feature.nodes, feature.shape_order, feature.shape_sign * shapes
+    sums = np.asarray(np.bincount(feature.node_of_row, slopes), np.float64)
     if level > feature.order:
-        sums += push @ difference_matrix(len(nodes), level, positions=nodes)
+        sums += signed @ difference_matrix(len(nodes), level, positions=nodes)
     for q in range(1, feature.order):
         sums = np.cumsum(sums[:-1]) * (nodes[:-q] - nodes[q:]) / q
         if q == level:
-            sums += push
+            sums += signed
     dual = np.cumsum(sums[:-1])
-    return feature.jump_sign * dual if feature.jump_sign else np.abs(dual)
+    return feature.jump_sign * dual if feature.jump_sign else np.abs(dual, out=dual)
 
 
-def missing_sites(curve: Curve, pulls: Floats, beta: float) -> Indices:
-    """Return the site that is pulled hardest in each piece, if that is harder than ``beta``."""
-    pulls = pulls.copy()
-    pulls[curve.sites] = -math.inf
-    violators = np.flatnonzero(pulls > beta)
-    if len(violators) == 0:
+def missing_sites(curve: Curve, duals: Floats, beta: float) -> Indices:
+    """Return, in each piece, the site whose dual lies farthest beyond ``beta``, if any does."""
+    is_violated = duals > beta
+    is_violated[curve.sites] = False
+    if not len(violators := np.flatnonzero(is_violated)):
         return violators
-    piece = np.searchsorted(curve.sites, violators)
-    first = np.flatnonzero(np.diff(piece, prepend=-1))
-    hardest = np.maximum.reduceat(pulls[violators], first)
-    tops = pulls[violators] == np.repeat(hardest, np.diff(first, append=len(violators)))
-    return violators[tops][np.diff(piece[tops], prepend=-1) > 0]
+    edges = np.unique(np.searchsorted(violators, np.append(0, curve.sites)))
+    groups = np.split(violators, edges[(edges > 0) & (edges < len(violators))])
+    return np.array([group[duals[group].argmax()] for group in groups])

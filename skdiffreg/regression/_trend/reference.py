@@ -1,7 +1,7 @@
 """The reference: the additive problem as it is stated, handed to cvxpy."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,24 @@ from skdiffreg.regression._trend.working_set import all_sites, make_bound
 _DUST = 1e-6  # Of the largest jump: what an interior-point method leaves where there is no knot.
 
 
+class ScaledSolution(NamedTuple):
+    """A solution in the units of its problem, with the seasons and the effects in its order."""
+
+    constant: float
+    curves: list[Pieces]
+    seasons: list[Floats]
+    effects: list[Floats]
+    fit: Floats
+    objective: float
+    gap: float
+    n_iter: int
+    dof: float
+
+
 def solve_with_cvxpy(
     problem: TrendProblem, beta: float, tol: float | None, max_iter: int | None
-) -> tuple[float, list[Pieces], float, float, int]:
-    """Return the constant, the curves, the objective, its gap and the number of steps."""
+) -> ScaledSolution:
+    """Solve with cvxpy. The duality gap of its multipliers says whether it succeeded."""
     import cvxpy as cp
 
     features, (low, high) = problem.features, problem.bounds
@@ -30,7 +44,7 @@ def solve_with_cvxpy(
         curves.append(derivatives[0])
         links += [*definitions, derivatives[0][0] == 0]
         if feature.n_sites:
-            jumps.append(cp.diff(derivatives[-1]))
+            jumps.append(feature.penalty_factor * cp.diff(derivatives[-1]))
         if feature.jump_sign:
             links.append(feature.jump_sign * jumps[-1] >= 0)
         elif feature.shape_order > feature.order:
@@ -39,36 +53,46 @@ def solve_with_cvxpy(
         elif feature.shape_order:
             shapes.append(feature.shape_sign * derivatives[feature.shape_order] >= 0)
     pairs = list(zip(features, curves, strict=True))
-    total = constant + sum(u[feature.node_of_row] for feature, u in pairs) == fit
-    walls = {-1: fit >= low} if low > -math.inf else {}
-    walls |= {1: fit <= high} if high < math.inf else {}
+    seasons = [cp.Variable(len(waves)) for waves in problem.waves.values()]
+    effects = [cp.Variable(factor.n_levels) for factor in problem.factors]
+    terms = [u[feature.node_of_row] for feature, u in pairs]
+    curves_at_rows = list(terms)
+    terms += [c @ waves.columns() for c, waves in zip(seasons, problem.waves.values(), strict=True)]
     penalty = beta * sum(map(cp.norm1, jumps), cp.Constant(0))
-    constraints = [total, *links, *shapes, *walls.values()]
-    model = cp.Problem(cp.Minimize(_loss(problem, fit) + penalty), constraints)
+    shares = problem.weights / len(problem.weights)
+    for own in curves_at_rows if problem.ridge else ():
+        penalty += problem.ridge * shares @ cp.square(own - cp.Variable()) / 2
+    for factor, own in zip(problem.factors, effects, strict=True):
+        terms.append(own[factor.codes])
+        penalty += factor.penalty * cp.sum_squares(own) / 2
+    total = constant + sum(terms) == fit
+    bounds = {-1: fit >= low} if low > -math.inf else {}
+    bounds |= {1: fit <= high} if high < math.inf else {}
+    loss = problem.loss.repeated_cvxpy(problem.targets, fit, problem.weights)
+    model = cp.Problem(cp.Minimize(loss + penalty), [total, *links, *shapes, *bounds.values()])
     n_iter, _ = solve_reference(model, tol, max_iter)
 
     values = np.asarray(fit.value)
-    pushes = sum((side * wall.dual_value for side, wall in walls.items()), np.zeros_like(values))
-    against = -np.concatenate([[], *(shape.dual_value for shape in shapes)])
-    guess = TrendMultipliers(total.dual_value - pushes, pushes, against)
+    of_bounds = sum(
+        (side * each.dual_value for side, each in bounds.items()), np.zeros_like(values)
+    )
+    of_shapes = -np.concatenate([[], *(shape.dual_value for shape in shapes)])
+    at_rows = [np.asarray(each.value) for each in curves_at_rows]
+    guess = TrendMultipliers(total.dual_value - of_bounds, of_bounds, of_shapes, at_rows)
     lower, _ = make_bound(problem, penalised=beta > 0).rate(guess, values, beta)
     objective = problem.misfit(values) + float(penalty.value)
     pieces = [_spline(feature, np.asarray(u.value)) for feature, u in pairs]
-    return (
-        np.asarray(constant.value).item(),
-        pieces,
-        objective,
-        max(objective - max(lower, 0), 0),
-        n_iter,
+    return ScaledSolution(
+        constant=np.asarray(constant.value).item(),
+        curves=pieces,
+        seasons=[np.asarray(each.value) for each in seasons],
+        effects=[np.asarray(each.value) for each in effects],
+        fit=values,
+        objective=objective,
+        gap=max(objective - max(lower, 0), 0),
+        n_iter=n_iter,
+        dof=problem.dense.shape[1] + sum(len(each.breaks) - 2 for each in pieces),
     )
-
-
-def _loss(problem: TrendProblem, fit: Any) -> Any:
-    import cvxpy as cp
-
-    if problem.loss.needs_noise and problem.is_robust:
-        return problem.weights @ cp.huber(problem.targets - fit, vars(problem.loss)["delta"]) / 2
-    return problem.loss.cvxpy(problem.targets, fit, problem.weights)
 
 
 def _derivatives(feature: TrendFeature) -> tuple[list[Any], list[Any]]:

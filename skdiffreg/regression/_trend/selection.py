@@ -1,74 +1,137 @@
-"""Choosing beta, and the noise level of Huber's loss, by generalised cross-validation."""
+"""The automatic parameters of the additive problem: beta, and Huber's delta.
+
+Beta minimises generalised cross-validation, which estimates the deviance of held-out rows. Where
+rows are correlated in time, held-out ones would reward following the noise, so it is the beta
+around which the fit changes least.
+"""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from skdiffreg._core.noise.contrasts import robust_std
+from skdiffreg._core.objective.loss import LikelihoodLoss
 from skdiffreg._core.running.parallel import Run, progress_bar
-from skdiffreg._core.typing import Floats
+from skdiffreg._core.selection.search import Range, minimise, most_stable
+from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.regression._trend.problem import TrendProblem
 from skdiffreg.regression._trend.working_set import Pass, WorkingSet
 
-_FREEDOM_PRICE = 1.2  # At 1, the criterion now and then smooths far too little.
-_ROUGH_TOL, _ROUGH_PASSES = 1e-2, 3  # The fits only have to be ranked.
-_MAX_RISES = 3
-_TEMPERATURE = 8.0  # In noise variances: differences of the criterion below this are chance.
+_DOF_PENALTY = 1.2  # At 1, the criterion now and then smooths far too little.
+_ROUGH_TOL, _ROUGH_PASSES = 1e-2, 4  # The fits only have to be ranked.
 _MAX_NOISE_ROUNDS, _SETTLED = 6, 0.9
+_ROWS_PER_DOF = 20  # The search for a stable beta ends at so few.
 
 
-def choose_beta(problem: TrendProblem, noise_std: float | None, run: Run) -> tuple[float, Pass]:
-    """Walk down from the beta that leaves no knot; return the best, and a fit near it."""
-    solver = WorkingSet(problem)
-    order = max(feature.order for feature in problem.features)
+class Visit(NamedTuple):
+    """What a rough fit leaves for later ones."""
+
+    sites: list[Indices]
+    fit: Floats
+    dof: float
+
+
+class BetaPath:
+    """Rough fits of some problems at the caller's betas, each from the nearest one before."""
+
+    def __init__(self, problems: Sequence[TrendProblem]) -> None:
+        self.solvers = [WorkingSet(problem) for problem in problems]
+        self._last = [solver.polynomials() for solver in self.solvers]
+        largest = [max(dual.max(initial=1e-12) for dual in each.duals) for each in self._last]
+        self.top = 1.001 * max(d * p.beta_unit for d, p in zip(largest, problems, strict=True))
+        self.visits = {self.top: [self._visit(each) for each in self._last]}
+        self._last_beta = self.top
+
+    def solve(self, beta: float) -> list[Visit]:
+        """Return each problem's fit."""
+        if beta not in self.visits:
+            continues = self.start_near(beta) == self._last_beta
+            for k, solver in enumerate(self.solvers):
+                own = beta / solver.problem.beta_unit
+                if continues:  # The last duals show which knots come next.
+                    solver.exchange(self._last[k], own, drop=True)
+                self._last[k] = solver.solve(own, _ROUGH_TOL, _ROUGH_PASSES - continues)
+            self.visits[beta], self._last_beta = [self._visit(each) for each in self._last], beta
+        return self.visits[beta]
+
+    def start_near(self, beta: float) -> float:
+        """Set the solvers to the nearest beta that was tried, and return that."""
+        nearest = min(
+            self.visits, key=lambda tried: abs(math.log(tried / beta)) - 0.01 * (tried < beta)
+        )
+        for solver, visit in zip(self.solvers, self.visits[nearest], strict=True):
+            solver.sites, solver.fit = visit.sites, visit.fit
+        return nearest
+
+    @staticmethod
+    def _visit(found: Pass) -> Visit:
+        return Visit([c.sites for c in found.space.curves], found.optimum.fit, found.optimum.dof)
+
+
+def choose_beta(path: BetaPath, variance: float | None, run: Run, *, correlated: bool) -> float:
+    """Return the caller's beta. ``variance`` is the noise's long-run one, if that is known."""
+    problems = [solver.problem for solver in path.solvers]
+    order = max(feature.order for feature in problems[0].features)
     # Only data without noise gets to the bottom, and is then fitted to about five digits.
-    stride, depth = 1.8**order**0.5, 10.0 ** (4 + order)
-    top = max(solver.beta_max(), 1e-12)
-    losses: list[float] = []
+    ratio, lowest = 1.8**order**0.5, path.top / 10.0 ** (4 + order)
     with progress_bar(run, None, "beta") as bar:
-        for step in range(math.ceil(math.log(depth, stride))):
-            found = solver.solve(top / stride**step, _ROUGH_TOL, _ROUGH_PASSES)
-            losses.append(_criterion(problem, found, noise_std))
+
+        def risk(beta: float) -> float:
             bar.update()
-            if step == (best := int(np.argmin(losses))):
-                nearest = found
-            is_exact = found.optimum.objective <= problem.invisible_gap
-            if step >= best + _MAX_RISES or losses[-1] == math.inf or is_exact:
-                break
-    if best == 0:
-        return 1.001 * top, nearest
-    chances = np.exp((losses[best] - np.array(losses)) / _TEMPERATURE)
-    return top / stride ** float(np.average(np.arange(len(losses)), weights=chances)), nearest
+            pairs = zip(problems, path.solve(beta), strict=True)
+            return sum(_criterion(problem, visit, variance) for problem, visit in pairs)
+
+        def fits() -> Iterator[tuple[float, Floats]]:
+            beta, first = path.top, path.solve(path.top)[0].dof
+            while beta > lowest:
+                bar.update()
+                yield beta, np.concatenate([visit.fit for visit in path.solve(beta)])
+                if (
+                    beta < path.top
+                    and (path.solve(beta)[0].dof - first) * _ROWS_PER_DOF > problems[0].n_draws
+                ):
+                    return
+                beta /= 2 ** (order / 2)
+
+        if correlated and variance is None:
+            return most_stable(fits())[0]
+        span = Range(path.top, ratio, lowest, path.top)
+        return minimise(risk, span, size=int(problems[0].n_draws), halvings=0).best
 
 
-def estimate_noise(problem: TrendProblem, run: Run) -> float:
+def _criterion(problem: TrendProblem, visit: Visit, variance: float | None) -> float:
+    """Return the expected deviance of new rows, in units of the noise and up to a constant."""
+    count, dof, loss = problem.n_draws, _DOF_PENALTY * visit.dof, problem.loss
+    deviance = 2 * problem.inlier_misfit(visit.fit, visit.dof) / len(problem.targets)
+    if variance and loss.degree == 2:
+        return count * deviance / (variance / problem.scale / problem.scale) + 2 * dof
+    if dof >= count:
+        return math.inf
+    inflation = (1 - dof / count) ** -2
+    if isinstance(loss, LikelihoodLoss) and math.isfinite(loss.support[1]):  # Its dispersion is 1.
+        return count * (deviance + inflation - 1)
+    return count * math.log(max(deviance, problem.invisible_gap / count) * inflation)
+
+
+def residual_std(problem: TrendProblem, run: Run) -> float:
     """Return the spread of the residuals of an automatic Huber fit that has that noise level."""
     level = _spread(problem, float(np.median(problem.targets)), 1.0)
     for _ in range(_MAX_NOISE_ROUNDS):
-        robust = replace(problem, loss=problem.loss.at_noise(level))
-        optimum = choose_beta(robust, None, run)[1].optimum
-        level, before = _spread(problem, optimum.fit, optimum.freedom), level
+        path = BetaPath([replace(problem, loss=problem.loss.at_noise(level))])
+        [visit] = path.visits[path.start_near(choose_beta(path, None, run, correlated=False))]
+        level, before = _spread(problem, visit.fit, visit.dof), level
         if level > _SETTLED * before:
             break
     return level
 
 
-def _spread(problem: TrendProblem, fit: Floats | float, freedom: float) -> float:
+def _spread(problem: TrendProblem, fit: Floats | float, dof: float) -> float:
     """Return the robust deviation of the residuals, with each row repeated as its weight says."""
     sizes = np.abs(problem.targets - fit)
     by_size, count = np.argsort(sizes), len(sizes)
     ranks = np.searchsorted(np.cumsum(problem.weights[by_size]), np.arange(count) + 0.5)
     spread = robust_std(sizes[by_size[np.minimum(ranks, count - 1)]])
-    return spread / math.sqrt(max(1 - freedom / problem.n_draws, 0.1))
-
-
-def _criterion(problem: TrendProblem, found: Pass, noise_std: float | None) -> float:
-    """Return the expected deviance of new rows, up to a constant; lower is better."""
-    count, freedom = problem.n_draws, _FREEDOM_PRICE * found.optimum.freedom
-    mean = problem.inlier_misfit(found.optimum.fit, found.optimum.freedom) / len(problem.targets)
-    if noise_std and problem.loss.name in ("squared", "huber"):
-        return count * 2 * mean / noise_std**2 + 2 * freedom
-    if freedom >= count:
-        return math.inf
-    return count * (math.log(mean + 1e-300) - 2 * math.log(1 - freedom / count))
+    return spread / math.sqrt(max(1 - dof / problem.n_draws, 0.1))

@@ -1,13 +1,14 @@
-"""The sums of splines that have given knots.
+"""The sums of splines that have given knots, with any seasons and effects of levels.
 
-A sum has two descriptions. Its *unknowns* are a constant and then, for each curve, a polynomial
-and the jumps ``D_order u`` at the knots, which make the penalty simple. Its *local* coefficients
-are those of each piece in powers of the distance from its start, which make the design sparse.
+A spline has two descriptions. Its *unknowns* are a polynomial and the jumps ``D_order u`` at the
+knots, which make the penalty simple. Its *local* coefficients are those of each piece in powers of
+the distance from its start, which make the design sparse.
 """
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,10 +18,24 @@ from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.operators._differences import difference_matrix
-from skdiffreg.regression._trend.kernels import add_upper_gram
-from skdiffreg.regression._trend.problem import TrendFeature
+from skdiffreg.regression._trend.gram import Gram
+from skdiffreg.regression._trend.kernels import DesignRows, add_products, fill_powers
+from skdiffreg.regression._trend.problem import (
+    TrendFeature,
+    TrendProblem,
+    consecutive,
+    weighted_gram,
+)
 
 _DUST = 1e-11  # A jump this small, in the problem's units, changes no fit that can be proved.
+
+
+class Design(NamedTuple):
+    """Rows that act on the dense unknowns, the local coefficients, and the last factor's levels."""
+
+    dense: Floats
+    sparse: sp.csr_array
+    levels: Indices
 
 
 class Curve:
@@ -30,6 +45,7 @@ class Curve:
         self.feature, self.sites, order = feature, sites, feature.order
         self.starts = feature.nodes[np.concatenate([[0], sites + (order + 1) // 2])]
         self.n_local, self.n_unknowns = len(self.starts) * order, order - 1 + len(sites)
+        self.shape_scales: Floats = np.zeros(0)
 
     @cached_property
     def to_local(self) -> Floats:
@@ -66,12 +82,6 @@ class Curve:
                 entries[power] += z * entries[power - 1]
         return order * piece[:, None] + np.arange(order), entries.T
 
-    @cached_property
-    def design(self) -> tuple[Indices, Floats]:
-        """The sparse rows that give the curve at each row of the data."""
-        columns, entries = self.differences(0)
-        return columns[self.feature.node_of_row], entries[self.feature.node_of_row]
-
     def shape_rows(self) -> sp.csr_array:
         """Return the rows that must not be negative. A sign on the jumps needs none."""
         feature = self.feature
@@ -82,7 +92,9 @@ class Curve:
         else:
             D = difference_matrix(len(feature.nodes), feature.shape_order, positions=feature.nodes)
             rows = D @ _sparse(*self.differences(0), self.n_local)
-        return feature.shape_sign * rows
+        # Rows of one size keep close nodes from dwarfing the others.
+        self.shape_scales = 1 / np.asarray(abs(rows).max(axis=1).todense()).ravel().clip(1)
+        return sp.csr_array(rows.multiply(feature.shape_sign * self.shape_scales[:, None]))
 
     def pieces(self, unknowns: Floats) -> Pieces:
         """Return one spline as a function of the scaled feature."""
@@ -93,65 +105,143 @@ class Curve:
 
 
 class Space:
-    """A constant plus one `Curve` for each feature."""
+    """The unknowns for one `Curve` of each feature, and the linear maps from them to the rows.
 
-    def __init__(self, curves: Sequence[Curve]) -> None:
-        self.curves = curves
-        self.blocks, self.n_unknowns = _consecutive([curve.n_unknowns for curve in curves])
-        self._local_blocks, self.n_local = _consecutive([curve.n_local for curve in curves])
-        self._to_local = np.zeros((self.n_local, self.n_unknowns))
-        self._to_local[0, 0] = 1
-        self.is_jump, self.signs = np.zeros(self.n_unknowns, bool), np.zeros(self.n_unknowns)
-        for curve, local, block in zip(curves, self._local_blocks, self.blocks, strict=True):
-            self._to_local[local, block] = curve.to_local
-            jumps = slice(block.stop - len(curve.sites), block.stop)
-            self.is_jump[jumps], self.signs[jumps] = True, curve.feature.jump_sign
+    They are, in order: those of `TrendProblem.dense` that remain, such as the polynomials of
+    curves without knots; the other curves; and the effects of levels, with the most levels last.
+    """
+
+    def __init__(
+        self, problem: TrendProblem, curves: Sequence[Curve], *, levels: bool = True
+    ) -> None:
+        self.problem, self.curves = problem, curves
+        self._bent = [j for j, c in enumerate(curves) if len(c.sites) or c.feature.n_shape_rows]
+        self._factors = problem.factors if levels else []
+        self._is_dense = np.ones(problem.dense.shape[1], bool)
+        for j in self._bent:
+            self._is_dense[problem.dense_blocks[j]] = False
+        before = np.append(0, np.cumsum(self._is_dense)).tolist()
+        self.n_dense = before[-1]
+        self.blocks = [slice(before[own.start], before[own.stop]) for own in problem.dense_blocks]
+        sizes = [curves[j].n_unknowns for j in self._bent] + [f.n_levels for f in self._factors]
+        later, self.n_unknowns = consecutive(sizes, self.n_dense)
+        self.level_blocks = later[len(self._bent) :]
+        self._local_blocks, self._n_local = consecutive([curves[j].n_local for j in self._bent], 0)
+        self._first_level = self.n_unknowns - sum(factor.n_levels for factor in self._factors)
+        self._n_last = self._factors[-1].n_levels if self._factors else 0
+        self._n_sparse = self._n_local + self.n_unknowns - self._first_level - self._n_last
+        self.signs, self._level_penalties, self.penalty_factors = np.zeros((3, self.n_unknowns))
+        for j, block in zip(self._bent, later, strict=False):
+            self.blocks[j], jumps = block, slice(block.stop - len(curves[j].sites), block.stop)
+            self.signs[jumps] = curves[j].feature.jump_sign
+            self.penalty_factors[jumps] = curves[j].feature.penalty_factor
+        for factor, block in zip(self._factors, self.level_blocks, strict=True):
+            self._level_penalties[block] = factor.penalty
+        self.is_jump = self.penalty_factors > 0
 
     @cached_property
-    def design(self) -> sp.csr_array:
-        """The sparse rows that give the fit at each row of the data."""
-        n_rows = len(self.curves[0].feature.node_of_row)
-        columns: list[Indices] = [np.zeros((n_rows, 1), np.intp)]
-        entries: list[Floats] = [np.ones((n_rows, 1))]
-        for curve, local in zip(self.curves, self._local_blocks, strict=True):
-            if curve.n_unknowns:
-                columns.append(curve.design[0] + local.start)
-                entries.append(curve.design[1])
-        return _sparse(np.hstack(columns), np.hstack(entries), self.n_local)
+    def design(self) -> Design:
+        """The map to the fit at each row of the data."""
+        problem, curves = self.problem, [self.curves[j] for j in self._bent]
+        places, width = consecutive([curve.feature.order for curve in curves], 0)
+        shape = len(problem.targets), width + len(self._factors[:-1])
+        columns, entries = np.empty(shape, np.int32), np.ones(shape)
+        for curve, place, local in zip(curves, places, self._local_blocks, strict=True):
+            fill_powers(
+                curve.feature.x, curve.starts, local.start, columns[:, place], entries[:, place]
+            )
+        for k, (factor, block) in enumerate(
+            zip(self._factors[:-1], self.level_blocks, strict=False)
+        ):
+            columns[:, width + k] = factor.codes + (block.start - self._first_level + self._n_local)
+        dense = problem.dense.compress(self._is_dense, axis=1) if curves else problem.dense
+        levels = self._factors[-1].codes if self._factors else np.arange(0)
+        return Design(dense, _sparse(columns, entries, self._n_sparse), levels)
 
     @cached_property
-    def shape_rows(self) -> sp.csr_array | None:
-        """The `Curve.shape_rows` of all curves, if there are any."""
-        if not any(curve.feature.n_shape_rows for curve in self.curves):
+    def shapes(self) -> Design | None:
+        """The map to the `Curve.shape_rows` of all curves, if there are any."""
+        if not any(self.curves[j].feature.n_shape_rows for j in self._bent):
             return None
-        blocks = [sp.csr_array((0, 1)), *(curve.shape_rows() for curve in self.curves)]
-        return sp.csr_array(sp.block_diag(blocks, format="csr")).sorted_indices()
+        blocks = [self.curves[j].shape_rows() for j in self._bent]
+        blocks.append(sp.csr_array((0, self._n_sparse - self._n_local)))
+        rows = sp.csr_array(sp.block_diag(blocks, format="csr")).sorted_indices()
+        return Design(np.zeros((rows.shape[0], 0)), rows, np.arange(0))
 
-    def apply(self, rows: sp.csr_array, unknowns: Floats) -> Floats:
-        """Return ``R unknowns``, for some sparse ``rows`` that act on the local coefficients."""
-        return rows @ (self._to_local @ unknowns)
+    @cached_property
+    def ridge(self) -> Gram:
+        """The matrix of the quadratic penalties, of the levels' effects and of the curves."""
+        problem, size = self.problem, self.n_unknowns - self._n_last
+        square = np.diag(self._level_penalties[:size])
+        if problem.ridge:
+            moments = self.gram(self.design, problem.weights).square / len(problem.weights)
+            for own in self.blocks[: len(self.curves)]:
+                means = moments[0, own]
+                square[own, own] = problem.ridge * (moments[own, own] - np.outer(means, means))
+        return Gram(square, np.zeros((self._n_last, size)), self._level_penalties[size:])
 
-    def adjoint(self, rows: sp.csr_array, values: Floats) -> Floats:
+    def curve_values(self, unknowns: Floats) -> list[Floats]:
+        """Return each curve at the rows."""
+        values = []
+        for curve, block in zip(self.curves, self.blocks, strict=False):
+            feature = curve.feature
+            columns, entries = curve.differences(0)
+            at_nodes = np.sum((curve.to_local @ unknowns[block])[columns] * entries, axis=1)
+            values.append(at_nodes[feature.node_of_row])
+        return values
+
+    def apply(self, rows: Design, unknowns: Floats) -> Floats:
+        """Return ``R unknowns``."""
+        last = self.n_unknowns - self._n_last
+        local = [self.curves[j].to_local @ unknowns[self.blocks[j]] for j in self._bent]
+        values = rows.sparse @ np.concatenate([*local, unknowns[self._first_level : last]])
+        if rows.dense.size:
+            values += rows.dense @ unknowns[: self.n_dense]
+        return values + unknowns[last:][rows.levels] if len(rows.levels) else values
+
+    def adjoint(self, rows: Design, values: Floats) -> Floats:
         """Return ``R' values``."""
-        return (rows.T @ values) @ self._to_local
+        dense = values @ rows.dense if rows.dense.size else np.zeros(self.n_dense)
+        levels = np.bincount(rows.levels, values[: len(rows.levels)], self._n_last)
+        return np.concatenate([dense, self._to_unknowns(values @ rows.sparse), levels])
 
-    def gram(self, rows: sp.csr_array, weights: Floats) -> Floats:
+    def gram(self, rows: Design, weights: Floats) -> Gram:
         """Return ``R' diag(weights) R``."""
         checkpoint()
-        upper = np.zeros((self.n_local, self.n_local))
-        layout = kernel_input(rows.indptr, np.uintp), kernel_input(rows.indices, np.uintp)
-        add_upper_gram(*layout, rows.data, kernel_input(weights), upper)
-        upper.flat[:: self.n_local + 1] /= 2
-        half = self._to_local.T @ upper @ self._to_local
-        return half + half.T
+        (dense, sparse, levels), width = rows, rows.dense.shape[1]
+        products = np.zeros((self._n_sparse + self._n_last, width + self._n_sparse))
+        starts, columns = (kernel_input(each, np.int32) for each in (sparse.indptr, sparse.indices))
+        arrays = DesignRows(
+            kernel_input(dense), starts, columns, sparse.data, kernel_input(levels, np.intp)
+        )
+        add_products(arrays, kernel_input(weights), products)
+        upper = products[: self._n_sparse, width:]
+        upper[np.diag_indices_from(upper)] /= 2
+        with_dense = products[:, :width] if width else np.zeros((len(products), self.n_dense))
+        half = self._to_unknowns(self._to_unknowns(upper).T)
+        mixed = self._to_unknowns(with_dense[: self._n_sparse].T)
+        square = np.block([[self._dense_gram(dense, weights), mixed], [mixed.T, half + half.T]])
+        cross = with_dense[self._n_sparse :], self._to_unknowns(products[self._n_sparse :, width:])
+        return Gram(
+            square,
+            np.hstack(cross),
+            np.bincount(levels, weights[: len(levels)], self._n_last) + 0.0,
+        )
 
+    def _dense_gram(self, dense: Floats, weights: Floats) -> Floats:
+        if not dense.size:
+            return np.zeros((self.n_dense,) * 2)
+        if weights is self.problem.weights:
+            return self.problem.dense_gram[np.ix_(self._is_dense, self._is_dense)]
+        return weighted_gram(dense, weights)
 
-def _consecutive(sizes: list[int]) -> tuple[list[slice], int]:
-    """Return the blocks that follow the constant, and the total length."""
-    ends = np.cumsum([1, *sizes]).tolist()
-    return list(map(slice, ends[:-1], ends[1:])), ends[-1]
+    def _to_unknowns(self, products: Floats) -> Floats:
+        """Turn products with the sparse columns, along the last axis, into those with unknowns."""
+        pairs = zip(self._bent, self._local_blocks, strict=True)
+        parts = [products[..., local] @ self.curves[j].to_local for j, local in pairs]
+        return np.concatenate([*parts, products[..., self._n_local :]], axis=-1)
 
 
 def _sparse(columns: Indices, entries: Floats, width: int) -> sp.csr_array:
-    starts = np.arange(0, columns.size + 1, columns.shape[1])
+    starts = np.arange(len(columns) + 1, dtype=columns.dtype) * columns.shape[1]
     return sp.csr_array((entries.ravel(), columns.ravel(), starts), shape=(len(columns), width))

@@ -1,4 +1,4 @@
-"""The fast solver: add the knots that the dual calls for, and drop those that do nothing."""
+"""The working-set method: add the knots that the dual calls for, and drop those that do nothing."""
 
 import math
 from typing import NamedTuple
@@ -8,14 +8,14 @@ import numpy as np
 from skdiffreg._core.input.parameters import check_size
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.regression._trend.certificate import TrendBound, missing_sites
-from skdiffreg.regression._trend.interior_point import DenseInteriorPoint, Optimum
 from skdiffreg.regression._trend.problem import TrendFeature, TrendProblem
+from skdiffreg.regression._trend.restricted import Optimum, minimise_on
 from skdiffreg.regression._trend.space import Curve, Space
 
-MAX_COEFFICIENTS = 6000  # Of all pieces together; a dense matrix has this side.
+MAX_COEFFICIENTS = 6000  # A dense matrix has this side.
 
 _MAX_PASSES = 100
-_IDLE_PULL = 0.98  # A site without a knot stays in the set while it is pulled this near to beta.
+_ROUGH = 1e-3  # From this tolerance up, fits only have to be ranked.
 
 
 class Pass(NamedTuple):
@@ -24,7 +24,7 @@ class Pass(NamedTuple):
     space: Space
     optimum: Optimum
     lower: float  # A bound on the optimum.
-    pulls: list[Floats]
+    duals: list[Floats]
 
     @property
     def gap(self) -> float:
@@ -37,100 +37,102 @@ def all_sites(feature: TrendFeature) -> Indices:
     return np.arange(feature.n_sites)
 
 
-def make_space(features: list[TrendFeature], sites: list[Indices]) -> Space:
-    """Return the splines on some sites, if they are not too many."""
+def make_curves(problem: TrendProblem, is_full: list[bool]) -> list[Curve]:
+    """Return curves with every site or with none, if those are not too many."""
+    pairs = zip(problem.features, is_full, strict=True)
+    sites = [all_sites(feature) if full else np.arange(0) for feature, full in pairs]
     check_size(
-        _n_coefficients(features, sites),
+        _n_coefficients(problem, sites),
         MAX_COEFFICIENTS,
-        "The number of coefficients in all pieces of all curves",
-        "Use a beta above 0, a higher order for convex curves, or fewer features.",
+        "The number of coefficients in all curves, and of levels outside the largest feature,",
+        "Use a beta above 0, a higher order for convex curves, fewer features, or fewer levels.",
     )
-    return Space(list(map(Curve, features, sites)))
+    return list(map(Curve, problem.features, sites))
 
 
 def make_bound(problem: TrendProblem, *, penalised: bool) -> TrendBound:
     """Return the bound for a beta above 0, or for a beta of 0."""
-    sites = [all_sites(feature)[: 0 if penalised else None] for feature in problem.features]
-    return TrendBound(problem, make_space(problem.features, sites))
+    curves = make_curves(problem, [not penalised] * len(problem.features))
+    return TrendBound(Space(problem, curves, levels=False))
 
 
 class WorkingSet:
-    """Solve one problem for one beta after another, each from the last knots."""
+    """Solve one problem for one beta after another, each from the last knots and fit."""
 
     def __init__(self, problem: TrendProblem, *, penalised: bool = True) -> None:
-        self._problem, self._bound = problem, make_bound(problem, penalised=penalised)
+        self.problem, self._bound = problem, make_bound(problem, penalised=penalised)
         # Steps can be convex only if every node is a knot, so those start with them all.
         self._fixed = [not penalised or f.shape_order > f.order for f in problem.features]
-        pairs = zip(problem.features, self._fixed, strict=True)
-        self.sites = [all_sites(feature)[: None if fixed else 0] for feature, fixed in pairs]
-        self._curves = make_space(problem.features, self.sites).curves
+        self._curves = make_curves(problem, self._fixed)
+        self.sites = [curve.sites for curve in self._curves]
+        self.fit: Floats | None = None
         self.n_passes = 0
 
-    def beta_max(self) -> float:
-        """Return about the smallest beta that leaves no knot."""
-        pulls = self._fit(float(len(self._problem.targets)), 1e-6).pulls
-        return max(pull.max(initial=0.0) for pull in pulls)
+    def polynomials(self, tol: float = _ROUGH) -> Pass:
+        """Fit without knots. The largest dual is about the smallest beta that leaves none."""
+        return self._pass(float(len(self.problem.targets)), tol)
 
     def solve(self, beta: float, tol: float, max_passes: int | None = None) -> Pass:
         """Make passes until the relative gap is within ``tol``."""
         lower, before = 0.0, math.inf
         for _ in range(max_passes or _MAX_PASSES):
-            found = self._fit(beta, tol)
+            found = self._pass(beta, tol)
             found = found._replace(lower=(lower := max(lower, found.lower)))
             # Sites leave only while the objective falls, so that no set can come back.
             objective = found.optimum.objective
             falling, before = objective < before - tol * found.optimum.size, objective
-            if self.is_within(found, tol) or not self._exchange(found, beta, drop=falling):
+            if self.is_within(found, tol) or not self.exchange(found, beta, drop=falling):
                 break
         return found
 
     def prune(self, found: Pass, beta: float, tol: float) -> Pass:
         """Fit again without the sites that have no knot, so that their jumps are exactly 0."""
-        self.sites = self._keep(found, [np.zeros(len(pull), bool) for pull in found.pulls])
-        pruned = self._fit(beta, 1e-3 * tol)
+        self.sites = self._with_knots(found)
+        pruned = self._pass(beta, 1e-3 * tol)
         pruned = pruned._replace(lower=max(pruned.lower, found.lower))
         return pruned if self.is_within(pruned, tol) or pruned.gap <= 2 * found.gap else found
 
     def is_within(self, found: Pass, tol: float) -> bool:
         """Tell whether a pass is proved good enough."""
-        return found.gap <= tol * found.optimum.size + self._problem.invisible_gap
+        return found.gap <= tol * found.optimum.size + self.problem.invisible_gap
 
-    def _fit(self, beta: float, tol: float) -> Pass:
-        problem = self._problem
-        self._curves = [
-            curve if np.array_equal(curve.sites, sites) else Curve(curve.feature, sites)
-            for curve, sites in zip(self._curves, self.sites, strict=True)
-        ]
-        space = Space(self._curves)
-        optimum = DenseInteriorPoint(problem, space, beta).solve(1e-2 * tol)
-        lower, pulls = self._bound.rate(optimum.multipliers, optimum.fit, beta)
-        self.n_passes += 1
-        return Pass(space, optimum, max(lower, 0.0), pulls)
-
-    def _exchange(self, found: Pass, beta: float, *, drop: bool) -> bool:
+    def exchange(self, found: Pass, beta: float, *, drop: bool) -> bool:
         """Change the working set for the next pass, and tell whether it gained a site."""
-        pairs = zip(found.space.curves, found.pulls, strict=True)
-        missing = [missing_sites(curve, pulls, beta) for curve, pulls in pairs]
-        kept = self.sites
-        if drop:
-            kept = self._keep(found, [pulls > _IDLE_PULL * beta for pulls in found.pulls])
-        sites = list(map(np.union1d, kept, missing))
-        if _n_coefficients(self._problem.features, sites) > MAX_COEFFICIENTS:
+        pairs = zip(found.space.curves, found.duals, strict=True)
+        missing = [missing_sites(curve, duals, beta) for curve, duals in pairs]
+        kept = self._with_knots(found) if drop else [curve.sites for curve in found.space.curves]
+        sites = [
+            np.union1d(*pair) if len(pair[1]) else pair[0]
+            for pair in zip(kept, missing, strict=True)
+        ]
+        if _n_coefficients(self.problem, sites) > MAX_COEFFICIENTS:
             return False
         self.sites = sites
         return any(map(len, missing))
 
-    def _keep(self, found: Pass, wanted: list[np.ndarray]) -> list[Indices]:
-        """Return the sites that have a knot, or are ``wanted``."""
-        curves = found.space.curves
-        has_knot = np.split(found.optimum.is_knot, np.cumsum([len(c.sites) for c in curves])[:-1])
-        return [
-            curve.sites[knots | stays[curve.sites] | fixed]
-            for curve, knots, stays, fixed in zip(
-                curves, has_knot, wanted, self._fixed, strict=True
-            )
+    def _pass(self, beta: float, tol: float) -> Pass:
+        self._curves = [
+            curve if np.array_equal(curve.sites, sites) else Curve(curve.feature, sites)
+            for curve, sites in zip(self._curves, self.sites, strict=True)
         ]
+        space = Space(self.problem, self._curves)
+        optimum = minimise_on(space, beta, 1e-2 * tol, self.fit, rough=tol >= _ROUGH)
+        del space.design, space.ridge  # They are large, and seldom needed again.
+        lower, duals = self._bound.rate(optimum.multipliers, optimum.fit, beta)
+        self.fit, self.n_passes = optimum.fit, self.n_passes + 1
+        return Pass(space, optimum, max(lower, 0.0), duals)
+
+    def _with_knots(self, found: Pass) -> list[Indices]:
+        """Return the sites whose jump is not 0."""
+        kept = [curve.sites for curve in found.space.curves]
+        for j, sites in enumerate(kept):
+            if len(sites) and not self._fixed[j]:
+                has_knot = found.optimum.is_knot[found.space.blocks[j]][-len(sites) :]
+                kept[j] = sites[has_knot]
+        return kept
 
 
-def _n_coefficients(features: list[TrendFeature], sites: list[Indices]) -> int:
-    return sum(f.order * (len(own) + 1) for f, own in zip(features, sites, strict=True))
+def _n_coefficients(problem: TrendProblem, sites: list[Indices]) -> int:
+    pairs = zip(problem.features, sites, strict=True)
+    n_levels = sum(factor.n_levels for factor in problem.factors[:-1])
+    return n_levels + sum(feature.order * (len(own) + 1) for feature, own in pairs)

@@ -26,6 +26,8 @@ class ChangeModel:
     weighs_as_stored: bool = False  # Whether counts get the weights of pickle format 2.
     min_length: int | None
     noise: str | NoiseModel
+    period: Any
+    harmonics: Any
     robust: bool
     dense: bool
     positions: Any

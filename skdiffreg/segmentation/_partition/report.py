@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from skdiffreg._core.input.clock import as_times
+from skdiffreg._core.input.zones import in_zone, zone_of
 from skdiffreg._core.noise.model import NoiseModel, rescale_noise, with_residual
 from skdiffreg._core.objective.loss import TINY
+from skdiffreg._core.seasons.periods import report_periods
+from skdiffreg._core.seasons.waves import Season
 from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.segmentation._partition.model import ChangeModel
@@ -44,7 +48,7 @@ def make_result(model: ChangeModel, cuts: Cuts, data: Floats) -> SegmentResult:
     breaks = np.append(firsts, lasts[-1])
     if model.grid is not None:
         breaks = model.grid.nodes[model.grid.node_of_sample[breaks]]
-    return SegmentResult(
+    result = SegmentResult(
         values=like_data(fits.values()).astype(data.dtype, copy=False),
         objective=objective,
         n_iter=cuts.n_iter,
@@ -66,6 +70,17 @@ def make_result(model: ChangeModel, cuts: Cuts, data: Floats) -> SegmentResult:
         _pieces=Pieces(coefficients, breaks.astype(np.float64)),
         _clock=model.clock,
     )
+    if not cuts.season:
+        return result
+    season, grid = Season(*cuts.season[:2]), model.grid
+    x = np.arange(float(len(data))) if grid is None else grid.spread(grid.nodes)
+    waves = season.waves(x, model.clock)
+    seasons = np.transpose([*map(waves.apply, cuts.season[2])]).reshape(data.shape)
+    values, period = (
+        (result.values + seasons).astype(data.dtype),
+        report_periods(season, model.clock),
+    )
+    return replace(result, values=values, period=period, _trend=result.values, _season=cuts.season)
 
 
 def _objective(model: ChangeModel, cuts: Cuts, kept: Series, fits: PieceFits) -> tuple[float, Any]:
@@ -107,8 +122,13 @@ def _per_channel(values: Floats) -> Any:
 def _positions_of(samples: Indices, positions: Any) -> Any:
     if positions is None:
         return samples
+    if (zone := zone_of(positions)) and (times := as_times(positions)) is not None:
+        return in_zone(times[samples], zone)
     if hasattr(positions, "array") and not isinstance(positions.dtype, np.dtype):
-        return positions.array[samples]  # pandas keeps time zones and periods.
-    if getattr(getattr(positions, "dtype", None), "time_zone", None):
-        return np.array(positions.gather(samples).to_list(), object)  # NumPy would drop Polars'.
-    return np.asarray(positions)[samples]
+        return positions.array[samples]  # pandas keeps its periods.
+    return np.asarray(positions.to_list() if _is_wide(positions) else positions)[samples]
+
+
+def _is_wide(positions: Any) -> bool:
+    """Tell whether these are Polars' integers of 128 bits, which it cannot hand to NumPy."""
+    return str(getattr(positions, "dtype", "")).endswith("Int128")

@@ -178,9 +178,7 @@ class PenaltySearch:
         """Rare events are as many samples as there are events."""
         size = self.size
         if cost.loss.has_link:
-            size = min(
-                size, round(_EVENT * np.count_nonzero(np.diff(self.series.values).any(axis=0)))
-            )
+            size = min(size, int(np.count_nonzero(np.diff(self.series.values).any(axis=0))))
         return self._shared((cost.n_coefficients + PLACE_COST) * schwarz_penalty(size), cost)
 
     def _shared(self, penalty: float, cost: SegmentCost) -> float:
@@ -208,9 +206,6 @@ class PenaltySearch:
 
     def _log_length(self, trial: Segmentation) -> float:
         return math.log(max(self.size / max(trial.solution.n_changes, 1), 3))
-
-
-_EVENT = 1
 
 
 def _unevenness(squares: Floats, dofs: Indices) -> float:

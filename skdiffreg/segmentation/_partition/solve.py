@@ -1,6 +1,7 @@
 """From a series to its cuts: set spikes aside, settle the penalty, solve, and give intervals."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,8 @@ class Cuts:
     penalties: Floats | None = None
     noise: list[NoiseModel] | None = None
     correlations: Floats | None = None
+    season: tuple[Any, ...] = ()  # As a result keeps it; ``series`` is then without it.
+    advice: str | None = None  # A warning for the caller's thread to give.
     n_iter: int = 1
 
 

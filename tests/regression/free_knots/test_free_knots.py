@@ -10,6 +10,7 @@ from sklearn.datasets import load_diabetes
 from sklearn.metrics import r2_score
 from sklearn.model_selection import KFold
 
+from skdiffreg import FreeKnotRegressor
 from skdiffreg.regression._free_knots import polish
 from skdiffreg.regression._free_knots.solve import fit_free_knots
 
@@ -147,8 +148,9 @@ def test_intervals_cover_the_knot_and_not_always(order, noise):
 def test_repeats_of_labels_are_evidence_for_a_knot():
     x, rng = np.arange(12.0), np.random.default_rng(0)
     ones = rng.binomial(300, 0.2 + 0.1 * np.maximum(x - 6, 0))
-    found = fit(np.tile(x, 2), np.repeat([0, 1], 12), weights=np.append(300 - ones, ones) * 1.0)
-    assert_allclose(found.knots, [[6]], atol=1)
+    counts = np.append(300 - ones, ones)
+    found = FreeKnotRegressor().fit(np.tile(x, 2)[:, None], np.repeat([0, 1], 12), counts)
+    assert_allclose(found.knots_, [[6]], atol=1)
 
 
 def test_auto_seldom_finds_knots_in_noise():

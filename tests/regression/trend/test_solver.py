@@ -115,7 +115,8 @@ def test_units_and_a_steep_line_change_nothing():
     plain = TrendFilterRegressor().fit(X, Y)
     features, line = X * [1e-9, 1e9, 1] + [0, 1e10, 0], 1e5 * X[:, 0]
     moved = TrendFilterRegressor().fit(features, 1e-20 * (Y + line))
-    assert_allclose(1e20 * moved.predict(features) - line, plain.predict(X), atol=0.02)
+    # The search ranks rough fits, so its beta may differ a little.
+    assert_allclose(1e20 * moved.predict(features) - line, plain.predict(X), atol=0.05)
 
 
 @pytest.mark.parametrize("loss", ["huber", "quantile"])
@@ -155,7 +156,7 @@ def test_shapes_by_name():
         ({"constraint": {"d": "convex"}}, "names 'd', which is no feature"),
         ({"constraint": "rising"}, "constraint must be one of"),
         ({"loss": "poisson"}, "needs counts"),
-        ({"noise": "correlated"}, "needs one feature"),
+        ({"period": 7}, "period must say whose it is"),
         ({"order": 5}, "limited to 4"),
     ],
 )

@@ -1,142 +1,109 @@
-"""The solver for signals: a primal-dual interior-point method with Mehrotra's corrector.
+"""The Newton system of the interior-point method for signals.
 
-Every inequality is a pair of positive numbers, ``room`` and ``price``, whose product goes to 0:
-
-- ``D z = rise - fall``, where ``rise`` has the price ``beta - p`` and ``fall`` has ``beta + p``;
-- the room up to a bound has that bound's multiplier as its price.
-
-Eliminating the pairs from Newton's equations leaves the normal equations for ``z``.
+The box terms are the differences ``D z``, with duals in ``[-beta, beta]``, and the bounds on ``z``.
+The misfit is the smooth part. Eliminating the duals leaves the normal equations for ``z``. For
+counts, the misfit's own dual ``y`` is an unknown too, and stays below the weights ``w``.
 """
 
-from dataclasses import dataclass
+import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
+from skdiffreg._core.solving.interior_point import (
+    InteriorPoint,
+    NewtonSystem,
+    join_terms,
+    make_terms,
+)
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._penalised.problem import Multipliers, PenalisedProblem
-from skdiffreg.deconvolution._penalised.solvers.normal_equations import NormalEquations
+from skdiffreg.deconvolution._penalised.solvers.normal_equations import STENCILS, NormalEquations
 
-_TO_BORDER = 0.995  # The share of the way to the nearest inequality that a step may go.
-_MAX_STIFFNESS = 1e13  # Beyond it, the misfit's curvature would be lost in rounding.
-
-
-@dataclass(frozen=True, eq=False)
-class _Direction:
-    z: Floats
-    p: Floats
-    room: Floats
-    price: Floats
+_TO_BOUNDARY = 0.995  # The share of the way to y = w that a step may go.
+_RIDGE = 1e-13  # Beside a larger curvature than its inverse, the misfit's is lost in rounding.
 
 
-class InteriorPoint:
-    """The state of the iteration. ``room`` and ``price`` hold the rises, falls and bounds."""
+class BlurSystem(NewtonSystem):
+    """The unknowns ``z``, and their blur ``u``. The arguments are each ``D z``, and then ``z``."""
 
     def __init__(self, problem: PenalisedProblem, beta: float) -> None:
         self.problem, self.equations = problem, NormalEquations(problem.forward)
         n = self.equations.n
-        self.orders = [each.order for each in problem.penalties] if beta > 0 else []
-        counts = [max(n - order, 0) for order in self.orders]
-        self.cuts, self.m = np.cumsum(counts)[:-1], sum(counts)
-        blocks = [each.matrix((n,)) for each in problem.penalties[: len(self.orders)]]
-        self.differences = scipy.sparse.vstack(
-            [scipy.sparse.csr_array((0, n)), *blocks], format="csr"
-        )
-        self.transposed = self.differences.T.tocsr()
-        sides = [(1.0, problem.low), (-1.0, problem.high)]
-        self.signs = np.array([sign for sign, side in sides if side is not None]).reshape(-1, 1)
-        limits = [np.broadcast_to(side, (1, n))[0] for _, side in sides if side is not None]
-
+        self.radii = problem.radii(beta) if beta > 0 else []
+        self.orders = [each.order for each in problem.penalties[: len(self.radii)]]
+        self.orders += [0] * problem.bounded
+        ends = np.cumsum([0, *(max(n - order, 0) for order in self.orders)]).tolist()
+        self.blocks = list(map(slice, ends[:-1], ends[1:]))
         self.z = self._start()
-        slopes = self.differences @ self.z
-        radii = np.repeat(problem.radii(beta)[: len(counts)], counts)
-        clearance = (self.signs * (self.z - np.reshape(limits, (-1, n)))).ravel()
-        size = 0.1 / max(1.0, beta)
-        self.room = np.concatenate(
-            [np.maximum(slopes, 0) + size, np.maximum(-slopes, 0) + size, clearance]
-        )
-        self.price = np.concatenate([radii, radii, size * max(beta, 1e-2) / clearance])
-        self.p, self.u = np.zeros(self.m), problem.forward.apply(self.z[None])
-        self.y = np.zeros_like(self.u)
-        self.gram = None if problem.has_counts else self.equations.gram(problem.misfit.weights)
+        self.u = problem.forward.apply(self.z[None])
+        self.y, self.arguments = np.zeros_like(self.u), self._differences(self.z)
+        self._gram = self.equations.gram(problem.misfit.weights) if problem.is_quadratic else None
 
-    @property
-    def slackness(self) -> float:
-        """The sum of the products, which the duality gap approaches."""
-        return float(self.room @ self.price)
+    def start_method(self, beta: float) -> InteriorPoint:
+        """List the terms, and centre their duals."""
+        problem, places = self.problem, np.arange(len(self.arguments))
+        pairs = zip(self.blocks, self.radii, strict=False)
+        kinds = [make_terms(places[block], -radius, radius) for block, radius in pairs]
+        for bound, box in ((problem.low, (-math.inf, 0.0)), (problem.high, (0.0, math.inf))):
+            if bound is not None:
+                kinds.append(make_terms(places[self.blocks[-1]], *box, centre=bound.ravel()))
+        size = 0.1 * min(beta or 1e-2, 1.0)
+        return InteriorPoint(self, join_terms(kinds), size, ridge=_RIDGE)
 
-    def multipliers(self) -> Multipliers:
-        """Return the dual point, less the force that rounding in the stiff equations left."""
-        forward, y, p, prices = self.problem.forward, self.y, self.p, self.price[2 * self.m :]
-        solve, curvature, stiffness, ease = self.newton
-        x = solve(forward.adjoint(y)[0] + self.transposed @ p - self._over_bounds(prices))
-        y, p = y - curvature * forward.apply(x[None]), p - stiffness * (self.differences @ x)
-        prices = np.maximum(prices + (self.signs * x).ravel() / ease[2 * self.m :], 0)
-        parts = [part[None, None] for part in np.split(p, self.cuts)]
-        if not self.orders:
-            parts = [0 * each.apply(self.z[None]) for each in self.problem.penalties]
-        pushes = -self._over_bounds(prices)[None] if len(self.signs) else None
-        return Multipliers(y, parts, pushes)
+    def factorise(self, curvatures: Floats) -> None:
+        misfit = self.problem.misfit
+        self._curvature, self._slopes = misfit.curvature(self.u, self.y), misfit.gradient(self.u)
+        self._gradient = self.problem.forward.adjoint(self._slopes)[0]
+        gram = self.equations.gram(self._curvature) if self._gram is None else self._gram
+        diagonals = list(zip(self.orders, map(curvatures.__getitem__, self.blocks), strict=True))
+        self._divide = self.equations.solver(gram, self._curvature, diagonals)
 
-    def step(self) -> float:
-        """Take one step, and return its length."""
-        problem, m = self.problem, self.m
-        curvature = problem.misfit.curvature(self.u, self.y)
-        gradient = problem.misfit.gradient(self.u)
-        ease = self.room / self.price
-        stiffness = 1 / (ease[:m] + ease[m : 2 * m] + 1 / _MAX_STIFFNESS)
-        terms = list(zip(self.orders, np.split(stiffness, self.cuts), strict=False))
-        terms += [(0, 1 / each) for each in ease[2 * m :].reshape(-1, len(self.z))]
-        gram = self.equations.gram(curvature) if self.gram is None else self.gram
-        self.newton = self.equations.solver(gram, curvature, terms), curvature, stiffness, ease
-        force = problem.forward.adjoint(gradient)[0] + self.transposed @ self.p
+    def solve(self, right: Floats) -> Floats:
+        self._z_step = self._divide(self._adjoint(right) - self._gradient)
+        self._step = self._differences(self._z_step)
+        return self._step
 
-        move = self._direction(force, np.zeros_like(ease))
-        if len(ease):
-            length = min(1.0, self._reach(move))
-            hoped = (self.room + length * move.room) @ (self.price + length * move.price)
-            target = (hoped / self.slackness) ** 3 * self.slackness / len(ease)
-            aims = target - length * move.room * move.price
-            move = self._direction(force, aims)
-        length = min(1.0, _TO_BORDER * self._reach(move))
+    def longest_step(self) -> float:
+        misfit = self.problem.misfit
+        self._u_step = self.problem.forward.apply(self._z_step[None])
+        self._y_step = self._slopes - self.y + self._curvature * self._u_step
+        if not self.problem.has_counts:
+            return 1.0
+        slacks = misfit.weights - self.y
+        decreases = np.divide(self._y_step, slacks, np.zeros_like(slacks), where=misfit.data > 0)
+        return _TO_BOUNDARY / max(float(decreases.max()), _TO_BOUNDARY)
 
-        change = problem.forward.apply(move.z[None])
-        y_move = gradient - self.y + curvature * change
-        if problem.has_counts:  # `w - y` is a price too, of the room `A z`.
-            prices = problem.misfit.weights - self.y
-            falls = np.divide(y_move, prices, np.zeros_like(prices), where=problem.misfit.data > 0)
-            length = min(length, _TO_BORDER / max(float(falls.max()), _TO_BORDER))
-        self.z, self.p = self.z + length * move.z, self.p + length * move.p
-        self.u, self.y = self.u + length * change, self.y + length * y_move
-        self.room, self.price = self.room + length * move.room, self.price + length * move.price
-        return length
+    def advance(self, length: float) -> None:
+        self.z, self.u = self.z + length * self._z_step, self.u + length * self._u_step
+        self.y, self.arguments = self.y + length * self._y_step, self._differences(self.z)
 
-    def _direction(self, force: Floats, aims: Floats) -> _Direction:
-        """Return Newton's step toward ``room * price = aims``."""
-        (solve, _, stiffness, ease), m = self.newton, self.m
-        rooms, prices = aims[: 2 * m] / self.price[: 2 * m], aims[2 * m :] / self.room[2 * m :]
-        stretch = self.differences @ self.z - rooms[:m] + rooms[m:]
-        z = solve(self._over_bounds(prices) - force - self.transposed @ (stiffness * stretch))
-        p = stiffness * (self.differences @ z + stretch)
-        price, clearance = np.concatenate([-p, p]), (self.signs * z).ravel()
-        return _Direction(
-            z,
-            p,
-            np.concatenate([rooms - self.room[: 2 * m] - ease[: 2 * m] * price, clearance]),
-            np.concatenate([price, prices - self.price[2 * m :] - clearance / ease[2 * m :]]),
+    def multipliers(self, method: InteriorPoint) -> Multipliers:
+        """Return the dual point, made stationary by the least change in Newton's metric."""
+        forward, state, at = self.problem.forward, method.state, method.terms.at
+        summed: Floats = np.bincount(at, state.dual, len(self.arguments)).astype(np.float64)
+        x = self._divide(forward.adjoint(self.y)[0] + self._adjoint(summed))
+        y = self.y - self._curvature * forward.apply(x[None])
+        duals = state.dual - state.curvature * self._differences(x)[at]
+        duals[method.signs * duals > 0] = 0
+        summed = np.bincount(at, duals, len(self.arguments)).astype(np.float64)
+        parts: list[Floats] = [
+            summed[block][None, None] for block in self.blocks[: len(self.radii)]
+        ]
+        parts = parts or [0 * each.apply(self.z[None]) for each in self.problem.penalties]
+        return Multipliers(
+            y, parts, summed[None, self.blocks[-1]] if self.problem.bounded else None
         )
 
-    def _reach(self, move: _Direction) -> float:
-        """Return the step at which the first room or price reaches 0."""
-        fastest = min(
-            (move.room / self.room).min(initial=0), (move.price / self.price).min(initial=0)
-        )
-        return 1 / max(-float(fastest), 1e-300)
+    def _differences(self, z: Floats) -> Floats:
+        return np.concatenate([[], *(np.diff(z, order) for order in self.orders)])
 
-    def _over_bounds(self, prices: Floats) -> Floats:
-        """Return the force with which the bounds push each sample up."""
-        return (self.signs * prices.reshape(-1, len(self.z))).sum(axis=0)
+    def _adjoint(self, duals: Floats) -> Floats:
+        total = np.zeros(len(self.z))
+        for order, block in zip(self.orders, self.blocks, strict=True):
+            if block.stop > block.start:
+                total += np.convolve(duals[block], STENCILS[order])
+        return total
 
     def _start(self) -> Floats:
         """Return a flat signal well within the bounds."""

@@ -18,7 +18,7 @@ from skdiffreg._core.running.jit import kernel_input
 from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.deconvolution._penalised.forward import Forward
-from skdiffreg.deconvolution._penalised.solvers.kernels import bands
+from skdiffreg.deconvolution._penalised.kernels import bands
 
 # The most products in one factorisation, and the most values in a matrix or band.
 _MAX_WORK, _MAX_VALUES = 4e9, 25_000_000
@@ -26,9 +26,9 @@ _CHEAP_WORK = 1e8
 _NARROW = 100  # On wider bands LAPACK is the faster.
 _RIDGE = 1e-14  # Relative to the largest curvature of the misfit.
 _CG_TOL, _CG_STEPS = 1e-4, 500
-_STENCILS = ([1.0], [-1.0, 1.0], [1.0, -2.0, 1.0])
+STENCILS = ([1.0], [-1.0, 1.0], [1.0, -2.0, 1.0])
 
-Stiffness = Sequence[tuple[int, Floats]]  # Orders of differences, each with its diagonal `T`.
+Diagonals = Sequence[tuple[int, Floats]]  # Orders of differences, each with its diagonal `T`.
 Solver = Callable[[Floats], Floats]
 
 
@@ -37,7 +37,7 @@ class NormalEquations:
 
     def __init__(self, forward: Forward) -> None:
         self.forward, (self.n,) = forward, forward.shape
-        self.width, self.matrix, self.exact = len(_STENCILS), None, False
+        self.width, self.matrix, self.exact = len(STENCILS), None, False
         if forward.n_entries <= _MAX_VALUES:
             self.matrix, spans = forward.rows, _spans(forward.rows)
             # A few long rows, as where a periodic blur wraps around, are not worth a wide band.
@@ -69,13 +69,13 @@ class NormalEquations:
         band[:, 0] += _RIDGE * (band[:, 0].max() or 1.0)
         return band
 
-    def solver(self, gram: Floats, curvature: Any, stiffness: Stiffness) -> Solver:
+    def solver(self, gram: Floats, curvature: Any, diagonals: Diagonals) -> Solver:
         """Factorise the equations, and return what solves them until the next call."""
-        core = np.zeros((len(_STENCILS), self.n))
-        for order, diagonal in stiffness:
+        core = np.zeros((len(STENCILS), self.n))
+        for order, diagonal in diagonals:
             for i, j in combinations_with_replacement(range(order + 1), 2):
                 core[j - i, i : i + len(diagonal)] += (
-                    _STENCILS[order][i] * _STENCILS[order][j] * diagonal
+                    STENCILS[order][i] * STENCILS[order][j] * diagonal
                 )
         ridge = _RIDGE
         while (divide := self._factorise(gram, core)) is None:
@@ -85,8 +85,8 @@ class NormalEquations:
 
         def multiply(x: Floats) -> Floats:
             product = self.forward.adjoint(curvature * self.forward.apply(x[None]))[0]
-            for order, diagonal in stiffness:
-                product += np.convolve(diagonal * np.diff(x, order), _STENCILS[order])
+            for order, diagonal in diagonals:
+                product += np.convolve(diagonal * np.diff(x, order), STENCILS[order])
             return product + ridge * x
 
         return divide if self.exact else partial(_conjugate_gradients, multiply, divide)
@@ -97,10 +97,10 @@ class NormalEquations:
             band = gram.copy()
             band[:, : len(core)] += core.T
             factor, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
-            return None if failed else lambda force: dpbtrs(factor, force, lower=1)[0]
+            return None if failed else lambda right: dpbtrs(factor, right, lower=1)[0]
 
-        def divide(force: Floats) -> Floats:
-            x = force.copy()
+        def divide(right: Floats) -> Floats:
+            x = right.copy()
             bands.substitute(self.factor[bands.PAD :], x)
             return x
 
@@ -127,9 +127,9 @@ def _cut_to_peaks(matrix: Any, long: Mask, reach: int) -> Any:
     return cut
 
 
-def _conjugate_gradients(multiply: Solver, divide: Solver, force: Floats) -> Floats:
+def _conjugate_gradients(multiply: Solver, divide: Solver, right: Floats) -> Floats:
     """Solve in the norm of the band; SciPy's test of the plain residual is blind to soft modes."""
-    x, residual = np.zeros_like(force), force.copy()
+    x, residual = np.zeros_like(right), right.copy()
     direction = divide(residual)
     first = energy = float(residual @ direction)
     for _ in range(_CG_STEPS):

@@ -21,10 +21,10 @@ from skdiffreg._core.norms import rms
 from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._penalised.forward import FramedBlur
+from skdiffreg.deconvolution._penalised.kernels.balls import ascend_within
 from skdiffreg.deconvolution._penalised.misfit import Misfit
 from skdiffreg.deconvolution._penalised.penalty import ImageDifferences, lengths
 from skdiffreg.deconvolution._penalised.problem import Multipliers, PenalisedProblem
-from skdiffreg.deconvolution._penalised.solvers.kernels.balls import ascend_within
 
 _RELAX = 1.8
 _WARM_UP = 12  # Steps with a long data step, which settle all but the margin.

@@ -8,13 +8,10 @@ import numpy as np
 
 from skdiffreg._core.input.parameters import check_choice
 from skdiffreg._core.noise.contrasts import run_lengths
-from skdiffreg._core.objective.bounds import UNBOUNDED, Bounds, round_towards
+from skdiffreg._core.objective.bounds import SHAPES, UNBOUNDED, Bounds, round_towards
 from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.denoising._signals.problem import SignalProblem
-
-# The order of the differences that a shape restricts, and their sign.
-_SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 
 _TOUCHING = 1e-10  # Of the values' range: nearer than this, a limit is taken to bind.
 
@@ -81,8 +78,8 @@ class Limits:
 
 def make_limits(constraint: Any, bounds: Bounds | None, loss: Loss) -> Limits:
     """Check ``constraint``, and that it and ``bounds`` suit the loss."""
-    shape = check_choice(constraint, "constraint", (None, *_SHAPES))
-    level, sign = (0, 1) if shape is None else _SHAPES[shape]
+    shape = check_choice(constraint, "constraint", (None, *SHAPES))
+    level, sign = (0, 1) if shape is None else SHAPES[shape]
     (low, high), (least, most) = bounds or UNBOUNDED, loss.support
     if level == 2 and loss.has_link:
         raise ValueError(

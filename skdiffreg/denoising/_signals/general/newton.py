@@ -10,17 +10,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import median_filter
 
-from skdiffreg._core.input.positions import Grid
 from skdiffreg._core.objective.loss import TINY, LikelihoodLoss
 from skdiffreg._core.objective.losses import SQUARED
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._signals.general.barrier import barrier
 from skdiffreg.denoising._signals.general.problem import EXACT, GeneralProblem, GeneralSolution
-from skdiffreg.denoising._signals.problem import make_problem
+from skdiffreg.denoising._signals.general.weighted import WeightedFit, WeightedSolver
 from skdiffreg.denoising._signals.scaling import DEFAULT_TOL
-from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
-from skdiffreg.denoising._signals.solvers.taut_string import taut_string
 
 _MAX_FITS, _MAX_ROBUST_FITS = 100, 25  # The interior-point method can finish a robust loss.
 _MAX_STALLS = 3
@@ -36,9 +33,7 @@ class ProximalNewton:
     def __init__(self, problem: GeneralProblem, settings: Settings) -> None:
         self._problem, (_, self._tol, self._max_iter) = problem, settings
         n = len(problem.nodes)
-        even = np.array_equal(problem.nodes, np.arange(n))
-        self._grid = None if even else Grid(problem.nodes, np.arange(n), np.arange(n))
-        self._active_set: ActiveSet | None = None
+        self._squares = WeightedSolver(problem)
         self._values: Floats = np.full(n, min(max(0.0, problem.limits.low), problem.limits.high))
         self._jumps: Floats = np.zeros(max(n - problem.order, 0))
         self._guess: Floats | None = self._first_guess()
@@ -49,9 +44,10 @@ class ProximalNewton:
         objective = problem.objective(self._values, self._jumps, beta)
         damping, stalls, best = _FIRST_DAMPING, 0, None
         most = self._max_iter or (_MAX_ROBUST_FITS if problem.loss.is_lipschitz else _MAX_FITS)
+        most = 1 if problem.loss.is_quadratic else most
         for n_iter in range(1, most + 1):
             fit = self._fit_parabola(beta, damping)
-            reached = problem.objective(fit.values, fit.jumps, beta)
+            reached = problem.objective(fit.fit, fit.jumps, beta)
             # The objective bounds its own gap, since the optimum is not negative.
             fit = fit._replace(gap=min(fit.gap, reached), n_iter=n_iter)
             stalls = stalls + 1 if reached >= objective * (1 - 1e-14) else 0
@@ -63,9 +59,10 @@ class ProximalNewton:
             damping = max(damping / 20, _LEAST_DAMPING) if whole else min(damping * 20, 1.0)
         assert best is not None
         proved = best.gap <= max(tol, DEFAULT_TOL / 100) * objective + problem.invisible_gap
-        if proved or self._max_iter or not problem.loss.is_lipschitz:
+        if proved or self._max_iter or problem.loss.has_link:
             return best._replace(n_iter=n_iter)
-        # With hardly a sample within delta, Huber's loss is as good as an absolute value.
+        # With hardly a sample within delta, Huber's loss is as good as an absolute value. And a
+        # trend that can follow the season leaves BFGS too flat an objective.
         other = barrier(problem, beta, self._tol, None)
         return (other if other.gap < best.gap else best)._replace(n_iter=n_iter + other.n_iter)
 
@@ -74,6 +71,8 @@ class ProximalNewton:
         data, loss = self._problem.data, self._problem.loss
         if isinstance(loss, LikelihoodLoss):
             return loss.start(data, min(self._problem.one_count / 2, 1.0))
+        if self._problem.waves is not None:  # A median would not follow a short season.
+            return data
         return np.asarray(median_filter(data, 7, mode="mirror"))
 
     def _curvature(self, fit: Floats, damping: float) -> Floats:
@@ -99,37 +98,28 @@ class ProximalNewton:
         curvature = self._curvature(around, damping)
         weights = problem.at_nodes(curvature)
         targets = problem.at_nodes(curvature * around - slope) / np.where(weights > 0, weights, 1)
-        values, jumps, shift, gap = self._weighted_fit(targets, weights, beta)
-        pull = slope + curvature * ((values + shift)[problem.node] - around)
-        return GeneralSolution(values, jumps, pull, gap + problem.loss_gap(values, pull), 1)
+        trend, jumps, gap, shift, season, _ = self._weighted_fit(targets, weights, beta)
+        fit = trend if season is None else trend + season
+        dual = slope + curvature * ((fit + shift)[problem.node] - around)
+        return GeneralSolution(trend, jumps, dual, gap + problem.loss_gap(fit, dual), 1, season)
 
-    def _weighted_fit(
-        self, targets: Floats, weights: Floats, beta: float
-    ) -> tuple[Floats, Floats, Floats | float, float]:
-        """Return values, jumps, how far from them the dual point's own values lie, and the gap."""
+    def _weighted_fit(self, targets: Floats, weights: Floats, beta: float) -> WeightedFit:
         problem = self._problem
-        if problem.limits:
-            known = np.flatnonzero(weights)
-            squares = replace(
-                problem, data=targets[known], weights=weights[known], node=known, loss=SQUARED
-            )
-            found, shift = barrier(squares, beta, None, None), np.zeros(len(weights))
-            shift[known] = found.pull / squares.weights + squares.data - found.values[known]
-            return found.values, found.jumps, shift, found.gap
-        squared = make_problem(targets[None], weights, self._grid, problem.order, solve_gaps=True)
-        if problem.order == 1:
-            solution = taut_string(squared, beta, DEFAULT_TOL, diagnostics=True)
-            jumps = np.diff(solution.values[0])
-        else:
-            self._active_set = ActiveSet(squared, start=self._active_set)
-            solution, jumps = self._active_set.solve(beta), self._active_set.differences()
-        return solution.values[0], jumps, 0.0, float(solution.dual_gap[0])
+        if not problem.limits:
+            return self._squares.solve(targets, weights, beta, self._max_iter)
+        known = np.flatnonzero(weights)
+        squares = replace(
+            problem, data=targets[known], weights=weights[known], node=known, loss=SQUARED
+        )
+        found, shift = barrier(squares, beta, None, None), np.zeros(len(weights))
+        shift[known] = found.dual / squares.weights + squares.data - found.fit[known]
+        return WeightedFit(found.values, found.jumps, found.gap, shift, found.season)
 
     def _descend(
         self, fit: GeneralSolution, reached: float, objective: float, beta: float
     ) -> tuple[float, bool]:
         """Move towards ``fit``; return the objective there, and whether the step was whole."""
-        values, jumps = fit.values, fit.jumps
+        values, jumps = fit.fit, fit.jumps
         for halvings in range(_HALVINGS):
             if reached <= objective * (1 + 1e-13) and reached < math.inf:
                 self._values, self._jumps = values, jumps

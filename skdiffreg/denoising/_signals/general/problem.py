@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skdiffreg._core.objective.loss import Loss
+from skdiffreg._core.seasons.waves import Waves
 from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.denoising._signals.general.limits import Limits
 
@@ -21,9 +22,15 @@ class GeneralSolution(NamedTuple):
 
     values: Floats
     jumps: Floats  # D_order values, free of their rounding, and 0 where there is no knot.
-    pull: Floats  # The dual's slope of the loss at each sample.
+    dual: Floats  # The dual's slope of the loss at each sample.
     gap: float
     n_iter: int
+    season: Floats | None = None  # At the nodes. ``values`` is then the trend.
+
+    @property
+    def fit(self) -> Floats:
+        """What the loss sees."""
+        return self.values if self.season is None else self.values + self.season
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,7 @@ class GeneralProblem:
     loss: Loss
     limits: Limits
     edge_weights: Floats | None = None  # Of the gradient fit, whose data is one sample a node.
+    waves: Waves | None = None  # Of a season at the nodes, which is added to u in the loss.
 
     @cached_property
     def invisible_gap(self) -> float:
@@ -71,17 +79,17 @@ class GeneralProblem:
         """Return the misfit plus the penalty."""
         return self.misfit(values) + beta * float(np.abs(jumps).sum())
 
-    def loss_gap(self, values: Floats, pull: Floats) -> float:
+    def loss_gap(self, values: Floats, dual: Floats) -> float:
         """Return the loss's share of the duality gap."""
         low, high = self.loss.slopes(self.data, self.weights)
-        within = np.minimum(np.maximum(pull, low), high)
+        within = np.minimum(np.maximum(dual, low), high)
         with np.errstate(over="ignore", invalid="ignore"):
             total = self.loss.gap(self.data, values[self.node], within, self.weights).sum()
-        total += infeasibility_price(float(np.abs(pull - within).sum()), values)
+        total += infeasibility_cost(float(np.abs(dual - within).sum()), values)
         return math.inf if np.isnan(total) else float(total)
 
 
-def infeasibility_price(amount: float, values: Floats) -> float:
+def infeasibility_cost(amount: float, values: Floats) -> float:
     """Return what a dual point adds to its gap if it is infeasible by ``amount`` in all.
 
     Such a point proves nothing. But what rounding leaves counts at first order, times a generous

@@ -8,7 +8,7 @@ from skdiffreg._core.solving.reference import solve_reference
 from skdiffreg.denoising._signals.general.problem import (
     GeneralProblem,
     GeneralSolution,
-    infeasibility_price,
+    infeasibility_cost,
 )
 from skdiffreg.operators._differences import difference_matrix
 
@@ -23,7 +23,10 @@ def general_reference(
     D = difference_matrix(n, problem.order, positions=problem.nodes)
     beta = min(beta, _idle_beta(problem)) if D.shape[0] else 0.0
     u = cp.Variable(n)
-    cost, ties = problem.loss.cvxpy(problem.data, u[problem.node], problem.weights), []
+    waves = np.zeros((0, n)) if problem.waves is None else problem.waves.columns()
+    season = cp.Variable(len(waves)) @ waves if len(waves) else cp.Constant(np.zeros(n))
+    fit = u + season if len(waves) else u
+    cost, ties = problem.loss.cvxpy(problem.data, fit[problem.node], problem.weights), []
     if problem.edge_weights is not None:
         cost += problem.edge_weights @ cp.square(cp.diff(u - problem.at_nodes(problem.data))) / 2
     # Each limit reads `matrix @ u >= edge`.
@@ -38,34 +41,38 @@ def general_reference(
         cost, ties = cost + beta * cp.norm1(differences), [D @ u == differences]
     n_iter, _ = solve_reference(cp.Problem(cp.Minimize(cost), rules + ties), tol, max_iter)
 
-    values = np.asarray(u.value)
-    jumps, force, gap = D @ values, np.zeros(n), 0.0
+    values, fitted = np.asarray(u.value), np.asarray(fit.value)
+    jumps, stationarity, gap = D @ values, np.zeros(n), 0.0
     if beta:
         dual = np.clip(ties[0].dual_value, -beta, beta)
-        force, gap = D.T @ dual, float(np.sum(beta * np.abs(jumps) - dual * jumps))
+        stationarity, gap = D.T @ dual, float(np.sum(beta * np.abs(jumps) - dual * jumps))
     for (matrix, edge), rule in zip(sides, rules, strict=True):
         multiplier = np.maximum(rule.dual_value, 0)
-        force -= matrix.T @ multiplier
+        stationarity -= matrix.T @ multiplier
         gap += float(multiplier @ np.abs(matrix @ values - edge))
     if problem.edge_weights is not None:
         flux = problem.edge_weights * np.diff(values - problem.at_nodes(problem.data))
-        force -= np.diff(flux, prepend=0, append=0)
-    pull = _balance(problem, values, force)
-    unbalanced = infeasibility_price(np.abs(problem.at_nodes(pull) + force).sum(), values)
-    gap += problem.loss_gap(values, pull) + unbalanced
-    return GeneralSolution(values, jumps, pull, gap, n_iter)
+        stationarity -= np.diff(flux, prepend=0, append=0)
+    dual = _balance(problem, fitted, stationarity)
+    unbalanced = (
+        np.abs(problem.at_nodes(dual) + stationarity).sum() + np.abs(waves @ stationarity).sum()
+    )
+    gap += problem.loss_gap(fitted, dual) + infeasibility_cost(unbalanced, values)
+    return GeneralSolution(
+        values, jumps, dual, gap, n_iter, fitted - values if len(waves) else None
+    )
 
 
-def _balance(problem: GeneralProblem, values: np.ndarray, force: np.ndarray) -> np.ndarray:
-    """Return pulls that cancel ``force``: the loss's slopes, and the rest where it costs least."""
+def _balance(problem: GeneralProblem, values: np.ndarray, stationarity: np.ndarray) -> np.ndarray:
+    """Return duals that restore stationarity: the loss's slopes, changed where that costs least."""
     data, weights, fit = problem.data, problem.weights, values[problem.node]
-    pull = problem.loss.derivative(data, fit, weights)
-    ease = problem.loss.curvature(data, fit, weights) + 1e-12 * weights
+    dual = problem.loss.derivative(data, fit, weights)
+    compliance = problem.loss.curvature(data, fit, weights) + 1e-12 * weights
     if not problem.loss.is_smooth:
-        ease = weights / (np.abs(data - fit) + 1e-7) ** 2
-        pull = np.where(np.abs(data - fit) < 1e-7, 0, pull)
-    missing = -force - problem.at_nodes(pull)
-    return pull + missing[problem.node] * ease / problem.at_nodes(ease)[problem.node]
+        compliance = weights / (np.abs(data - fit) + 1e-7) ** 2
+        dual = np.where(np.abs(data - fit) < 1e-7, 0, dual)
+    missing = -stationarity - problem.at_nodes(dual)
+    return dual + missing[problem.node] * compliance / problem.at_nodes(compliance)[problem.node]
 
 
 def _idle_beta(problem: GeneralProblem) -> float:

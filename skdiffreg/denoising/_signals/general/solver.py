@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from skdiffreg._core.objective.loss import Loss
+from skdiffreg._core.seasons.waves import Waves
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Mask
 from skdiffreg.denoising._signals.general.barrier import barrier
@@ -19,6 +20,7 @@ from skdiffreg.denoising._signals.large_numbers import divided_differences
 from skdiffreg.denoising._signals.problem import SignalProblem, SignalSolution
 from skdiffreg.denoising._signals.scaling import DEFAULT_TOL
 from skdiffreg.denoising._signals.solvers.reference import REFERENCE_TOL
+from skdiffreg.operators._differences import integrate_dual
 
 _EDGE_OF_LINK = 1500.0  # A fit this large has a mean at the edge of the support, in any units.
 _ROUNDING = 16 * sys.float_info.epsilon
@@ -35,6 +37,7 @@ class GeneralSolver:
         loss: Loss,
         limits: Limits,
         settings: Settings,
+        waves: Waves | None = None,
     ) -> None:
         self._constant = 0.0  # What the scaled problem leaves out of the objective.
         if not loss.is_lipschitz:  # Such a loss sees only the mean of tied samples.
@@ -42,7 +45,7 @@ class GeneralSolver:
             least = float(loss.least(samples.data, samples.weights).sum())
             self._constant = scatter if loss.is_quadratic else least
         self._samples, self._loss, self._settings = samples, loss, settings
-        self._choose_units = partial(choose_units, signal, samples, loss, limits)
+        self._choose_units = partial(choose_units, signal, samples, loss, limits, waves)
         self._units = self._choose_units(draw_in=loss.is_lipschitz)
         self._newton: ProximalNewton | None = None
 
@@ -51,7 +54,8 @@ class GeneralSolver:
         found = self._run(beta)
         units, (data, weights, node) = self._units, self._samples
         values = np.ldexp(found.values, units.value_power) + units.offset
-        objective = units.problem.objective(found.values, found.jumps, units.beta(beta))
+        season = None if found.season is None else np.ldexp(found.season, units.value_power)
+        objective = units.problem.objective(found.fit, found.jumps, units.beta(beta))
         gap = min(max(found.gap, 0), objective) + _ROUNDING * objective
         default = REFERENCE_TOL if self._settings.solver == "cvxpy" else DEFAULT_TOL
         # Zero counts can leave an objective that tends to 0, so it counts as one count at least.
@@ -62,10 +66,15 @@ class GeneralSolver:
             objective, gap = np.ldexp([objective, gap], units.objective_power)
             objective += self._constant
             if units.beyond.any():
-                objective -= self._loss.derivative(data, values[node], weights) @ units.beyond
+                objective -= (
+                    self._loss.derivative(
+                        data, (values + (0 if season is None else season))[node], weights
+                    )
+                    @ units.beyond
+                )
         gap += _ROUNDING * abs(objective)
         row = values, self._knots(found, beta), objective, gap, found.n_iter, converged
-        return SignalSolution._make(np.array([entry]) for entry in row)
+        return SignalSolution._make([*(np.array([entry]) for entry in row), season])
 
     def _knots(self, found: GeneralSolution, beta: float) -> Mask:
         problem = self._units.problem
@@ -80,7 +89,7 @@ class GeneralSolver:
         """Solve the scaled problem, and again if the solution came near a sample drawn in."""
         problem, scaled, far = self._units.problem, self._units.beta(beta), self._units.beyond != 0
         found = self._closed_form(scaled) or self._iterate(scaled)
-        if (found.values[problem.node[far]] / problem.data[far] > 0.5).any():
+        if (found.fit[problem.node[far]] / problem.data[far] > 0.5).any():
             self._units, self._newton = self._choose_units(draw_in=False), None
             return self._run(beta)
         return found
@@ -116,11 +125,8 @@ class GeneralSolver:
 
     def polynomial_dual(self) -> float:
         """Return the largest |V| of the best polynomial: a running sum of the loss's slopes."""
-        pull = self._run(math.inf).pull
-        problem = self._units.problem
-        nodes, dual = problem.nodes, np.cumsum(problem.at_nodes(pull))[:-1]
-        for level in range(1, problem.order):
-            dual = np.cumsum(dual * (nodes[level:] - nodes[:-level]) / level)[:-1]
+        slopes, problem = self._run(math.inf).dual, self._units.problem
+        dual = integrate_dual(problem.at_nodes(slopes), problem.nodes, problem.order)
         return float(np.ldexp(np.abs(dual).max(initial=0), self._units.beta_power))
 
     def least_beta_without_knots(self, guess: float) -> float:

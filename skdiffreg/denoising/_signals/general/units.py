@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from skdiffreg._core.objective.loss import LikelihoodLoss, Loss, ResidualLoss
+from skdiffreg._core.seasons.waves import Waves
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.denoising._signals.general.limits import Limits
 from skdiffreg.denoising._signals.general.problem import GeneralProblem
@@ -69,7 +70,13 @@ def list_samples(problem: SignalProblem, signal: Floats, weights: Floats | None)
 
 
 def choose_units(
-    signal: SignalProblem, samples: Samples, loss: Loss, limits: Limits, *, draw_in: bool
+    signal: SignalProblem,
+    samples: Samples,
+    loss: Loss,
+    limits: Limits,
+    waves: Waves | None,
+    *,
+    draw_in: bool,
 ) -> Units:
     """Centre and scale the samples, by measures that a few far values do not sway.
 
@@ -106,6 +113,7 @@ def choose_units(
         loss=loss.in_units(2.0**data_power).in_units(2.0 ** (weight_power / 2)),
         limits=limits.in_units(float(offset), 2.0**value_power) if limits else limits,
         edge_weights=np.ldexp(signal.edge_weights(), -weight_power) if signal.alpha else None,
+        waves=waves,
     )
     power = weight_power + data_power * loss.degree
     beta_power = power - value_power + (signal.order - 1) * step_power

@@ -27,7 +27,7 @@ _NO_CROSSING = 2.0  # Beyond the whole step, for a jump that keeps its sign.
 _UNFITTED_JUMP = 1e-300  # It stands for 0, but marks a knot and has a sign.
 
 
-class Rows(NamedTuple):
+class RowArrays(NamedTuple):
     """Signals and their solutions. ``jumps`` and ``reports`` start as zeros, and carry on."""
 
     data: Floats
@@ -40,7 +40,7 @@ class Rows(NamedTuple):
 
 @workspace_kernel
 def run_passes(
-    mesh: Mesh, rows: Rows, spline: ActiveSpline, tol: float, limit: int, stint: int
+    mesh: Mesh, rows: RowArrays, spline: ActiveSpline, tol: float, limit: int, stint: int
 ) -> None:
     """Improve each row until it is finished or has had ``limit`` passes in all.
 

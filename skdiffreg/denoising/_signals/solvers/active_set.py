@@ -14,7 +14,7 @@ from skdiffreg.denoising._signals.kernels.passes import (
     N_COLUMNS,
     OBJECTIVE,
     PASSES,
-    Rows,
+    RowArrays,
     run_passes,
     skip_knots,
 )
@@ -65,7 +65,7 @@ class ActiveSet:
         scaled, n_rows, n = self._scaled, len(self._jumps), len(self._mesh.weights)
         betas = scaled.betas(beta, self._order) * self._factorial
         values, reports = np.empty((n_rows, n)), np.zeros((n_rows, N_COLUMNS))
-        rows = Rows(scaled.data, betas, self._jumps, values, self._duals, reports)
+        rows = RowArrays(scaled.data, betas, self._jumps, values, self._duals, reports)
         guess_jumps(scaled, betas / self._factorial, self._jumps)
         settled = {row for row in scaled.far_steps if self._solve_nearer(rows, row, beta)}
         if n <= _CACHED_KNOTS:
@@ -73,7 +73,7 @@ class ActiveSet:
             run_passes(self._mesh, rows, self._cached, self._tol, self._limit, self._limit)
         else:
             for row in range(n_rows):
-                self._solve_long(Rows._make(array[row : row + 1] for array in rows))
+                self._solve_long(RowArrays._make(array[row : row + 1] for array in rows))
         objective, gap = reports[:, OBJECTIVE], reports[:, GAP]
         proved = scaled.reached(objective, gap, max(self._tol, _EXACT))
         for row in [] if proved.all() else set(np.flatnonzero(~proved).tolist()) - settled:
@@ -91,7 +91,7 @@ class ActiveSet:
         power = self._scaled.data_powers[0] - (self._order - 1) * self._scaled.step_power
         return np.ldexp(self._jumps[0, : -self._order] * self._factorial, power)
 
-    def _solve_nearer(self, rows: Rows, row: int, beta: float) -> bool:
+    def _solve_nearer(self, rows: RowArrays, row: int, beta: float) -> bool:
         """Solve a row with its far steps shortened, and tell whether that settles it.
 
         Lengthening steps that the solution already takes adds to its jumps without changing
@@ -118,7 +118,7 @@ class ActiveSet:
         rows.reports[row, [PASSES, FINISHED]] = solution.n_iter[0], True
         return True
 
-    def _solve_long(self, row: Rows) -> None:
+    def _solve_long(self, row: RowArrays) -> None:
         """Solve one long row, in short calls and with a workspace that grows with its knots."""
         n, spline, capacity = row.jumps.shape[1], self._cached, _CACHED_KNOTS
         while not row.reports[0, FINISHED]:
@@ -136,7 +136,7 @@ class ActiveSet:
         """Return how many passes over ``n`` samples with ``count`` knots fit into one call."""
         return 1 + _WORK_PER_CALL // (self._order * (n + 20 * self._order * count))
 
-    def _sweep_windows(self, row: Rows) -> None:
+    def _sweep_windows(self, row: RowArrays) -> None:
         """Find nearly all knots from overlapping windows, each solved as a signal of its own.
 
         A knot's influence dies out within a few knots, so the middle of a window is almost
@@ -152,7 +152,7 @@ class ActiveSet:
             if finished or np.count_nonzero(jumps[done:end] != 0) < 2 * _WINDOW_KNOTS:
                 done = end
 
-    def _solve_window(self, row: Rows, low: int, high: int) -> tuple[Floats, bool]:
+    def _solve_window(self, row: RowArrays, low: int, high: int) -> tuple[Floats, bool]:
         """Return the jumps of the samples from ``low`` to ``high``, and whether they are final."""
         levels, nodes, weights, edge_weights = self._mesh
         padded_nodes = nodes[low : high + self._order]
@@ -160,13 +160,13 @@ class ActiveSet:
         jumps, report = row.jumps[:, low:high].copy(), np.zeros((1, N_COLUMNS))
         values, duals = row.values[:, low:high], row.duals[:, low:high]
         data = row.data[:, low : high + 1]
-        window = Rows(data, row.betas, jumps, values, duals, report)
+        window = RowArrays(data, row.betas, jumps, values, duals, report)
         limit, stint = min(self._limit, _WINDOW_PASSES), self._stint(high - low, _WINDOW_KNOTS)
         checkpoint()
         run_passes(mesh, window, self._cached, self._tol, limit, stint)
         return jumps[0], bool(report[0, FINISHED])
 
-    def _rescue(self, rows: Rows, row: int) -> None:
+    def _rescue(self, rows: RowArrays, row: int) -> None:
         """Look for a better proof of a row's solution, and then for a better solution.
 
         The passes' own proof needs V to many digits, which rounding denies where beta is tiny

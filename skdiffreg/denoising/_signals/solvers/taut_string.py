@@ -45,8 +45,8 @@ def taut_string(
             replace(problem, data=data[short]), tol if tol != DEFAULT_TOL else None
         ).solve(beta)
         again = again._replace(is_knot=again.is_knot[:, :-1])
-        for whole, part in zip(solution, again, strict=True):
-            whole[short] = part
+        for name in SignalSolution._fields[:-1]:  # There is no season.
+            getattr(solution, name)[short] = getattr(again, name)
     return solution
 
 

@@ -1,0 +1,56 @@
+"""Time zones, by their names, so that a fit stores no object of a table library."""
+
+import datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from skdiffreg._core.typing import Floats
+
+_DAY = 86_400
+
+
+def zone_of(dates: Any) -> str:
+    """Return the name of the zone that some dates have, or "" if they have none."""
+    kind = getattr(dates, "dtype", getattr(dates, "type", None))
+    zone = getattr(kind, "tz", None) or getattr(kind, "time_zone", None)
+    if isinstance(zone, str):
+        return zone
+    if zone is None and getattr(kind, "kind", "M" if kind else "O") != "O":
+        return ""
+    items = np.asarray(dates[:1] if zone else dates, object).flat
+    first = next((item for item in items if getattr(item, "tzinfo", None)), None)
+    zone = zone or getattr(first, "tzinfo", None)
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    return name or ("" if first is None else first.strftime("%z"))
+
+
+def _tzinfo(zone: str) -> datetime.tzinfo | None:
+    return datetime.datetime.strptime(zone, "%z").tzinfo if zone[0] in "+-" else ZoneInfo(zone)
+
+
+def in_zone(times: np.ndarray, zone: str | None) -> np.ndarray:
+    """Return dates in UTC as Python's own with their ``zone``, or as they are if there is none."""
+    if not zone:
+        return times
+    naive, local = times.astype("datetime64[us]").tolist(), _tzinfo(zone)
+    return np.array([each.replace(tzinfo=datetime.UTC).astimezone(local) for each in naive], object)
+
+
+def utc_offsets(seconds: Floats, zone: str) -> Floats:
+    """Return how far the local clock is ahead at these seconds since 1970, in seconds."""
+    local, epoch = _tzinfo(zone), datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+
+    def ahead(moments: Floats) -> Floats:
+        dates = (
+            (epoch + datetime.timedelta(seconds=s)).astimezone(local) for s in moments.tolist()
+        )
+        return np.array([date.utcoffset() for date in dates], "timedelta64[s]").astype(np.float64)
+
+    days, day_of_sample = np.unique(seconds // _DAY * _DAY, return_inverse=True)
+    day_of_sample = day_of_sample.reshape(seconds.shape)
+    at_start = ahead(days)
+    offsets, changes = at_start[day_of_sample], (at_start != ahead(days + _DAY))[day_of_sample]
+    offsets[changes] = ahead(seconds[changes].round(3))
+    return offsets

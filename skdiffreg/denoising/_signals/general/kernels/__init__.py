@@ -1,1 +1,0 @@
-"""The compiled steps of the interior-point method: its linear algebra, and its walls."""

@@ -1,0 +1,92 @@
+"""One curve is a signal, for which there are solvers in linear time."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.seasons.waves import Season
+from skdiffreg._core.splines import Pieces
+from skdiffreg._core.typing import Floats
+from skdiffreg.denoising._choice import choose
+from skdiffreg.denoising._inputs import make_model
+from skdiffreg.regression._rows import AdditiveSolution, Rows
+from skdiffreg.regression._trend.problem import TrendFeature, TrendModel
+
+_MAX_REPEATS = 16  # On average; more are not worth writing out.
+
+
+def is_signal(rows: Rows, model: TrendModel) -> bool:
+    """Tell whether `fit_signal` applies. For Huber's loss, a precision is no repetition."""
+    is_lone = rows.X.shape[1] == len(rows.targets) == 1 and not rows.codes and np.ptp(rows.X) > 0
+    is_finite = model.loss.support[1] == np.inf
+    return bool(is_lone and is_finite and (_are_counts(rows) or not model.loss.needs_noise))
+
+
+def _are_counts(rows: Rows) -> bool:
+    return bool((rows.weights % 1 == 0).all() and rows.weights.mean() <= _MAX_REPEATS)
+
+
+def fit_signal(
+    rows: Rows, model: TrendModel, beta: float | None, noise_std: float | None
+) -> tuple[AdditiveSolution, float]:
+    """Return the solution and its beta, which is chosen if it is None."""
+    x, y, weights = rows.X[:, 0], rows.targets[0], None
+    first = np.arange(len(x))
+    if _are_counts(rows):
+        first = (np.cumsum(rows.weights) - 1).astype(np.intp)
+        x, y = (np.repeat(array, rows.weights.astype(np.intp)) for array in (x, y))
+    else:
+        weights = rows.weights
+    feature = TrendFeature.of(x, model.order, None)
+    arguments: dict[str, Any] = {
+        "alpha": 0.0,
+        "beta": "auto" if beta is None else beta,
+        "order": model.order,
+        "loss": model.loss.name,
+        "quantile": getattr(model.loss, "quantile", 0.5),
+        "constraint": model.constraints[0],
+        "bounds": model.bounds,
+        "period": None,
+        "noise": model.noise,
+        "noise_std": noise_std,
+        "weights": weights,
+        "positions": feature.x,
+        **model.settings._asdict(),
+    }
+    signal_model: Any = make_model(y, arguments)
+    if model.seasons:
+        (season, clock), span = model.seasons[0], float(np.ptp(x))
+        scaled = Season(tuple(period / span for period in season.periods), season.harmonics)
+        clock = clock and replace(clock, ticks_per_step=clock.ticks_per_step * span)
+        signal_model = replace(signal_model, season=scaled, clock=clock)
+    signal_model, [beta], noise = choose(signal_model, [y], arguments, Run())
+    result = signal_model.solve(y, beta, run=Run())
+    curve, mean = centre_curve(feature, result._find_pieces(), weights)
+    solution = AdditiveSolution(
+        curves=[curve],
+        intercept=mean,
+        fit=model.loss.link(result.values[first]),
+        seasons={0: (*model.seasons[0].season, result._season[2])} if model.seasons else {},
+        objective=result.objective,
+        dual_gap=result.dual_gap,
+        n_iter=result.n_iter,
+        converged=result.converged,
+        noise=noise,
+        n_parameters=len(result.knots) + model.order + 2 * sum(signal_model.season.harmonics),
+    )
+    return solution, beta
+
+
+def centre_curve(
+    feature: TrendFeature, curve: Pieces, weights: Floats | None
+) -> tuple[Pieces, float]:
+    """Return a curve over the caller's feature with mean 0, and the mean that it had."""
+    totals = np.bincount(feature.node_of_row, weights)
+    mean, pieces = (
+        float(np.average(curve.to_ppoly()(feature.nodes), weights=totals)),
+        feature.to_places(curve),
+    )
+    pieces.coefficients[-1] -= mean
+    return pieces, mean
