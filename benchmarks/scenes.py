@@ -2,7 +2,7 @@
 
 import numpy as np
 import skimage.data
-from scipy import ndimage, signal
+from scipy import ndimage, signal, sparse
 
 FLOOR = 0.05  # Keeps the level, and with it the noise that follows the level, above 0.
 PHOTOGRAPHS = ("camera", "coins", "astronaut", "moon", "text")
@@ -49,6 +49,19 @@ def bell(std, n_axes=1):
     line = signal.windows.gaussian(2 * round(3 * std) + 1, std)
     psf = line if n_axes == 1 else np.outer(line, line)
     return psf / psf.sum()
+
+
+def projector(side, angles):
+    """Return the sparse matrix of parallel rays, with each pixel shared by its two nearest."""
+    y, x = (np.indices((side, side)) - side // 2).reshape(2, -1)
+    views = []
+    for angle in np.deg2rad(angles):
+        ray = x * np.cos(angle) - y * np.sin(angle) + side // 2
+        rays = np.r_[np.floor(ray), np.floor(ray) + 1].astype(int)
+        shares, pixels = 1 - np.abs(rays - np.tile(ray, 2)), np.tile(np.arange(side**2), 2)
+        seen = (rays >= 0) & (rays < side) & np.tile(np.hypot(x, y) <= side // 2, 2)
+        views.append(sparse.csr_array((shares[seen], (rays[seen], pixels[seen])), (side, side**2)))
+    return sparse.vstack(views, format="csr")
 
 
 SIGNAL_BLURS = {"Gaussian": bell(2.5), "Hann": np.hanning(21) / 10, "box": np.ones(9) / 9}

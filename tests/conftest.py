@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -28,3 +29,8 @@ def data_dir():
     if "SKDIFFREG_DATA" not in os.environ:
         pytest.skip("SKDIFFREG_DATA does not name a folder of real data")
     return Path(os.environ["SKDIFFREG_DATA"])
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

@@ -16,10 +16,11 @@ def difference(u: Floats, axis: int) -> Floats:
     return np.diff(u, axis=axis, append=u.take([-1], axis))
 
 
-def transposed_difference(v: Floats, axis: int) -> Floats:
-    """Apply the transpose of `difference`."""
-    zero = v.dtype.type(0)
-    return -np.diff(np.delete(v, -1, axis), axis=axis, prepend=zero, append=zero)
+def periodic_laplacian(shape: tuple[int, ...], spacing: Sequence[float]) -> Floats:
+    """Return the real FFT of ``D1' D1`` on a periodic grid."""
+    frequencies = np.ix_(*map(scipy.fft.fftfreq, shape[:-1]), scipy.fft.rfftfreq(shape[-1]))
+    pairs = zip(frequencies, spacing, strict=True)
+    return np.asarray(sum((2 * np.sin(np.pi * f) / step) ** 2 for f, step in pairs))
 
 
 def laplace_spectrum(

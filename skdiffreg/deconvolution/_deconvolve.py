@@ -20,7 +20,7 @@ from skdiffreg._core.interface.results import Result
 from skdiffreg._core.interface.warnings import warn_stopped_short
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import make_run
-from skdiffreg._core.selection.advice import warn_of_hot_pixels
+from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Shape
 from skdiffreg.deconvolution._inputs import make_operator
 from skdiffreg.deconvolution._penalised.model import (
@@ -30,6 +30,7 @@ from skdiffreg.deconvolution._penalised.model import (
     make_penalised_model,
 )
 from skdiffreg.deconvolution._penalised.review import (
+    review_data,
     review_order,
     states_boundary,
     warn_of_wrong_boundary,
@@ -58,6 +59,8 @@ class DeconvolveResult(Result):
         non-zero samples, and at ``order=(1, 2)`` the corners.
     beta : float
         The weight of the penalty, as given or as chosen.
+    background : float or ndarray
+        What was added to the blur of ``values``, as given or as found.
     noise : NoiseModel or None
         The noise, if it was given or had to be estimated. An estimate includes what an inexact
         ``psf`` adds.
@@ -75,6 +78,7 @@ class DeconvolveResult(Result):
     dual_gap: float
     beta: float
     noise_std: float | None = None
+    background: Floats | float = 0.0
 
 
 def deconvolve(
@@ -87,6 +91,8 @@ def deconvolve(
     boundary: str = "unknown",
     loss: str = "squared",
     bounds: tuple[float | None, float | None] | None = None,
+    background: ArrayLike | str | None = None,
+    saturation: float | None = None,
     weights: ArrayLike | None = None,
     image_shape: tuple[int, ...] | None = None,
     channel_axis: int | None = None,
@@ -107,7 +113,7 @@ def deconvolve(
     Parameters
     ----------
     data : array-like
-        The blurred signal, image or volume. NaN marks a gap, such as a saturated or dead pixel.
+        The blurred signal, image or volume. NaN marks a gap, such as a dead pixel.
     operator : matrix or pair of matrices, optional
         ``A``, of any shape: dense, sparse or a ``LinearOperator``, acting on images flattened in
         C order. A pair ``(A, A_bar)`` means ``A @ F @ A_bar.T``. With neither this nor ``psf``
@@ -117,7 +123,7 @@ def deconvolve(
         error.
     order : {0, 1, 2, (1, 2)}, default=1
         The number of differences: 0 gives spikes, 1 constant pieces and 2 linear ones. ``(1, 2)``
-        adds both penalties, and suits photographs. Volumes take only 1.
+        adds both penalties, and suits photographs.
     psf : array-like, optional
         The blur's kernel, in place of ``operator``, centred as in ``scipy.ndimage.convolve``. It
         has no axis for colours.
@@ -129,6 +135,12 @@ def deconvolve(
         ``"poisson"`` is for counts: ``sum w (A z - b log A z)``, with ``z >= 0``.
     bounds : (float or None, float or None), optional
         The least and the greatest value of ``z``; ``(0, None)`` keeps it from being negative.
+    background : float, array-like or "auto", optional
+        What the data holds beside ``A z``, such as a camera's offset or the sky. ``"auto"`` solves
+        for one constant too. Above order 0 a constant in the scene may look the same, and then the
+        darkest of ``values`` is taken to be 0, or the lower bound.
+    saturation : float, optional
+        The sensor's limit. Data at or above it says only that the blurred scene is that bright.
     weights : array-like, optional
         ``w``, one for each value or pixel: best the inverse of its variance.
     image_shape : tuple of int, optional
@@ -180,7 +192,7 @@ def deconvolve(
     values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
     model = make_model(values.shape, arguments)
     given, problem = check_beta(beta), model.problem(values)
-    warn_of_hot_pixels(model.readings(values), model.forward.psf, model.channels.axis)
+    review_data(model, values)
     if given is None:
         choice = model.choose([values], noise, noise_std, run)
     else:
@@ -190,7 +202,7 @@ def deconvolve(
         warn_of_wrong_boundary(model, values, problem, found, choice.beta)
     if given is None:
         review_order(model, values, problem, found, choice)
-    fields = model.describe(problem, found, values.dtype)
+    fields = model.describe(problem, found, values)
     std = model.noise_std(values, choice.noise) if noise_std is None else noise_std
     result = DeconvolveResult(**fields, beta=choice.beta, noise=choice.noise, noise_std=std)
     if not result.converged:
@@ -215,7 +227,12 @@ def make_model(data_shape: Shape, arguments: Mapping[str, Any]) -> PenalisedMode
             data_shape = _without_colours(data_shape, channels, "data")
             plane = plane and _without_colours(plane, channels, "image_shape")
     blur = make_operator(
-        arguments["operator"], arguments["psf"], arguments["boundary"], data_shape, plane
+        arguments["operator"],
+        arguments["psf"],
+        arguments["boundary"],
+        data_shape,
+        plane,
+        channels.count,
     )
     return make_penalised_model(blur, channels, SimpleNamespace(**arguments))
 

@@ -18,11 +18,11 @@ from skdiffreg._core.interface.transformer import (
 )
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.selection.advice import warn_of_hot_pixels
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._deconvolve import DeconvolveResult, make_model
 from skdiffreg.deconvolution._penalised.model import ADVICE, PenalisedModel
 from skdiffreg.deconvolution._penalised.review import (
+    review_data,
     review_order,
     states_boundary,
     warn_of_wrong_boundary,
@@ -45,8 +45,8 @@ class L1Deconvolver(BlurTransformer):
         error.
     order : {0, 1, 2, (1, 2)}, default=1
         The number of differences: 0 gives spikes, 1 constant pieces and 2 linear ones. ``(1, 2)``
-        adds both penalties, and suits photographs. Volumes take only 1.
-    psf, boundary, loss, bounds
+        adds both penalties, and suits photographs.
+    psf, boundary, loss, bounds, background, saturation
         As for `deconvolve`.
     weights : array-like, optional
         ``w``, one for each value or pixel of a row, and the same for all rows.
@@ -73,6 +73,8 @@ class L1Deconvolver(BlurTransformer):
         Its ``std``; with Poisson's loss, at a mean of 1.
     objective_, dual_gap_ : ndarray of shape (n_rows,)
         Each training row's objective, and a bound on its distance from the optimum.
+    background_ : ndarray of shape (n_rows,)
+        With ``background="auto"``, that of each training row.
     knots_ : list of ndarray
         For signals, the knots of each training row.
     n_iter_ : int
@@ -108,6 +110,8 @@ class L1Deconvolver(BlurTransformer):
         boundary: str = "unknown",
         loss: str = "squared",
         bounds: tuple[float | None, float | None] | None = None,
+        background: ArrayLike | str | None = None,
+        saturation: float | None = None,
         weights: ArrayLike | None = None,
         image_shape: tuple[int, ...] | None = None,
         channel_axis: int | None = None,
@@ -128,6 +132,8 @@ class L1Deconvolver(BlurTransformer):
         self.boundary = boundary
         self.loss = loss
         self.bounds = bounds
+        self.background = background
+        self.saturation = saturation
         self.weights = weights
         self.image_shape = image_shape
         self.channel_axis = channel_axis
@@ -147,7 +153,7 @@ class L1Deconvolver(BlurTransformer):
     def _learn(self, rows: Floats, run: Run) -> None:
         model, beta, sample = self._model(), check_beta(self.beta), list(learning_sample(rows))
         problem, largest = model.problem(sample[0]), rows[np.nanmax(np.abs(rows), axis=1).argmax()]
-        warn_of_hot_pixels(model.readings(largest), model.forward.psf, model.channels.axis)
+        review_data(model, largest)
         if beta is None:
             choice = model.choose(sample, self.noise, self.noise_std, run)
             if states_boundary(model) or problem.is_signal:
@@ -188,6 +194,8 @@ def _restore(model: PenalisedModel, beta: float, rows: Floats, run: Run) -> Batc
     for row in rows:
         problem = model.problem(row)
         found = model.solve(problem, DeconvolveChoice(beta), run)
-        results.append(DeconvolveResult(**model.describe(problem, found, row.dtype), beta=beta))
+        results.append(DeconvolveResult(**model.describe(problem, found, row), beta=beta))
     batch = Batch.of(results)
+    if model.background is None:
+        batch.diagnostics["background"] = np.array([each.background for each in results])
     return batch if run.diagnostics else replace(batch, diagnostics={})

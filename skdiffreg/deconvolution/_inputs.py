@@ -15,11 +15,10 @@ from skdiffreg._core.input.parameters import (
     check_size,
     is_auto,
 )
-from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.solving.settings import check_settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Count, Shape
-from skdiffreg.deconvolution._blur.convolution import PAD_MODES, Convolution, profiles
+from skdiffreg.deconvolution._blur.convolution import PAD_MODES, Convolution
 from skdiffreg.deconvolution._blur.operators import (
     ImplicitMatrix,
     Kronecker,
@@ -29,6 +28,7 @@ from skdiffreg.deconvolution._blur.operators import (
     check_svd_size,
     zero_operator_error,
 )
+from skdiffreg.deconvolution._blur.review import review_psf
 from skdiffreg.deconvolution._truncated.penalty import MAX_HIGH_ORDER_SIDE, MAX_ORDER
 from skdiffreg.deconvolution._truncated.reference import check_reference_entries
 from skdiffreg.deconvolution._truncated.solver import TruncatedSettings
@@ -38,7 +38,6 @@ GAP_REMEDY = (
     "or drop those values and the matching rows of an operator matrix."
 )
 _FINITE = "Every entry must be a finite number."
-_OFF_CENTRE = 3  # Samples by which a psf may miss its centre unremarked.
 
 
 def check_data(data: Any) -> Floats:
@@ -96,7 +95,7 @@ def make_svd_operator(
 
 
 def make_operator(
-    operator: Any, psf: Any, boundary: Any, data_shape: Shape, image_shape: Any
+    operator: Any, psf: Any, boundary: Any, data_shape: Shape, image_shape: Any, n_channels: int = 1
 ) -> Operator:
     """Check a blur against data with any number of axes.
 
@@ -110,7 +109,7 @@ def make_operator(
         raise ValueError("operator and psf both describe the blur. Give one of them.")
     if _is_pair(operator):
         return _make_kronecker(operator, data_shape, plane)
-    return _make_matrix(_check_matrix(operator), data_shape, plane)
+    return _make_matrix(_check_matrix(operator), data_shape, plane, n_channels)
 
 
 def _as_plane(data_shape: Shape, plane: Shape | None) -> Shape:
@@ -133,7 +132,7 @@ def _make_convolution(psf: Any, boundary: str, shape: Shape) -> Operator:
         )
     if not kernel.any():
         raise ValueError("psf holds only zeros, so the data says nothing. Give the blur's kernel.")
-    _warn_if_off_centre(kernel)
+    review_psf(kernel)
     return Convolution(
         shape=shape,
         data_shape=shape,
@@ -141,31 +140,6 @@ def _make_convolution(psf: Any, boundary: str, shape: Shape) -> Operator:
         boundary="neumann" if psf is None else boundary,
         precision=float(np.finfo(kernel.dtype).eps),
     )
-
-
-def _warn_if_off_centre(psf: Floats) -> None:
-    """Warn when nearly all of the psf's energy lies well away from its centre."""
-    for axis, profile in enumerate(profiles(np.square(psf / np.abs(psf).max()))):
-        side = len(profile)
-        low, high = np.searchsorted(np.cumsum(profile) / profile.sum(), [0.01, 0.99])
-        if _is_wrapped(profile) or not low - _OFF_CENTRE <= side // 2 <= high + _OFF_CENTRE:
-            warn(
-                f"psf peaks at index {profile.argmax()} of axis {axis}, but its centre is taken to "
-                f"be {side // 2}. That shifts the result, and spoils it if features are "
-                "shifted past the border. Crop or pad psf so that its peak lies in the middle. If "
-                "it is laid out for an FFT, np.fft.fftshift does that."
-            )
-            return
-
-
-def _is_wrapped(profile: Floats) -> bool:
-    """Tell whether one peak is split between the two ends, which an echo's two peaks are not."""
-    centre, peak = len(profile) // 2, profile.max()
-    middle = profile[max(centre - _OFF_CENTRE, 0) : centre + _OFF_CENTRE + 1]
-    ends = profile[[0, -1]]
-    if middle.max() > peak / 100 or ends.min() == 0 or ends.max() < peak / 4:
-        return False
-    return bool(profile[[1, -2]].max() > 0)
 
 
 def _is_pair(operator: Any) -> bool:
@@ -189,13 +163,14 @@ def _make_kronecker(pair: Any, data_shape: Shape, plane: Shape | None) -> Operat
     return Kronecker(shape=sharp, data_shape=blurred, factors=(first, second))
 
 
-def _make_matrix(matrix: Any, data_shape: Shape, plane: Shape | None) -> Operator:
+def _make_matrix(matrix: Any, data_shape: Shape, plane: Shape | None, n_channels: int) -> Operator:
     m, n = map(int, matrix.shape)
     if m != math.prod(data_shape):
+        each = f" in each of its {n_channels} channels" if n_channels > 1 else ""
         raise ValueError(
-            f"operator has {m} rows, but the data has {math.prod(data_shape)} values. Give one "
-            "row for each value; an image counts as flattened in C order. Pass a convolution "
-            "kernel as psf."
+            f"operator has {m} rows, but the data has {math.prod(data_shape)} values{each}. "
+            "Give one row for each value; an image counts as flattened in C order. Pass a "
+            "convolution kernel as psf."
         )
     if plane is None and len(data_shape) == 1:
         shape: Shape = (n,)

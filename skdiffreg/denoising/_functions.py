@@ -59,7 +59,7 @@ def denoise(
     Parameters
     ----------
     data : array-like
-        A 1-D signal, a 2-D image or, at order 1, a 3-D volume; with one more axis if
+        A 1-D signal, a 2-D image or a 3-D volume; with one more axis if
         ``channel_axis`` names colours. NaN, ``pandas.NA`` and masked entries are gaps, which the
         model fills.
     alpha : float, default=0.0

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -41,18 +42,14 @@ def gradient_matrix(
            [[ 1.,  2.,  0.],
             [ 0.,  0.,  0.]]])
     """
-    if len(sides := check_image_shape(shape)) not in (2, 3):
-        raise ValueError(
-            f"shape must be (rows, columns) or (slices, rows, columns), got {shape!r}."
-        )
-    steps = check_spacing(spacing, len(sides))
+    sides, steps = _check_grid(shape, spacing)
     return scipy.sparse.vstack(_along_each_axis(_padded_difference, sides, steps), format="csr")
 
 
 def hessian_matrix(
     shape: tuple[int, ...], *, spacing: Sequence[float] | None = None, boundary: str = "neumann"
 ) -> scipy.sparse.csr_array:
-    """Build the discrete Hessian of an image that is flattened in C order.
+    """Build the discrete Hessian of an image or volume that is flattened in C order.
 
     Its components are the transposed differences of `gradient_matrix`'s, so they have the
     opposite sign of the second derivatives. The penalty of order 2 adds up the length of this
@@ -60,9 +57,9 @@ def hessian_matrix(
 
     Parameters
     ----------
-    shape : (int, int)
-        The numbers of rows and columns.
-    spacing : (float, float), optional
+    shape : tuple of int
+        The two sides of an image, or the three of a volume.
+    spacing : sequence of float, optional
         The step along each axis, by which its differences are divided.
     boundary : {"neumann", "free"}, default="neumann"
         With the paper's ``"neumann"`` a slope counts at the border, so only constants have no
@@ -70,8 +67,9 @@ def hessian_matrix(
 
     Returns
     -------
-    scipy.sparse.csr_array of shape (4 * n_pixels, n_pixels)
-        The matrix, with one block of rows for each component: yy, xx, yx and xy.
+    scipy.sparse.csr_array of shape (n_axes**2 * n_pixels, n_pixels)
+        The matrix, with one block of rows for each component, the diagonal ones first: for an image
+        yy, xx, yx and xy.
 
     Examples
     --------
@@ -80,16 +78,28 @@ def hessian_matrix(
     >>> xx
     array([ 0., -1.,  2., -1.,  0.])
     """
-    if len(sides := check_image_shape(shape)) != 2:
-        raise ValueError(f"shape must be (rows, columns), got {shape!r}.")
-    steps = check_spacing(spacing, 2)
-    dy, dx = _along_each_axis(_padded_difference, sides, steps)
+    sides, steps = _check_grid(shape, spacing)
+    forward, pairs = _along_each_axis(_padded_difference, sides, steps), hessian_axes(len(sides))
     if check_choice(boundary, "boundary", ("neumann", "free")) == "neumann":
-        return scipy.sparse.vstack([dy.T @ dy, dx.T @ dx, dx.T @ dy, dy.T @ dx], format="csr")
+        return scipy.sparse.vstack([forward[b].T @ forward[a] for a, b in pairs], format="csr")
     # Backward differences, negated like the transposes, and 0 where they would cross the border.
-    by, bx = _along_each_axis(lambda n: _padded_difference(n)[::-1, ::-1], sides, steps)
-    yy, xx = _along_each_axis(_inner_second_difference, sides, [step**2 for step in steps])
-    return scipy.sparse.vstack([yy, xx, bx @ dy, by @ dx], format="csr")
+    backward = _along_each_axis(lambda n: _padded_difference(n)[::-1, ::-1], sides, steps)
+    diagonal = _along_each_axis(_inner_second_difference, sides, [step**2 for step in steps])
+    mixed = [backward[b] @ forward[a] for a, b in pairs if a != b]
+    return scipy.sparse.vstack(diagonal + mixed, format="csr")
+
+
+def hessian_axes(n_axes: int) -> list[tuple[int, int]]:
+    """List the axes of the difference and of the transposed difference in each component."""
+    return [(axis, axis) for axis in range(n_axes)] + list(permutations(range(n_axes), 2))
+
+
+def _check_grid(shape: Any, spacing: Any) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    if len(sides := check_image_shape(shape)) not in (2, 3):
+        raise ValueError(
+            f"shape must be (rows, columns) or (slices, rows, columns), got {shape!r}."
+        )
+    return sides, check_spacing(spacing, len(sides))
 
 
 def _along_each_axis(

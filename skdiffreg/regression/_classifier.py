@@ -194,6 +194,8 @@ class TrendFilterClassifier(ClassifierMixin, TrendFilterEstimator):
             )
         if labels.dtype.kind in "fO" and any(each is None for each in as_levels(labels)):
             raise ValueError("y contains NaN or missing labels. Drop those rows.")
+        if labels.dtype.kind == "f" and np.isinf(labels).any():
+            raise ValueError("y contains infinity, which is no label. Drop those rows.")
         check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
         totals = np.bincount(codes, weights)

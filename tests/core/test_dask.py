@@ -44,6 +44,17 @@ def test_warnings_reach_the_user(client):
         L1GradientFitDenoiser(beta=1, max_iter=1).fit(X)
 
 
+def test_columns_are_fitted_on_the_workers_and_their_warnings_come_back(client):
+    table, model = np.sin(np.arange(600.0) ** 2).reshape(200, 3), L1GradientFitDenoiser(axis=0)
+    table[50, 1] = 99
+    with get_task_stream(client) as stream, joblib.parallel_config(backend="dask"):  # noqa: SIM117
+        with pytest.warns(UserWarning, match="outliers"):
+            found = clone(model).fit(table)
+    assert stream.data
+    with pytest.warns(UserWarning, match="outliers"):
+        assert_allclose(found.beta_, model.fit(table).beta_)
+
+
 def test_grid_search(client):
     rows = np.array([make_doppler(200, random_state=seed)[0] for seed in range(6)])
     search = GridSearchCV(L1GradientFitDenoiser(), {"beta": [0.01, 1, 100]}, cv=3)

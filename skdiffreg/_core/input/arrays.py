@@ -219,8 +219,9 @@ def _objects_as_floats(array: np.ndarray, name: str) -> Floats:
 def _kind_error(name: str, found: str) -> ValueError:
     if found == "complex numbers":
         return ValueError(
-            f"Complex data not supported: {name} contains complex numbers. Treat the real and "
-            "imaginary parts separately."
+            f"Complex data not supported: {name} contains complex numbers. Without a complex "
+            "operator, treat the real and imaginary parts separately. With one, for a real scene, "
+            "stack them: np.r_[data.real, data.imag] and np.r_[A.real, A.imag]."
         )
     if name == "positions" and found == "text":
         return ValueError(

@@ -38,14 +38,6 @@ class ImageAxes:
         """Whether there are three spatial axes."""
         return len(self.spatial) == 3
 
-    def check_order(self, order: Any) -> None:
-        """Refuse a volume at any order but 1."""
-        if self.is_volume and order != 1:
-            raise ValueError(
-                f"A volume takes only order=1, got order={order}. Pass order=1; or, if one axis "
-                "holds colours, name it with channel_axis."
-            )
-
 
 def is_signal(data: Floats, positions: Any, channel_axis: Any) -> bool:
     """Tell a signal from an image, and refuse the arguments that belong to the other."""

@@ -37,17 +37,17 @@ def check_integer(value: Any, name: str, low: int = 0, high: int | None = None) 
     return number
 
 
-def check_number(value: Any, name: str, *, positive: bool = False) -> float:
-    """Require a finite number that is not negative or, if ``positive``, above zero."""
+def check_number(value: Any, name: str, *, positive: bool = False, signed: bool = False) -> float:
+    """Require a finite number: above 0 if ``positive``, and unless ``signed`` not below."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {_describe(value)}.")
     try:
         number = float(value)
     except OverflowError:
         number = math.inf
-    if not math.isfinite(number) or number < 0 or (positive and number == 0):
-        bound = "above 0" if positive else "at least 0"
-        raise ValueError(f"{name} must be finite and {bound}, got {number}.")
+    if not math.isfinite(number) or (number < 0 and not signed) or (positive and number == 0):
+        bound = "" if signed else " and above 0" if positive else " and at least 0"
+        raise ValueError(f"{name} must be finite{bound}, got {number}.")
     return number
 
 

@@ -43,18 +43,22 @@ def fit_columns(estimator: Any, X: Any) -> Batch:
         clock = make_clock(_index(X))
         estimator._clock_ = clock and clock.stored()
     groups = _make_groups(estimator, X, signals)
-    batches = map_groups(estimator, groups, lambda group: group.estimator._fit(group.rows))
-    if len({math.prod(shape) for shape in groups[0].estimator._row_shapes()}) > 1:
+    singles, batches = zip(*map_groups(estimator, groups, _fit_group), strict=True)
+    if len({math.prod(shape) for shape in singles[0]._row_shapes()}) > 1:
         raise ValueError(
             "axis=0 keeps a table's shape, but operator changes the length of a signal. Use "
             "axis=1, and pass X.T."
         )
-    states = [group.estimator._fitted_state() for group in groups]
+    states = [single._fitted_state() for single in singles]
     batch = Batch.join(batches)
     vars(estimator).update(_public_attributes(states, batch.diagnostics), _columns_=states)
     if reads_index(estimator) and _shares_knots(estimator):
         estimator._knot_positions_ = groups[0].estimator.positions
     return batch
+
+
+def _fit_group(group: Group) -> tuple[Any, Batch]:
+    return group.estimator, group.estimator._fit(group.rows)
 
 
 def fitted_groups(estimator: Any, X: Any) -> list[Group]:
@@ -83,13 +87,13 @@ def fitted_groups(estimator: Any, X: Any) -> list[Group]:
 
 
 def map_groups(estimator: Any, groups: list[Group], work: Callable[..., _Output]) -> list[_Output]:
-    """Apply ``work`` to each group; on threads, so that their warnings reach the user."""
+    """Apply ``work`` to each group."""
     if len(groups) == 1:
         return [work(groups[0])]
     run, outputs = make_run(estimator.n_jobs, estimator.verbose), []
     tasks = [partial(work, group) for group in groups]
     with progress_bar(run, len(groups), "column") as bar:
-        for output in map_tasks(tasks, run.n_threads, threads_only=True):
+        for output in map_tasks(tasks, run.n_threads):
             outputs.append(output)
             bar.update()
     return outputs

@@ -2,15 +2,21 @@
 
 import inspect
 import warnings
+from contextvars import ContextVar
 from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
 _INNER_PACKAGES = {"skdiffreg", "sklearn", "joblib"}
+# On a worker, the warnings that wait to be issued by its caller.
+collected: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("warnings", default=None)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning, attributed to the nearest caller outside the library."""
+    if (waiting := collected.get()) is not None:
+        waiting.append((message, category))
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER_PACKAGES:
         frame, level = frame.f_back, level + 1

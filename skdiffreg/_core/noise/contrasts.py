@@ -17,7 +17,7 @@ from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.typing import Floats, Indices, Mask
 
 EPS = float(np.finfo(np.float64).eps)
-_NORMAL_MEDIAN = 0.6744897501960817  # The median of |z| for a standard normal z.
+NORMAL_MEDIAN = 0.6744897501960817  # The median of |z| for a standard normal z.
 _CUTOFF, _CUT_NORMAL_STD = 3.0, 0.9865783925581086  # The deviation of z, given |z| < 3.
 _ROUNDING = 8 * EPS
 _LONGEST_FLAT = 16  # More zeros in a row are a flat stretch, which says no more of the noise.
@@ -70,7 +70,7 @@ def robust_std(deviations: Floats) -> float:
     half = len(typical) // 2
     ordered = np.partition(typical, half)  # One partition, where numpy.median takes three.
     middle = ordered[half] if len(typical) % 2 else ordered[:half].max() / 2 + ordered[half] / 2
-    inliers = sizes[sizes / _CUTOFF <= (scale := float(middle) / _NORMAL_MEDIAN)] / scale
+    inliers = sizes[sizes / _CUTOFF <= (scale := float(middle) / NORMAL_MEDIAN)] / scale
     return scale * math.sqrt(inliers @ inliers / len(inliers)) / _CUT_NORMAL_STD
 
 

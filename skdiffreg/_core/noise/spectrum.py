@@ -28,7 +28,7 @@ from skdiffreg._core.noise.model import (
 )
 from skdiffreg._core.noise.outliers import OUTLYING
 from skdiffreg._core.noise.readings import Readings
-from skdiffreg._core.noise.variance import MAX_FREEDOM, fit_components
+from skdiffreg._core.noise.variance import MAX_DOF, fit_components
 from skdiffreg._core.objective.loss import TINY
 from skdiffreg._core.typing import Floats
 
@@ -46,7 +46,7 @@ _LEAST_SHARE = 0.7  # Of the contrasts' deviation. Below it, the scene was mista
 _CORRELATION_PENALTY, _COARSE_STEP = 3, 5
 _MAX_VALUES = 2**18  # A part of this size shows a spectrum well enough.
 # A scene's power is a sum of such terms ``(L + knee) ** -decay``.
-_SCENES = (0, 3), (0, 1.5), (0, 1), (0.1, 3), (1, 3)
+_SCENES = (0, 3), (0, 1.5), (0, 1), (0.1, 3), (1, 0)
 
 
 class Spectrum(NamedTuple):
@@ -111,7 +111,7 @@ def signal_spectrum(signals: Sequence[Readings], noise: NoiseModel) -> Spectrum:
     even, longest = np.pi * (np.arange(256) + 0.5) / 256, max(max(sizes) / _SLOWEST, 2)
     coloured = _shapes(*_squares([even]), longest) @ response(even) / len(even)
     waves = response(np.linspace(0.1, 1, 48) ** 2) * (len(lags) > 4)
-    freedom, observed = np.minimum(sum(sizes) / 2, 10 * MAX_FREEDOM) / lags, (stds / stds[0]) ** 2
+    freedom, observed = np.minimum(sum(sizes) / 2, 10 * MAX_DOF) / lags, (stds / stds[0]) ** 2
 
     def fit(shape: int, wave: int, white: float = 1.0) -> tuple[float, Floats]:
         parts = np.transpose([np.full(len(lags), white), coloured[shape], waves[wave]])
@@ -261,7 +261,7 @@ def blurred_spectrum(
     _, band, sizes = np.unique(bands, return_inverse=True, return_counts=True)
     pooled = power[seen] / laplacian[seen], gain, laplacian[seen], squares[seen]
     observed, gain, laplacian, squares = (np.bincount(band, each) / sizes for each in pooled)
-    freedom = np.minimum(1.5 * count * sizes, MAX_FREEDOM)
+    freedom = np.minimum(1.5 * count * sizes, MAX_DOF)
     scenes = [gain * (laplacian + knee) ** -decay for knee, decay in _SCENES]
     deviance, (white, *_) = fit_components(observed, freedom, np.transpose([gain**0, *scenes]))
     plain = Spectrum(std * max(math.sqrt(white), _LEAST_SHARE))

@@ -15,7 +15,7 @@ _MAX_BINS = 10
 _LEAKAGE = 0.15  # The share of a photograph's coarse texture that shows in a block's fine detail.
 # The most degrees of freedom that one measured variance is credited with. Texture and edges bias
 # it by a tenth or so, however many contrasts it rests on.
-MAX_FREEDOM = 100
+MAX_DOF = 100
 
 
 def fit_components(
@@ -34,7 +34,7 @@ def fit_components(
         amounts = (
             np.linalg.lstsq(rows, target, None) if signed else nnls(rows, target, maxiter=100)
         )[0] / sizes
-        before, fitted = fitted, np.maximum(parts @ amounts, observed / MAX_FREEDOM)
+        before, fitted = fitted, np.maximum(parts @ amounts, observed / MAX_DOF)
         if np.abs(fitted / before - 1).max() < _SETTLED:
             break
     ratios = observed / fitted
@@ -57,12 +57,12 @@ def fit_variance_function(contrasts: Contrasts) -> tuple[float, VarianceFunction
     bins = [contrasts.take(groups).smoothest() for groups in np.array_split(by_level, n_bins)]
     variances = np.array([min(robust_std(each.sizes) / std, 1e50) ** 2 for each in bins])
     # Neighbouring contrasts of a signal share samples, and trimming loses some more.
-    freedom = np.minimum([each.sizes.size / 3 for each in bins], MAX_FREEDOM)
+    freedom = np.minimum([each.sizes.size / 3 for each in bins], MAX_DOF)
     if contrasts.roughness is not None:  # Texture in a bin's coarse detail is in its fine too.
         texture = [(np.mean(each.roughness) / each.sizes.mean()) ** 2 for each in bins]  # type: ignore[arg-type]
         freedom = 1 / (1 / freedom + (_LEAKAGE * np.maximum(np.subtract(texture, 1), 0)) ** 2 / 2)
     penalty = 2 * math.log(n_groups)
-    ratios = np.maximum(variances / np.average(variances, weights=freedom), 1 / MAX_FREEDOM)
+    ratios = np.maximum(variances / np.average(variances, weights=freedom), 1 / MAX_DOF)
     losses = [float(freedom @ (ratios - np.log(ratios) - 1))]
     if losses[0] <= penalty or not np.ptp(levels := np.array([b.levels.mean() for b in bins])):
         return std, VarianceFunction()

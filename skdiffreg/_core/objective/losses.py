@@ -182,6 +182,7 @@ class LogisticLoss(LikelihoodLoss):
         return mean * (1 - mean)
 
     def divergence(self, mean: Floats, v: Floats) -> Floats:
+        v = np.clip(v, -1e300, 1e300)  # Certain and right is no loss.
         entropy = mean * np.logaddexp(0, -v) + (1 - mean) * np.logaddexp(0, v)
         return np.maximum(entropy - self.least(mean), 0)
 

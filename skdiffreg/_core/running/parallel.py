@@ -1,6 +1,7 @@
 """How work is spread: rows in blocks through joblib, with an optional progress bar."""
 
 import math
+import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -10,11 +11,12 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import effective_n_jobs
+from joblib import cpu_count, effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
 from skdiffreg._core.input.parameters import check_integer
+from skdiffreg._core.interface.warnings import collected, warn
 from skdiffreg._core.typing import Floats
 
 _Output = TypeVar("_Output")
@@ -50,12 +52,21 @@ def make_run(n_jobs: Any, verbose: Any, *, diagnostics: bool = True) -> Run:
     if n_jobs is not None and check_integer(n_jobs, "n_jobs", -(2**31)) == 0:
         raise ValueError("n_jobs must not be 0. Use None for one worker, or -1 for all cores.")
     level = verbose if isinstance(verbose, bool | np.bool_) else check_integer(verbose, "verbose")
-    return Run(effective_n_jobs(n_jobs), bool(level), diagnostics)
+    # Inside a worker joblib counts 1, since it may start no process there. It may start threads.
+    wanted = 1 if n_jobs is None else n_jobs if n_jobs > 0 else cpu_count() + 1 + n_jobs
+    return Run(max(effective_n_jobs(n_jobs), int(wanted)), bool(level), diagnostics)
+
+
+class _Bar(tqdm):
+    """A bar with a lock of its own. That of tqdm would fix multiprocessing's start method."""
+
+
+_Bar.set_lock(threading.RLock())
 
 
 def progress_bar(run: Run, total: int | None, unit: str) -> tqdm:
     """Return a bar to use in a ``with`` block; it is silent unless ``run.verbose``."""
-    return tqdm(total=total, unit=unit, disable=not run.verbose)
+    return _Bar(total=total, unit=unit, disable=not run.verbose)
 
 
 def map_blocks(solve: Callable[[Floats, Run], _Output], rows: Floats, run: Run) -> list[_Output]:
@@ -79,7 +90,7 @@ def map_blocks(solve: Callable[[Floats, Run], _Output], rows: Floats, run: Run) 
 def map_tasks(
     tasks: Sequence[Callable[[], _Output]], n_workers: int, *, threads_only: bool = False
 ) -> Iterator[_Output]:
-    """Yield what each task returns. If the caller stops waiting, its threads stop too."""
+    """Yield what each task returns. Its warnings reach the caller, and it stops if that does."""
     if n_workers == 1:
         yield from (task() for task in tasks)
         return
@@ -91,8 +102,10 @@ def map_tasks(
         parallel = Parallel(n_workers, **backend)
     call, waiting = uuid.uuid4(), len(tasks)
     try:
-        for output in parallel(delayed(_work_for)(call, task) for task in tasks):
+        for output, issued in parallel(delayed(_work_for)(call, task) for task in tasks):
             waiting -= 1
+            for message, category in issued:
+                warn(message, category)
             yield output
     finally:
         if waiting:
@@ -108,9 +121,10 @@ def checkpoint() -> None:
         raise CancelledError
 
 
-def _work_for(call: uuid.UUID, task: Callable[[], _Output]) -> _Output:
-    token = _serving.set(call)
+def _work_for(call: uuid.UUID, task: Callable[[], _Output]) -> tuple[_Output, list[Any]]:
+    token, other = _serving.set(call), collected.set([])
     try:
-        return task()
+        return task(), collected.get() or []
     finally:
+        collected.reset(other)
         _serving.reset(token)

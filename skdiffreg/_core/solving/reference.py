@@ -1,5 +1,6 @@
 """Running a cvxpy reference model, and hearing how it ended."""
 
+import threading
 import warnings
 from typing import Any
 
@@ -9,6 +10,7 @@ MAX_REFERENCE_UNKNOWNS = 1_000_000
 
 # Clarabel's defaults stop near 1e-8, too close to what the fast solvers are compared at.
 _TOLERANCES = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+_FILTER_LOCK = threading.Lock()  # Two threads would restore each other's filters of warnings.
 
 
 def check_reference_size(n_unknowns: int, limit: int = MAX_REFERENCE_UNKNOWNS) -> None:
@@ -28,9 +30,11 @@ def solve_reference(problem: Any, tol: float | None, max_iter: int | None) -> tu
     if max_iter is not None:
         options = options | {"max_iter": min(max_iter, 2**31 - 1)}
     try:
-        with warnings.catch_warnings():
+        data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts=dict(options))
+        solution = chain.solve_via_data(problem, data, solver_opts=dict(options))
+        with _FILTER_LOCK, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            problem.solve(solver=cp.CLARABEL, **options)
+            problem.unpack_results(solution, chain, inverse)
     except cp.SolverError as error:
         raise RuntimeError("cvxpy failed on this problem. Use solver='fast'.") from error
     if any(variable.value is None for variable in problem.variables()):

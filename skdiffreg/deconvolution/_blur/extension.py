@@ -7,6 +7,7 @@ import numpy as np
 import scipy.fft
 from scipy.sparse.linalg import LinearOperator, cg
 
+from skdiffreg._core.calculus import periodic_laplacian
 from skdiffreg._core.norms import rms
 from skdiffreg._core.running.parallel import checkpoint
 from skdiffreg._core.typing import Floats
@@ -126,8 +127,7 @@ def extend(
         return filled + data.flat[0]
     filled[~margin] = (data.ravel() - level) / scale
 
-    frequencies = [*map(scipy.fft.fftfreq, shape[:-1]), scipy.fft.rfftfreq(shape[-1])]
-    laplacian = sum(4 * np.sin(np.pi * f) ** 2 for f in np.ix_(*frequencies)) + max(shape) ** -2.0
+    laplacian = periodic_laplacian(shape, [1.0] * len(shape)) + max(shape) ** -2.0
     power = (gain / gain.max()) ** 2 / laplacian + noise_ratio
 
     def on_margin(response: Floats) -> LinearOperator:

@@ -1,32 +1,39 @@
 """The duality gap: a proof of how far an objective is from the optimum.
 
 Multipliers ``y``, ``p`` and ``s`` with ``A' y + D' p + s = 0`` and ``|p| <= beta`` bound the
-optimum from below by ``-F*(y) - max <s, z>``, the maximum being over the bounds. A solver's
-multipliers leave a force. The bounds take up what they can of it, ``y`` takes the part that no
-``D' p`` can cancel, and ``p`` the rest. Then all shrink together until ``p`` is short enough.
+optimum from below by ``<y, background> - F*(y) - max <s, z>``, the maximum being over the bounds. A
+solver's multipliers leave a force. The bounds take up what they can of it, ``y`` takes the part
+that no ``D' p`` can cancel, and ``p`` the rest. Then all shrink together until ``p`` is short
+enough.
 """
 
 import numpy as np
 
 from skdiffreg._core.typing import Floats
-from skdiffreg.deconvolution._penalised.penalty import lengths
-from skdiffreg.deconvolution._penalised.problem import EPS, Multipliers, PenalisedProblem, Proof
+from skdiffreg.deconvolution._penalised.problem import (
+    EPS,
+    LowerBound,
+    Multipliers,
+    PenalisedProblem,
+    Proof,
+)
+from skdiffreg.operators._penalties import lengths
 
 _ROUNDING = 1e3 * EPS  # Of a force, relative to the data.
 
 
-def prove(problem: PenalisedProblem, beta: float, z: Floats, bound: float) -> Proof:
+def prove(problem: PenalisedProblem, beta: float, z: Floats, bound: LowerBound) -> Proof:
     """Measure a point within the bounds against a lower bound."""
-    misfit = problem.misfit.value(problem.forward.apply(z))
+    misfit = problem.misfit.value(problem.expected(z))
     # Counts near their fit lose their digits in a difference, not in its square.
     excused = problem.n_known * (_ROUNDING**2 * 1e6 if problem.loss.is_quadratic else _ROUNDING)
     return Proof(misfit + problem.penalty(z, beta), misfit, bound, excused)
 
 
-def lower_bound(problem: PenalisedProblem, beta: float, multipliers: Multipliers) -> float:
+def lower_bound(problem: PenalisedProblem, beta: float, multipliers: Multipliers) -> LowerBound:
     """Repair some multipliers, and return the bound that they then prove."""
     forward, first = problem.forward, problem.penalties[0]
-    y = multipliers.misfit.astype(np.float64)
+    y = problem.misfit.censor(multipliers.misfit.astype(np.float64))
     force = np.ascontiguousarray(forward.adjoint(y))
     for penalty, p in zip(problem.penalties, multipliers.penalties, strict=True):
         force += penalty.adjoint(p.astype(np.float64, copy=False))
@@ -51,10 +58,11 @@ def lower_bound(problem: PenalisedProblem, beta: float, multipliers: Multipliers
             longest = lengths(p.astype(np.float64, copy=False)).max(initial=0)
             excess = max(excess, float(longest) / radius)
     if not np.abs(force).max() <= _ROUNDING * max(1.0, beta, np.abs(y).max()):
-        return 0.0  # The optimum is never negative.
+        return LowerBound(0.0)  # The optimum is never negative.
     y /= excess
     bound = -problem.misfit.conjugate(y) - (0.0 if s is None else _support(problem, s) / excess)
-    return bound if bound > 0 else 0.0
+    bound += float(np.sum(y * problem.background))
+    return LowerBound(bound, float(y.sum())) if bound > 0 else LowerBound(0.0)
 
 
 def _absorb(problem: PenalisedProblem, s: Floats, force: Floats) -> Floats:

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import scipy.fft
 
-from skdiffreg._core.input.arrays import check_weights
+from skdiffreg._core.input.arrays import check_array, check_weights
 from skdiffreg._core.input.images import check_image_axes, check_image_weights
-from skdiffreg._core.input.parameters import check_integer
+from skdiffreg._core.input.parameters import check_integer, check_number, is_auto
 from skdiffreg._core.noise.fitting import check_noise, settle_noise
 from skdiffreg._core.noise.model import NoiseModel, counting_noise
 from skdiffreg._core.noise.readings import Readings
@@ -20,20 +21,23 @@ from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.solving.settings import Settings, check_settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Shape
+from skdiffreg.deconvolution._blur.convolution import Convolution
 from skdiffreg.deconvolution._blur.operators import Operator
-from skdiffreg.deconvolution._penalised.forward import Forward, make_forward
-from skdiffreg.deconvolution._penalised.penalty import Differences, make_penalties
+from skdiffreg.deconvolution._penalised.background import solve_with_background
+from skdiffreg.deconvolution._penalised.forward import Forward, FramedBlur, make_forward
 from skdiffreg.deconvolution._penalised.pieces import knots_inside
 from skdiffreg.deconvolution._penalised.problem import PenalisedProblem, PenalisedSolution
-from skdiffreg.deconvolution._penalised.selection import DeconvolveChoice, choose_beta
+from skdiffreg.deconvolution._penalised.selection import DeconvolveChoice, choose_beta, typical_tile
 from skdiffreg.deconvolution._penalised.solve import solve
 from skdiffreg.deconvolution._penalised.solvers.reference import check_reference
 from skdiffreg.deconvolution._penalised.trials import HeldOutTrials, dispersions, make_trials
+from skdiffreg.operators._penalties import Differences, make_penalties
 
 ADVICE = (
     "Raise max_iter or tol. A larger beta is solved sooner, and so is data whose outliers are "
     "replaced with NaN."
 )
+_PILOT = 3  # Of the guess at beta. At less, a faint even scene would take up the background.
 _FEWEST_HELD_OUT = 30
 _MAX_BETA = 1e30  # In the problem's units. Long before it, nothing is left to penalise.
 
@@ -67,7 +71,10 @@ class Channels:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PenalisedModel:
-    """A blur, a loss, a penalty and bounds. Its methods take and return the caller's units."""
+    """A blur, a loss, a penalty and bounds. Its methods take and return the caller's units.
+
+    A ``background`` of None is an unknown constant.
+    """
 
     forward: Forward
     channels: Channels
@@ -76,6 +83,8 @@ class PenalisedModel:
     bounds: Bounds
     weights: Floats | None
     settings: Settings
+    background: Floats | float | None = 0.0
+    saturation: float = math.inf
 
     @property
     def shapes(self) -> tuple[Shape, Shape]:
@@ -92,6 +101,7 @@ class PenalisedModel:
     def readings(self, data: Floats) -> Readings:
         """Arrange data for the estimates of its noise."""
         values = self.channels.first(data, self.forward.operator.data_shape).astype(np.float64)
+        values[values >= self.saturation] = np.nan
         if self.weights is None:
             return Readings(values)
         return Readings(np.where(self.weights > 0, values, np.nan), self.weights)
@@ -103,11 +113,32 @@ class PenalisedModel:
         weights = check_weights(self.weights, arranged)
         if weights is not None and not weights.reshape(len(weights), -1).any(axis=1).all():
             raise ValueError("A channel of the data has no known value. Leave that channel out.")
-        terms = self.forward, self.penalties, self.bounds, self.loss
-        problem = PenalisedProblem.of(arranged, weights, *terms)
-        if problem.has_counts:
+        if not (arranged < self.saturation).any():
+            raise ValueError(
+                f"All of the data is at or above saturation={self.saturation:g}. Raise it."
+            )
+        bounds = self.bounds
+        if self._hides_background and self.loss.is_quadratic:
+            bounds = UNBOUNDED  # The background takes up whatever lies below the lower bound.
+        terms = self.forward, self.penalties, bounds, self.loss, self._known_background(data)
+        problem = PenalisedProblem.of(arranged, weights, *terms, self.saturation)
+        if problem.has_counts and self.background is not None:
             _check_lit(problem)
         return problem
+
+    @cached_property
+    def _hides_background(self) -> bool:
+        """Whether the background is unknown, and looks just like a constant in the scene."""
+        if self.background is not None or self.penalties[0].order == 0:
+            return False
+        flat = self.forward.apply(np.ones((1, *self.forward.shape)))
+        return bool(np.ptp(flat) < 1e-9 * abs(flat.mean()))
+
+    def _known_background(self, data: Floats) -> Floats | float:
+        """Return the background, or for an unknown one the level from which it is sought."""
+        if self.background is not None:
+            return self.background
+        return 0.0 if self._hides_background else float(np.nanmedian(data))
 
     def known_noise(self, noise: Any, noise_std: Any) -> NoiseModel | None:
         """Return the noise if it was given. For counts, ``noise_std`` is that at a mean of 1."""
@@ -138,12 +169,26 @@ class PenalisedModel:
     ) -> DeconvolveChoice:
         """Settle ``beta="auto"``, and the noise."""
         found, holds_out = self.noise(examples, noise, noise_std), self.holds_out(noise, noise_std)
-        trials = [self._trials(data, found, holds_out) for data in examples]
+        tiles = (self._tile(data) for data in examples)
+        trials = [model._trials(tile, found, holds_out) for model, tile in tiles]
         trials = [each for each in trials if each.problem.misfit.data.any()] or trials[:1]
         if found.std == 0 and self.forward.is_identity and not trials[0].problem.has_gaps:
             return DeconvolveChoice(0.0, found)
         with scipy.fft.set_workers(run.n_threads):
             return choose_beta(trials, found, run)
+
+    def _tile(self, data: Floats) -> tuple[Self, Floats]:
+        """Return a typical part of a large image and its model, on which to search for beta."""
+        blur, values = self.forward.operator, self.readings(data).values
+        if not isinstance(blur, Convolution) or (part := typical_tile(values, blur.spread)) is None:
+            return self, data
+        shape = values[part].shape[1:]
+        forward = FramedBlur(replace(blur, shape=shape, data_shape=shape, boundary="unknown"))
+        weights, background = (
+            a[part] if np.ndim(a) else a for a in (self.weights, self.background)
+        )  # type: ignore[index]
+        model = replace(self, forward=forward, weights=weights, background=background)
+        return model, self.channels.back(self.channels.first(data, blur.data_shape)[part])
 
     def risk(self, data: Floats, beta: float, noise: NoiseModel, *, holds_out: bool) -> float:
         """Return what ``"auto"`` minimises, for each value."""
@@ -153,7 +198,12 @@ class PenalisedModel:
 
     def _trials(self, data: Floats, noise: NoiseModel, holds_out: bool) -> Any:
         readings = self.readings(data)
-        trials = make_trials(self.problem(data), readings, noise)
+        trials = make_trials(problem := self.problem(data), readings, noise)
+        if self.background is None and not self._hides_background:
+            rough = solve_with_background(
+                problem, _PILOT * trials.guess(), Settings(tol=1e-2), Run()
+            )
+            trials.problem = replace(problem, background=problem.background + rough.background)
         return HeldOutTrials(trials, readings) if holds_out else trials
 
     def solve(
@@ -162,15 +212,29 @@ class PenalisedModel:
         """Solve a problem at the chosen beta."""
         beta = min(choice.beta / problem.beta_unit, _MAX_BETA)
         with scipy.fft.set_workers(run.n_threads):
-            return solve(problem, beta, self.settings, run, choice.start)
+            is_known = self.background is not None or self._hides_background
+            method = solve if is_known else solve_with_background
+            return method(problem, beta, self.settings, run, choice.start)
 
     def describe(
-        self, problem: PenalisedProblem, found: PenalisedSolution, dtype: Any
+        self, problem: PenalisedProblem, found: PenalisedSolution, data: Floats
     ) -> dict[str, Any]:
         """Return the fields of a result."""
-        values = np.clip(problem.restore(found.z), *self.bounds)  # Rescaling rounds.
+        values, background = problem.restore(found.z), self._known_background(data)
+        if np.ndim(background):
+            background = self.channels.back(np.asarray(background))
+        elif self._hides_background:  # Of the equal optima, take the one with the darkest scene.
+            floor = values.min() - (self.bounds[0] if self.bounds[0] > -math.inf else 0.0)
+            values, background = (
+                values - floor,
+                float(self.blur(np.full(self.shapes[1], floor)).mean()),
+            )
+        else:
+            background += found.background * problem.scale
+        values = np.clip(values, *self.bounds)  # Rescaling rounds.
         return {
-            "values": np.ascontiguousarray(self.channels.back(values), dtype),
+            "values": np.ascontiguousarray(self.channels.back(values), data.dtype),
+            "background": background,
             "objective": found.proof.objective * problem.objective_unit + problem.least_loss,
             "dual_gap": found.proof.gap * problem.objective_unit,
             "n_iter": found.n_iter,
@@ -185,9 +249,7 @@ def make_penalised_model(operator: Operator, channels: Channels, given: Any) -> 
     orders = _check_order(given.order)
     steps: tuple[float, ...] = (1.0,)
     if len(operator.shape) > 1:
-        axes = check_image_axes(channels.around(operator.shape), channels.axis, spacing)
-        axes.check_order(orders[0] if len(orders) == 1 else orders)
-        steps = axes.spacing
+        steps = check_image_axes(channels.around(operator.shape), channels.axis, spacing).spacing
     elif spacing is not None:
         raise ValueError(
             "spacing is for images and volumes, but the data is a signal. Leave it out."
@@ -205,7 +267,7 @@ def make_penalised_model(operator: Operator, channels: Channels, given: Any) -> 
         _check_for_counts(forward, high)
     if settings.solver == "cvxpy":
         check_reference(forward, channels.count)
-    return PenalisedModel(
+    model = PenalisedModel(
         forward=forward,
         channels=channels,
         penalties=make_penalties(orders, steps),
@@ -213,7 +275,19 @@ def make_penalised_model(operator: Operator, channels: Channels, given: Any) -> 
         bounds=(low, high),
         weights=_check_weights(given.weights, channels, operator.data_shape),
         settings=settings,
+        background=_check_background(given.background, channels, operator.data_shape),
+        saturation=math.inf
+        if given.saturation is None
+        else check_number(given.saturation, "saturation", signed=True),
     )
+    if model.background is not None:
+        model.loss.check_data(np.asarray(model.background), "background")
+    if model._hides_background and high < math.inf:
+        raise ValueError(
+            "background='auto' looks like a constant in the scene, which an upper bound cannot "
+            "allow for. Pass the background as a number, or leave the bound out."
+        )
+    return model
 
 
 def _check_order(order: Any) -> tuple[int, ...]:
@@ -222,6 +296,26 @@ def _check_order(order: Any) -> tuple[int, ...]:
     if [check_integer(each, "each of order") for each in order] != [1, 2]:
         raise ValueError(f"order must be 0, 1, 2 or (1, 2), got {order!r}.")
     return 1, 2
+
+
+def _check_background(given: Any, channels: Channels, shape: Shape) -> Floats | float | None:
+    """Take a number, an array that broadcasts to the data, or ``"auto"``, which gives None."""
+    if given is None or is_auto(given, "background"):
+        return 0.0 if given is None else None
+    if np.ndim(given) == 0:
+        return check_number(given, "background", signed=True)
+    values, whole = (
+        check_array(given, "background", gaps="Give finite numbers."),
+        channels.around(shape),
+    )
+    try:
+        values = values if values.shape == (math.prod(whole),) else np.broadcast_to(values, whole)
+    except ValueError:
+        raise ValueError(
+            f"background has shape {values.shape}, but the data has shape {whole}. Give one "
+            "number, or one for each value."
+        ) from None
+    return channels.first(values, shape).astype(np.float64)
 
 
 def _check_weights(weights: Any, channels: Channels, shape: Shape) -> Floats | None:
@@ -246,7 +340,7 @@ def _check_for_counts(forward: Forward, high: float) -> None:
 
 def _check_lit(problem: PenalisedProblem) -> None:
     light = problem.forward.apply(np.ones((1, *problem.forward.shape)))
-    if ((light < 1e-13) & (problem.misfit.data > 0)).any():
+    if ((light + problem.background < 1e-13) & (problem.misfit.data > 0)).any():
         raise ValueError(
             "data has counts at a sample that the blur sends no light to, which loss='poisson' "
             "cannot explain. Replace them with NaN."

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from skdiffreg._core.objective.losses import IntensityLoss, SquaredLoss
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.deconvolution._penalised.forward import Forward
 from skdiffreg.deconvolution._penalised.misfit import Misfit
-from skdiffreg.deconvolution._penalised.penalty import Differences, lengths
+from skdiffreg.operators._penalties import Differences, lengths
 
 EPS = float(np.finfo(np.float64).eps)
 _FAINT = 1e-3  # What the blur dims by this much is not worth subtracting from the data.
@@ -31,6 +31,13 @@ class Multipliers:
     bounds: Floats | None = None
 
 
+class LowerBound(NamedTuple):
+    """A bound on the optimum. It rises by ``slope`` for each unit added to the background."""
+
+    value: float
+    slope: float = 0.0
+
+
 @dataclass(frozen=True)
 class Proof:
     """An objective, the misfit in it, and a lower bound on the optimum.
@@ -40,17 +47,17 @@ class Proof:
 
     objective: float
     misfit: float
-    bound: float
+    bound: LowerBound
     excused: float
 
     @property
     def gap(self) -> float:
         """How far the objective may be above the optimum."""
-        return max(self.objective - self.bound, 0.0) + 8 * EPS * self.objective
+        return max(self.objective - self.bound.value, 0.0) + 8 * EPS * self.objective
 
     def meets(self, tol: float) -> bool:
         """Tell whether the objective is within ``tol`` of the optimum, relative to that."""
-        return bool(self.gap <= tol * self.bound + self.excused)
+        return bool(self.gap <= tol * self.bound.value + self.excused)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,11 +72,12 @@ class PenalisedSolution:
     converged: bool
     n_iter: int
     breaks: list[Indices] | None = None
+    background: float = 0.0  # What was added to the problem's own.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PenalisedProblem:
-    """Minimise ``misfit(forward z) + beta sum factor |D z|`` for ``low <= z <= high``.
+    """Minimise ``misfit(forward z + background) + beta sum factor |D z|`` for ``low <= z <= high``.
 
     The caller's unknowns are ``(base + scale z) / forward.gain``, where ``base`` has no penalty.
     So neither an offset nor the units reach a solver.
@@ -78,6 +86,8 @@ class PenalisedProblem:
     ----------
     low, high : ndarray or None
         The bounds, which broadcast against ``z``.
+    background : ndarray or float
+        What is added to the blur. With squares, a known one is taken from the data instead.
     seen : ndarray
         What the blur makes of each vector in the penalty's null space.
     unit : float
@@ -89,6 +99,7 @@ class PenalisedProblem:
     misfit: Misfit
     low: Floats | None
     high: Floats | None
+    background: Floats | float
     seen: Floats
     base: Floats
     scale: float
@@ -103,6 +114,8 @@ class PenalisedProblem:
         penalties: list[Differences],
         bounds: Bounds,
         loss: SquaredLoss | IntensityLoss,
+        background: Floats | float = 0.0,
+        saturation: float = math.inf,
     ) -> "PenalisedProblem":
         """Rescale data whose ``weights`` are 0 in its gaps."""
         unit = 1.0 if weights is None else float(np.median(weights[weights > 0]))
@@ -110,6 +123,10 @@ class PenalisedProblem:
         b = np.array(
             data if weights is None else np.where(weights > 0, data, 0), np.float64, order="C"
         )
+        censored = (b >= saturation) & (relative > 0)
+        np.minimum(b, saturation, out=b, where=censored)
+        if loss.is_quadratic:
+            b, background = b - background * (relative > 0), 0.0
         null = penalties[0].null_space(forward.shape)
         seen = forward.apply(null) if len(null) else np.zeros((0, *b.shape[1:]))
         base = np.zeros((1,) * b.ndim)
@@ -127,7 +144,8 @@ class PenalisedProblem:
         return cls(
             forward=forward,
             penalties=penalties,
-            misfit=Misfit(loss, b, relative),
+            misfit=Misfit(loss, b, relative, censored if censored.any() else None),
+            background=background / scale,
             low=low / scale if math.isfinite(bounds[0]) else None,
             high=high / scale if math.isfinite(bounds[1]) else None,
             seen=seen,
@@ -149,7 +167,7 @@ class PenalisedProblem:
     @property
     def is_quadratic(self) -> bool:
         """Whether the misfit is a sum of squares."""
-        return self.loss.is_quadratic
+        return self.loss.is_quadratic and self.misfit.censored is None
 
     @property
     def is_signal(self) -> bool:
@@ -198,6 +216,10 @@ class PenalisedProblem:
             self.loss.least(self.scale * self.misfit.data, self.misfit.weights).sum()
         )
 
+    def expected(self, z: Floats) -> Floats:
+        """Return the data that some unknowns predict."""
+        return self.forward.apply(z) + self.background
+
     def restore(self, z: Floats) -> Floats:
         """Return the caller's unknowns, without the margin."""
         return ((self.base + self.scale * z) / self.forward.gain)[self.forward.inside]
@@ -211,7 +233,9 @@ class PenalisedProblem:
         level = np.zeros((1,) * len(self.shape))
         if self.has_counts and len(self.seen):
             weights = np.broadcast_to(self.misfit.weights, self.misfit.data.shape)
-            counts = _products(weights * self.misfit.data, np.ones_like(self.seen[:1]))
+            counts = _products(
+                weights * (self.misfit.data - self.background), np.ones_like(self.seen[:1])
+            )
             level = counts / np.maximum(_products(weights, self.seen[:1]), EPS)
             level = level.reshape(-1, *[1] * len(self.forward.shape))
         return self.clip(np.zeros(self.shape) + level)
@@ -228,8 +252,8 @@ class PenalisedProblem:
     def counterweight(self, force: Floats) -> Floats:
         """Return the least ``y`` for which ``A' y`` matches ``force`` on the null space."""
         pulls = _products(force, self.penalties[0].null_space(self.forward.shape))
-        shares = _solve_gram(self.seen, self.misfit.weights, pulls, 1e3 * EPS)
-        return self.misfit.weights * np.tensordot(shares, self.seen, 1)
+        shares = _solve_gram(self.seen, self.misfit.exact_weights, pulls, 1e3 * EPS)
+        return self.misfit.exact_weights * np.tensordot(shares, self.seen, 1)
 
 
 def _typical_size(b: Floats, power: int) -> float:

@@ -1,20 +1,24 @@
 """Warnings about data that the model cannot explain. Only the caller's thread issues them."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.selection.advice import warn_of_hot_pixels
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.staircase import PiecewiseFit, warn_of_staircase
-from skdiffreg.deconvolution._penalised.forward import FramedBlur
+from skdiffreg.deconvolution._penalised.forward import Forward, FramedBlur
 from skdiffreg.deconvolution._penalised.model import PenalisedModel
-from skdiffreg.deconvolution._penalised.penalty import make_penalties
 from skdiffreg.deconvolution._penalised.problem import PenalisedProblem, PenalisedSolution
 from skdiffreg.deconvolution._penalised.selection import DeconvolveChoice
+from skdiffreg.operators._penalties import make_penalties
 
+_SLOW_FRAME = 2**19  # With so many unknowns, most of them in a margin, a solve takes minutes.
+_CLIPPED_SHARE = 0.002
 _STRAIN = 3  # By this factor a wrong boundary raises the objective, or the border's misfit.
 
 
@@ -41,7 +45,7 @@ def warn_of_wrong_boundary(
     inner = np.zeros(blur.operator.shape, bool)
     widths = [(width + 3) // 4 * (width > 1) for width in blur.operator.psf.shape]
     inner[tuple(slice(w, n - w) for w, n in zip(widths, inner.shape, strict=True))] = True
-    squares = _squares(problem, found.z)
+    squares = _squares(problem, found)
     border, rounding = squares[~inner].mean(), 1e-12 * problem.objective_unit
     strained = inner.any() and border > max(2 * squares[inner].mean(), rounding)
     if not (strained or np.ptp(found.z) > _STRAIN * np.ptp(problem.misfit.data)):
@@ -57,7 +61,7 @@ def warn_of_wrong_boundary(
         found.proof.objective * problem.objective_unit,
         freed.proof.objective * other.objective_unit,
     )
-    relieved = strained and border > _STRAIN * _squares(other, freed.z)[~inner].mean()
+    relieved = strained and border > _STRAIN * _squares(other, freed)[~inner].mean()
     if relieved or before > max(_STRAIN * after, rounding):
         warn(
             f"The data contradicts boundary={blur.operator.boundary!r}, which spoils the result. "
@@ -65,9 +69,9 @@ def warn_of_wrong_boundary(
         )
 
 
-def _squares(problem: PenalisedProblem, z: Floats) -> Floats:
+def _squares(problem: PenalisedProblem, found: PenalisedSolution) -> Floats:
     """Return each sample's squared residual, in the caller's units and those of its noise."""
-    u, misfit = problem.forward.apply(z), problem.misfit
+    u, misfit = problem.expected(found.z) + found.background, problem.misfit
     return np.mean(misfit.gradient(u) * (u - misfit.data), axis=0) * problem.objective_unit
 
 
@@ -96,5 +100,34 @@ def review_order(
         misfit = 2 * solution.proof.misfit * own.objective_unit / problem.objective_unit / variance
         return PiecewiseFit(own.restore(solution.z)[0], misfit, len(solution.breaks[-1]))
 
-    if not model.forward.is_identity and len(data) > 2:
-        warn_of_staircase(data, model.forward.psf, fit_at_order)
+    if not model.forward.is_identity and len(data) > 2 and model.background is not None:
+        warn_of_staircase(data - np.ravel(model.background), model.forward.psf, fit_at_order)
+
+
+def review_data(model: PenalisedModel, data: Floats) -> None:
+    """Warn of a long wait, of hot pixels, and of a pile of values at the sensor's limit."""
+    _warn_of_long_wait(model.forward)
+    readings = model.readings(data)
+    warn_of_hot_pixels(readings, model.forward.psf, model.channels.axis)
+    values = readings.known[:: 1 + len(readings.known) // 2**16]
+    rest = values[values < (top := values.max())]
+    if model.saturation < math.inf or model.forward.is_identity or len(rest) < 3:
+        return
+    # Noise spreads a true plateau over several values, and keeps turning the data's curvature.
+    bends = np.sign(np.diff(rest / 4, 2))
+    pile = max(_CLIPPED_SHARE * len(values), 2 * np.count_nonzero(rest == rest.max()), 8)
+    if len(values) - len(rest) > pile and np.sum(bends[1:] * bends[:-1] < 0) > len(rest) / 4:
+        warn(
+            f"The data looks clipped at {top:g}, which makes the result ring. Pass "
+            f"saturation={top:g}."
+        )
+
+
+def _warn_of_long_wait(blur: Forward) -> None:
+    size, measured = math.prod(blur.frame), math.prod(blur.operator.shape)
+    if len(blur.frame) > 1 and size > max(_SLOW_FRAME, 3 * measured):
+        warn(
+            f"The psf reaches far beyond the data, which makes {size / measured:.0f} times as many "
+            "unknowns, so this may take minutes. Crop the psf, or pass boundary='periodic' if the "
+            "scene is dark at the border. verbose=1 shows the progress."
+        )

@@ -10,6 +10,7 @@ from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._penalised.certificate import lower_bound, prove
 from skdiffreg.deconvolution._penalised.pieces import find_breaks, snap
 from skdiffreg.deconvolution._penalised.problem import (
+    LowerBound,
     Multipliers,
     PenalisedProblem,
     PenalisedSolution,
@@ -35,7 +36,7 @@ def solve(
     start: Splitting | None = None,
 ) -> PenalisedSolution:
     """Solve a problem, from what an earlier solve of it has left, if that is given."""
-    tol = settings.tol or _default_tol(problem)
+    tol = settings.tol or default_tol(problem)
     if settings.solver == "cvxpy" and not _pinned(problem):
         z, multipliers, n_iter = solve_with_cvxpy(problem, beta, settings.tol, settings.max_iter)
         proof = prove(problem, beta, z, lower_bound(problem, beta, multipliers))
@@ -44,15 +45,14 @@ def solve(
         return flat
     if problem.is_signal:
         return _solve_signal(BlurSystem(problem, beta), beta, tol, settings, run)
-    state = (
-        start
-        if start and np.array_equal(start.problem.misfit.data, problem.misfit.data)
-        else Splitting(problem, beta)
-    )
-    return _solve_image(state, beta, tol, settings, run)
+    if start is None or not np.array_equal(start.problem.misfit.data, problem.misfit.data):
+        start = Splitting(problem, beta)
+    start.problem = problem  # Its background may differ.
+    return _solve_image(start, beta, tol, settings, run)
 
 
-def _default_tol(problem: PenalisedProblem) -> float:
+def default_tol(problem: PenalisedProblem) -> float:
+    """Return the relative gap that counts as converged."""
     if problem.is_signal:
         return _SIGNAL_TOL
     # Pixels without counts add nothing to the deviance, but need no more care than others.
@@ -72,14 +72,15 @@ def _try_flat(problem: PenalisedProblem, beta: float, tol: float) -> PenalisedSo
     if max(problem.radii(beta)) < 0.1 and data.max() > data.min() and not pinned:
         return None
     z = problem.flat()
-    y = problem.misfit.gradient(problem.forward.apply(z))
+    y = problem.misfit.gradient(problem.expected(z))
     p = [0 * penalty.apply(z) for penalty in problem.penalties]
     s = None
     if problem.bounded:
         s = (z == problem.high).astype(np.float64) - (z == problem.low)
         s *= np.maximum(s * -problem.forward.adjoint(y), 0)
     multipliers = Multipliers(y, p, s)
-    proof = prove(problem, beta, z, math.inf if pinned else lower_bound(problem, beta, multipliers))
+    bound = LowerBound(math.inf) if pinned else lower_bound(problem, beta, multipliers)
+    proof = prove(problem, beta, z, bound)
     return _finish(problem, beta, z, multipliers, proof, tol, 0) if proof.meets(tol) else None
 
 
@@ -114,7 +115,7 @@ def _solve_image(
     state: Splitting, beta: float, tol: float, settings: Settings, run: Run
 ) -> PenalisedSolution:
     problem, most = state.problem, settings.max_iter or _IMAGE_STEPS
-    n_iter, check, bound = 0, _FIRST_CHECK, 0.0
+    n_iter, check, bound = 0, _FIRST_CHECK, LowerBound(0.0)
     with progress_bar(run, None, "step") as bar:
         while True:
             state.retune(beta)

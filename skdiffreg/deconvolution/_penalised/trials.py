@@ -109,7 +109,7 @@ class SignalTrials(Trials):
 
     def blurred_fit(self, beta: float) -> tuple[Floats, Floats]:
         self._found = solve(self.problem, beta, Settings(tol=1e-6), Run())
-        return self._found.z, self.problem.forward.apply(self._found.z)
+        return self._found.z, self.problem.expected(self._found.z)
 
     def fit(self, beta: float) -> RoughFit:
         problem, (z, u) = self.problem, self.blurred_fit(beta)

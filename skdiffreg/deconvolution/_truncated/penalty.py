@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
 
+from skdiffreg._core.calculus import divide_spectrum, laplace_spectrum
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.deconvolution._blur.bases import Shape
 from skdiffreg.deconvolution._blur.trends import polynomials
@@ -65,8 +65,7 @@ class Penalty:
         if len(self.axes) < 2:
             return [undo_adjoint(source, self.order, axis) for axis in self.axes]
         if self.order == 1:
-            spectrum = scipy.fft.dctn(source) * self._inverse_laplacian
-            return self.apply(scipy.fft.idctn(spectrum, overwrite_x=True))
+            return self.apply(divide_spectrum(source, self._laplacian, (0, 1)))
         # With D = U S V' on each axis, y is formed from U: differencing a potential would
         # square the condition number.
         (u0, s0, v0), (u1, s1, v1) = self._axis_svds
@@ -86,11 +85,10 @@ class Penalty:
         return np.sort(places[real]) + (self.order + 1) // 2
 
     @cached_property
-    def _inverse_laplacian(self) -> Floats:
-        rows, columns = (4 * np.sin(np.pi / 2 * np.arange(n) / n) ** 2 for n in self.shape)
-        eigenvalues = np.add.outer(rows, columns)
-        eigenvalues[0, 0] = np.inf
-        return 1 / eigenvalues
+    def _laplacian(self) -> Floats:
+        spectrum = laplace_spectrum(self.shape, (0, 1))
+        spectrum[0, 0] = np.inf
+        return spectrum
 
     @cached_property
     def _axis_svds(self) -> list[tuple[Floats, Floats, Floats]]:

@@ -7,7 +7,6 @@ import numpy as np
 from skdiffreg._core.objective.bounds import UNBOUNDED, Bounds
 from skdiffreg._core.objective.loss import Weights
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images.calculus import apply_transpose
 from skdiffreg.denoising._images.flat import combine, flat_basis, moments, yielding
 from skdiffreg.denoising._images.layout import inside
 from skdiffreg.denoising._images.problem import LOOSE_WEIGHT, ImageProblem
@@ -70,7 +69,7 @@ def bearable_pull(problem: ImageProblem, state: State, pull: Floats, level: bool
     basis, room = flat_basis(problem), np.minimum(room, _MOST_ROOM)
     size = np.abs(kept).sum() + state.last.beta
     # The gradient fit may pull along a plane, and keeps its multiplier.
-    fixed = 0.0 if state.slope is None else apply_transpose(inside(state.slope), problem.layout)
+    fixed = 0.0 if state.slope is None else problem.layout.penalty(1).adjoint(inside(state.slope))
     for _ in basis[:2]:  # The equations of a plane can be ill-conditioned, so refine once.
         kept -= room * combine(basis, yielding(basis, room, kept - fixed))
     return kept if np.abs(moments(basis, kept - fixed)).max() <= _ROUNDING * size else None

@@ -19,9 +19,8 @@ import numpy as np
 from skdiffreg._core.objective.bounds import UNBOUNDED
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images import balance
-from skdiffreg.denoising._images.calculus import multiplier_for
 from skdiffreg.denoising._images.kernels import sums as terms
-from skdiffreg.denoising._images.layout import inside
+from skdiffreg.denoising._images.layout import Layout, inside
 from skdiffreg.denoising._images.problem import ImageProblem
 from skdiffreg.denoising._images.solvers.bands import Bands
 from skdiffreg.denoising._images.state import Part, State
@@ -207,7 +206,26 @@ def _measure_part(problem: ImageProblem, state: State, order: int, bands: Bands)
 def _take_away(problem: ImageProblem, pull: Floats, part: Part, order: int) -> None:
     """Lower ``beta L' V`` by ``pull``."""
     if pull.any():
-        change = multiplier_for(pull, problem.layout, order)
+        change = problem.layout.penalty(order).preimage(pull)
+        if problem.layout.free:
+            _clear_border(change, problem.layout)
         # A correction this large spoils the proof anyway; the cap keeps its square finite.
         change /= max(part.beta, 1e-100 * max(change.max(), -change.min()))
         inside(part.dual)[...] -= change
+
+
+def _clear_border(v: Floats, layout: Layout) -> None:
+    """Make yy and xx vanish at their borders, as those of a free Hessian must.
+
+    Each loses the straight line between its ends. Such a line pulls only on its two end pixels,
+    and the running sum of these pulls, as a mixed component, makes up for them.
+    """
+    for k, (along, across) in enumerate([layout.axes, layout.axes[::-1]]):
+        line = np.moveaxis(v[k], (along, across), (-2, -1))
+        first, last = line[..., :1, :].copy(), line[..., -1:, :].copy()
+        slope = (last - first) / max(line.shape[-2] - 1, 1)
+        line -= first + slope * np.arange(line.shape[-2])[:, None]
+        line[..., -1, :] = 0
+        mixed = np.moveaxis(v[2 + k], (along, across), (-2, -1))
+        ratio = layout.steps[1 - k] / layout.steps[k]
+        mixed[..., :-1, 1:] = ratio * np.cumsum(slope[..., :-1], axis=-1)

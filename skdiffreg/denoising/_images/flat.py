@@ -4,7 +4,6 @@ import numpy as np
 import scipy.optimize
 
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images.calculus import apply_operator, apply_transpose
 from skdiffreg.denoising._images.layout import CHANNEL, SPACE, inside
 from skdiffreg.denoising._images.problem import ImageProblem
 
@@ -62,10 +61,10 @@ def _fit(problem: ImageProblem, alpha: float, image: Floats) -> tuple[float, Flo
     f, w, loss = inside(problem.data), inside(problem.weights), problem.loss
     value, gradient = np.sum(loss.excess(f, image, w)), loss.derivative(f, image, w)
     if alpha:
-        misfit = apply_operator(image - f, problem.layout)
+        misfit = problem.layout.penalty(1).apply(image - f)
         tension = alpha * problem.edge_weights * misfit
         value += np.sum(tension * misfit) / 2
-        gradient += apply_transpose(tension, problem.layout)
+        gradient += problem.layout.penalty(1).adjoint(tension)
     return float(value), gradient
 
 

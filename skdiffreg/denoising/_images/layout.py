@@ -12,6 +12,8 @@ from numpy.typing import DTypeLike, NDArray
 from skdiffreg._core.input.images import ImageAxes
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images.kernels.stencils import Sides
+from skdiffreg.operators._images import hessian_axes
+from skdiffreg.operators._penalties import IMAGE_PENALTIES, Differences
 
 CHANNEL, SPACE = 2, (0, 1, 3)
 
@@ -93,8 +95,12 @@ class Layout:
         """Return one over the spacing for each component of the gradient or the Hessian."""
         if order == 1:
             return tuple(real(1 / step) for step in self.steps)
-        dy, dx = self.steps
-        return tuple(real(1 / area) for area in (dy * dy, dx * dx, dy * dx, dy * dx))
+        pairs = hessian_axes(len(self.axes))
+        return tuple(real(1 / (self.steps[a] * self.steps[b])) for a, b in pairs)
+
+    def penalty(self, order: int) -> Differences:
+        """Return the gradient or the paper's Hessian, for arrays without padding."""
+        return IMAGE_PENALTIES[order](order, self.axes, self.steps)
 
     def norm(self, order: int) -> float:
         """Bound the squared norm of the gradient or the Hessian."""

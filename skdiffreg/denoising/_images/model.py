@@ -162,7 +162,8 @@ def make_image_model(
 ) -> ImageModel:
     """Check the parameters of eq. (28)."""
     axes, order = check_image_axes(shape, channel_axis, spacing), check_integer(order, "order", 1)
-    axes.check_order(order)
+    if axes.is_volume and boundary == "free" and order == 2:
+        raise ValueError("boundary='free' is for images, but the data is a volume. Leave it out.")
     layout = Layout.of(shape, axes, free=boundary == "free" and order == 2)
     if order > 2:
         raise ValueError(

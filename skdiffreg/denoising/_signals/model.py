@@ -89,7 +89,10 @@ class SignalModel(SignalFitter):
 
         # A beta that leaves pure noise no knot is seldom too small, so the search starts there.
         unit, ratio = self.noise_beta(problem, slope, order), 2.0 ** (order + 1)
-        quiet = unit * long_run * math.sqrt(n) * (n / 4) ** (order - 1)
+        length = (
+            n if problem.grid is None else np.ptp(problem.nodes) / np.median(np.diff(problem.nodes))
+        )
+        quiet = unit * long_run * math.sqrt(n) * (length / 4) ** (order - 1)
         start = top * ratio ** -max(math.floor(math.log(top / quiet, ratio)), 0)
         least = unit * (_LEAST_MULTIPLE if self.loss.is_smooth else _LEAST_AT_CORNER)
         span = Range(start, ratio, min(least, start / ratio), top)

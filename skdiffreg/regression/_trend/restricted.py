@@ -22,8 +22,9 @@ from skdiffreg.regression._trend.gram import BlockCholesky
 from skdiffreg.regression._trend.problem import consecutive
 from skdiffreg.regression._trend.space import Space
 
-_MAX_STEPS, _MAX_PARABOLAS, _HALVINGS = 80, 60, 30
-_REFRESH_STEP = 8  # Here the gradient is computed anew, which removes the rounding of the first.
+_MAX_STEPS, _MAX_PARABOLAS, _HALVINGS = 150, 60, 30
+_REFRESH_STEP = 8  # So often the gradient is computed anew, which removes its rounding.
+_TIGHT = 1e-4
 _LEAST_DAMPING = 1e-4  # A parabola's curvature is at least this share of its slope.
 
 
@@ -114,12 +115,13 @@ class DenseSystem(NewtonSystem):
         """Step until ``tol`` of the objective is left to gain, and of beta in stationarity."""
         problem = self.space.problem
         size, widest = float(len(problem.targets)), max(self.beta, 1.0)  # A guess at the objective.
-        method = InteriorPoint(
-            self, join_terms(self._list_terms()), min(size, widest), widest=widest
-        )
+        start = min(size, widest)
+        if any(f.shape_order > f.order for f in problem.features):  # Their duals are double sums.
+            start, widest = size, widest * size
+        method = InteriorPoint(self, join_terms(self._list_terms()), start, widest=widest)
         infeasibility = size / max(self.beta, 1e-6)
         for n_steps in range(1, _MAX_STEPS + 1):
-            if n_steps == _REFRESH_STEP:
+            if n_steps % _REFRESH_STEP == 0:
                 self._refresh_gradient()
             with np.errstate(all="ignore"):
                 length = method.step()
@@ -227,6 +229,10 @@ class DenseSystem(NewtonSystem):
         )
         slacks = state.slacks[:, : len(self.jumps)].min(axis=0)
         is_knot[self.jumps] = radius * np.abs(self.unknowns[self.jumps]) > size * slacks / radius
+        # Rounding hides close knots from the trace. Each counts, unless a constraint fixes it.
+        distances = method.distances(self.arguments)[len(self.jumps) :]
+        is_tight = (method.signs[len(self.jumps) :] != 0) & (np.abs(distances) < _TIGHT)
+        dof = max(dof, np.count_nonzero(is_knot) - np.count_nonzero(is_tight))
         if space.shapes:
             shapes = shapes * np.concatenate([curve.shape_scales for curve in space.curves])
         curves = space.curve_values(self.unknowns) if problem.ridge else []

@@ -108,9 +108,14 @@ def _criterion(problem: TrendProblem, visit: Visit, variance: float | None) -> f
     deviance = 2 * problem.inlier_misfit(visit.fit, visit.dof) / len(problem.targets)
     if variance and loss.degree == 2:
         return count * deviance / (variance / problem.scale / problem.scale) + 2 * dof
-    if dof >= count:
+    # A target at or beyond a bound is met as well as it can be without any parameter.
+    low, high = problem.bounds
+    free = count * (
+        1.0 if loss.has_link else np.mean((low < problem.targets) & (problem.targets < high))
+    )
+    if dof >= free:
         return math.inf
-    inflation = (1 - dof / count) ** -2
+    inflation = (1 - dof / free) ** -2
     if isinstance(loss, LikelihoodLoss) and math.isfinite(loss.support[1]):  # Its dispersion is 1.
         return count * (deviance + inflation - 1)
     return count * math.log(max(deviance, problem.invisible_gap / count) * inflation)

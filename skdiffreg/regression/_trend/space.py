@@ -8,7 +8,7 @@ the distance from its start, which make the design sparse.
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -180,6 +180,14 @@ class Space:
                 square[own, own] = problem.ridge * (moments[own, own] - np.outer(means, means))
         return Gram(square, np.zeros((self._n_last, size)), self._level_penalties[size:])
 
+    @cached_property
+    def _step_shapes(self) -> Any:
+        """The `shapes` of convex steps as rows in the jumps, whose products do not cancel."""
+        if self.shapes is None or all(f.shape_order <= f.order for f in self.problem.features):
+            return None
+        rows = self._to_unknowns(self.shapes.sparse.toarray())
+        return sp.csr_array(np.pad(rows * (np.abs(rows) > _DUST), [(0, 0), (self.n_dense, 0)]))
+
     def curve_values(self, unknowns: Floats) -> list[Floats]:
         """Return each curve at the rows."""
         values = []
@@ -208,6 +216,9 @@ class Space:
     def gram(self, rows: Design, weights: Floats) -> Gram:
         """Return ``R' diag(weights) R``."""
         checkpoint()
+        if rows is self.shapes and (exact := self._step_shapes) is not None:
+            square = (exact.T @ exact.multiply(weights[:, None])).toarray()
+            return Gram(square, np.zeros((self._n_last, len(square))), np.zeros(self._n_last))
         (dense, sparse, levels), width = rows, rows.dense.shape[1]
         products = np.zeros((self._n_sparse + self._n_last, width + self._n_sparse))
         starts, columns = (kernel_input(each, np.int32) for each in (sparse.indptr, sparse.indices))

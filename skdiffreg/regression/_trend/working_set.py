@@ -74,15 +74,19 @@ class WorkingSet:
 
     def solve(self, beta: float, tol: float, max_passes: int | None = None) -> Pass:
         """Make passes until the relative gap is within ``tol``."""
-        lower, before = 0.0, math.inf
+        lower, before, inner = 0.0, math.inf, tol
         for _ in range(max_passes or _MAX_PASSES):
-            found = self._pass(beta, tol)
+            found = self._pass(beta, inner)
             found = found._replace(lower=(lower := max(lower, found.lower)))
             # Sites leave only while the objective falls, so that no set can come back.
             objective = found.optimum.objective
             falling, before = objective < before - tol * found.optimum.size, objective
-            if self.is_within(found, tol) or not self.exchange(found, beta, drop=falling):
+            if self.is_within(found, tol):
                 break
+            if not self.exchange(found, beta, drop=falling):
+                if inner < tol or tol >= _ROUGH:
+                    break
+                inner = 1e-2 * tol  # No knot is missing, so the multipliers lack digits.
         return found
 
     def prune(self, found: Pass, beta: float, tol: float) -> Pass:

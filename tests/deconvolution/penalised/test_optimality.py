@@ -6,9 +6,9 @@ from scipy.sparse.linalg import LinearOperator
 from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg import deconvolve, denoise
-from skdiffreg.deconvolution._penalised.penalty import ImageDifferences
 from skdiffreg.deconvolution._penalised.solvers import normal_equations
 from skdiffreg.operators import gaussian_blur
+from skdiffreg.operators._penalties import make_penalties
 from tests.deconvolution.penalised.oracle import assert_bracketed, bell, blur_matrix, optimum
 
 BOUNDARIES = ["unknown", "neumann", "zero", "periodic"]
@@ -181,13 +181,15 @@ def test_the_knots_are_where_the_pieces_of_the_values_end(order):
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(
-    ("shape", "frame"), [((8, 8), (8, 8)), ((2, 9), (6, 12)), ((9, 9), (16, 16))]
+    ("shape", "frame"),
+    [((8, 8), (8, 8)), ((2, 9), (6, 12)), ((9, 9), (16, 16)), ((3, 5, 4), (4, 6, 4))],
 )
-@pytest.mark.parametrize("steps", [(1.0, 1.0), (1.0, 3.0)])
+@pytest.mark.parametrize("steps", [(1.0, 1.0, 1.0), (1.0, 3.0, 1.0)])
 def test_the_metric_bounds_the_differences(order, shape, frame, steps):
     """The splitting converges only if it does."""
-    penalty, size = ImageDifferences(order, steps, 1.0), np.prod(frame)
-    units = np.eye(size).reshape(size, *frame)
-    metric = np.fft.irfft2(np.fft.rfft2(units) * penalty.bound(frame), frame).reshape(size, size)
-    rows = penalty.matrix(shape) @ units[:, : shape[0], : shape[1]].reshape(size, -1).T
+    [penalty], size = make_penalties((order,), steps[: len(shape)]), np.prod(frame)
+    units, axes = np.eye(size).reshape(size, *frame), range(1, len(frame) + 1)
+    spectra = np.fft.rfftn(units, axes=axes) * penalty.bound(frame)
+    metric = np.fft.irfftn(spectra, frame, axes).reshape(size, size)
+    rows = penalty.matrix(shape) @ units[:, *map(slice, shape)].reshape(size, -1).T
     assert np.linalg.eigvalsh(metric - rows.T @ rows).min() > -1e-10

@@ -2,10 +2,12 @@
 
 The box terms are the differences ``D z``, with duals in ``[-beta, beta]``, and the bounds on ``z``.
 The misfit is the smooth part. Eliminating the duals leaves the normal equations for ``z``. For
-counts, the misfit's own dual ``y`` is an unknown too, and stays below the weights ``w``.
+counts, the misfit's own dual ``y`` is an unknown too, and stays below the weights ``w``. A
+saturated sample has one more unknown, the light ``t >= 0`` that it loses, which is eliminated too.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +27,7 @@ _RIDGE = 1e-13  # Beside a larger curvature than its inverse, the misfit's is lo
 
 
 class BlurSystem(NewtonSystem):
-    """The unknowns ``z``, and their blur ``u``. The arguments are each ``D z``, and then ``z``."""
+    """The unknowns ``z``, and ``u = A z - t``. The arguments are each ``D z``, ``z`` and ``t``."""
 
     def __init__(self, problem: PenalisedProblem, beta: float) -> None:
         self.problem, self.equations = problem, NormalEquations(problem.forward)
@@ -36,8 +38,13 @@ class BlurSystem(NewtonSystem):
         ends = np.cumsum([0, *(max(n - order, 0) for order in self.orders)]).tolist()
         self.blocks = list(map(slice, ends[:-1], ends[1:]))
         self.z = self._start()
-        self.u = problem.forward.apply(self.z[None])
-        self.y, self.arguments = np.zeros_like(self.u), self._differences(self.z)
+        self.misfit, censored = replace(problem.misfit, censored=None), problem.misfit.censored
+        self._lossy = np.flatnonzero(False if censored is None else censored)
+        self._lost = slice(ends[-1], ends[-1] + len(self._lossy))
+        self.u = problem.expected(self.z[None])
+        lost = self.u[0, self._lossy] / 2 if problem.has_counts else np.ones(len(self._lossy))
+        self.u[0, self._lossy] -= lost
+        self.y, self.arguments = np.zeros_like(self.u), self._differences(self.z, lost)
         self._gram = self.equations.gram(problem.misfit.weights) if problem.is_quadratic else None
 
     def start_method(self, beta: float) -> InteriorPoint:
@@ -48,26 +55,48 @@ class BlurSystem(NewtonSystem):
         for bound, box in ((problem.low, (-math.inf, 0.0)), (problem.high, (0.0, math.inf))):
             if bound is not None:
                 kinds.append(make_terms(places[self.blocks[-1]], *box, centre=bound.ravel()))
+        kinds.append(make_terms(places[self._lost], -math.inf, 0.0))
         size = 0.1 * min(beta or 1e-2, 1.0)
         return InteriorPoint(self, join_terms(kinds), size, ridge=_RIDGE)
 
     def factorise(self, curvatures: Floats) -> None:
-        misfit = self.problem.misfit
-        self._curvature, self._slopes = misfit.curvature(self.u, self.y), misfit.gradient(self.u)
-        self._gradient = self.problem.forward.adjoint(self._slopes)[0]
+        self._own, self._slopes = (
+            self.misfit.curvature(self.u, self.y),
+            self.misfit.gradient(self.u),
+        )
+        self._gradient, self._curvature = self.problem.forward.adjoint(self._slopes)[0], self._own
+        if len(self._lossy):
+            self._curvature = np.broadcast_to(self._own, self.u.shape).copy()
+            self._kept = self._curvature[0, self._lossy]
+            self._pivots = self._kept + curvatures[self._lost]
+            self._curvature[0, self._lossy] *= curvatures[self._lost] / self._pivots
         gram = self.equations.gram(self._curvature) if self._gram is None else self._gram
         diagonals = list(zip(self.orders, map(curvatures.__getitem__, self.blocks), strict=True))
         self._divide = self.equations.solver(gram, self._curvature, diagonals)
 
     def solve(self, right: Floats) -> Floats:
-        self._z_step = self._divide(self._adjoint(right) - self._gradient)
-        self._step = self._differences(self._z_step)
+        self._z_step, self._t_step = self._newton_step(right, self._slopes, self._gradient)
+        self._step = self._differences(self._z_step, self._t_step)
         return self._step
 
+    def _newton_step(self, right: Floats, y: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+        """Return the steps of ``z`` and ``t``, where the misfit has the slopes ``y``."""
+        forward, descent = self.problem.forward, self._adjoint(right) - gradient
+        if not len(self._lossy):
+            return self._divide(descent), np.zeros(0)
+        alone, spread = (right[self._lost] + y[0, self._lossy]) / self._pivots, np.zeros_like(y)
+        spread[0, self._lossy] = self._kept * alone
+        step = self._divide(descent + forward.adjoint(spread)[0])
+        return step, alone + self._kept / self._pivots * forward.apply(step[None])[0, self._lossy]
+
+    def _change_of_u(self, z_step: Floats, t_step: Floats) -> Floats:
+        change = self.problem.forward.apply(z_step[None])
+        change[0, self._lossy] -= t_step
+        return change
+
     def longest_step(self) -> float:
-        misfit = self.problem.misfit
-        self._u_step = self.problem.forward.apply(self._z_step[None])
-        self._y_step = self._slopes - self.y + self._curvature * self._u_step
+        misfit, self._u_step = self.misfit, self._change_of_u(self._z_step, self._t_step)
+        self._y_step = self._slopes - self.y + self._own * self._u_step
         if not self.problem.has_counts:
             return 1.0
         slacks = misfit.weights - self.y
@@ -76,15 +105,16 @@ class BlurSystem(NewtonSystem):
 
     def advance(self, length: float) -> None:
         self.z, self.u = self.z + length * self._z_step, self.u + length * self._u_step
-        self.y, self.arguments = self.y + length * self._y_step, self._differences(self.z)
+        lost = self.arguments[self._lost] + length * self._t_step
+        self.y, self.arguments = self.y + length * self._y_step, self._differences(self.z, lost)
 
     def multipliers(self, method: InteriorPoint) -> Multipliers:
         """Return the dual point, made stationary by the least change in Newton's metric."""
         forward, state, at = self.problem.forward, method.state, method.terms.at
         summed: Floats = np.bincount(at, state.dual, len(self.arguments)).astype(np.float64)
-        x = self._divide(forward.adjoint(self.y)[0] + self._adjoint(summed))
-        y = self.y - self._curvature * forward.apply(x[None])
-        duals = state.dual - state.curvature * self._differences(x)[at]
+        steps = self._newton_step(-summed, self.y, forward.adjoint(self.y)[0])
+        y = self.y + self._own * self._change_of_u(*steps)
+        duals = state.dual + state.curvature * self._differences(*steps)[at]
         duals[method.signs * duals > 0] = 0
         summed = np.bincount(at, duals, len(self.arguments)).astype(np.float64)
         parts: list[Floats] = [
@@ -95,8 +125,8 @@ class BlurSystem(NewtonSystem):
             y, parts, summed[None, self.blocks[-1]] if self.problem.bounded else None
         )
 
-    def _differences(self, z: Floats) -> Floats:
-        return np.concatenate([[], *(np.diff(z, order) for order in self.orders)])
+    def _differences(self, z: Floats, lost: Floats) -> Floats:
+        return np.concatenate([*(np.diff(z, order) for order in self.orders), lost])
 
     def _adjoint(self, duals: Floats) -> Floats:
         total = np.zeros(len(self.z))

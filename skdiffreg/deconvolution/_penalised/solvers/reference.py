@@ -32,8 +32,15 @@ def solve_with_cvxpy(
     b, w = _columns(misfit.data, misfit.data.shape), _columns(misfit.weights, misfit.data.shape)
     # The blurred values and the differences get variables, for the multipliers that define them.
     z, u = cp.Variable((math.prod(shape[1:]), shape[0])), cp.Variable(b.shape)
-    definitions: list[Any] = [problem.forward.rows @ z == u]
-    objective = problem.loss.cvxpy(b, u, w)
+    definitions: list[Any] = [
+        problem.forward.rows @ z + _columns(problem.background, misfit.data.shape) == u
+    ]
+    seen = u
+    if misfit.censored is not None:  # Light beyond the saturation is lost.
+        seen = u - cp.multiply(
+            _columns(misfit.censored, misfit.data.shape), cp.Variable(b.shape, nonneg=True)
+        )
+    objective = problem.loss.cvxpy(b, seen, w)
     shapes = [penalty.apply(np.zeros(shape)).shape for penalty in problem.penalties]
     for penalty, radius, sides in zip(problem.penalties, problem.radii(beta), shapes, strict=True):
         n = math.prod(sides[2:])

@@ -23,8 +23,8 @@ from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._penalised.forward import FramedBlur
 from skdiffreg.deconvolution._penalised.kernels.balls import ascend_within
 from skdiffreg.deconvolution._penalised.misfit import Misfit
-from skdiffreg.deconvolution._penalised.penalty import ImageDifferences, lengths
 from skdiffreg.deconvolution._penalised.problem import Multipliers, PenalisedProblem
+from skdiffreg.operators._penalties import lengths
 
 _RELAX = 1.8
 _WARM_UP = 12  # Steps with a long data step, which settle all but the margin.
@@ -66,6 +66,8 @@ class Splitting:
         constrained = problem.bounded or self.forward.tied
         self.s = np.zeros_like(self.framed) if constrained else None
         self.n_iter = 0
+        # The share of white noise that the blur lets through.
+        self._passed = min(rms(np.abs(self.blur.transfer)), 0.2) if self.blur else 0.2
         self._cast(dtype)
 
     @property
@@ -86,6 +88,7 @@ class Splitting:
         self.spectrum = self.forward.spectrum(self.framed)
         if self.blur:
             self.transfer = self.blur.transfer.astype(self.spectrum.dtype)
+            self.adjoint_transfer = self.transfer.conj()
         self._set_steps(self._balanced_steps())
 
     def fork(self, misfit: Misfit) -> Self:
@@ -117,10 +120,14 @@ class Splitting:
                 self._set_steps(self._balanced_steps())
 
     def blurred(self) -> Floats:
-        """Return ``A z``."""
+        """Return ``A z + background``."""
         if self.blur:
-            return self.blur.framed(self.spectrum * self.transfer)[self.blur.window]
-        return self.forward.apply(self._unknowns.astype(np.float64)).astype(self.y.dtype)
+            u = self.blur.framed(self.spectrum * self.transfer)[self.blur.window]
+        else:
+            u = self.forward.apply(self._unknowns.astype(np.float64)).astype(self.y.dtype)
+        if np.any(self.problem.background):
+            u += self.problem.background
+        return u
 
     def multipliers(self) -> Multipliers:
         """Return the next step's multipliers which, unlike the relaxed ones, are in their sets."""
@@ -150,14 +157,14 @@ class Splitting:
         pull = _relax(self.y, self.misfit.dual_step(self.y, self.blurred(), self.steps.misfit))
         if self.blur:
             move = forward.spectrum(forward.embed(pull, self.blur.window))
-            move *= self.transfer.conj()
+            move *= self.adjoint_transfer
             move += forward.spectrum(force)
         else:
             force[forward.place] += forward.adjoint(pull.astype(np.float64))
             move = forward.spectrum(force)
         move *= self.inverse
         self.spectrum -= move
-        move[...] = self.spectrum
+        np.copyto(move, self.spectrum)
         self.framed = forward.framed(move)
 
     def _ascend(self, k: int, p: Floats, relax: float) -> Floats:
@@ -195,7 +202,8 @@ class Splitting:
         problem, blur = self.problem, self.blur
         if not blur or abs(level := blur.transfer.flat[0].real) < 0.5:
             return self.forward.embed(problem.flat(), self.forward.place)
-        known = np.where(problem.misfit.weights > 0, problem.misfit.data, float(problem.has_counts))
+        known = problem.misfit.data - problem.background
+        known = np.where(problem.misfit.weights > 0, known, float(problem.has_counts))
         sides = zip(blur.window[1:], blur.frame, strict=True)
         return np.pad(
             known / level, [(0, 0), *((at.start, n - at.stop) for at, n in sides)], "edge"
@@ -224,14 +232,14 @@ class Splitting:
         if self.s is None:
             return Steps(misfit, penalties, 0.0)
         least = max(
-            (4.0 if self.forward.tied else 0.5) * penalties[0], 0.2 * misfit * problem.has_counts
+            (4.0 if self.forward.tied else 0.5) * penalties[0],
+            self._passed * misfit * problem.has_counts,
         )
         return Steps(misfit, penalties, max(least, 2.5 * rms(self.s) / height))
 
     def _set_steps(self, steps: Steps) -> None:
         metric: Any = steps.misfit * (np.abs(self.transfer) ** 2 if self.blur else 1) + steps.bounds
         for penalty, step in zip(self.problem.penalties, steps.penalties, strict=True):
-            assert isinstance(penalty, ImageDifferences)
             metric = metric + step * penalty.bound(self.forward.frame)
         # A blur that removes the mean leaves it free.
         metric.flat[0] = max(metric.flat[0], 1e-3 * steps.misfit)

@@ -9,13 +9,18 @@ from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images.kernels.losses import DataFit, proximal_step
 from skdiffreg.denoising._images.kernels.stencils import (
     ONE,
+    VOLUME_PAIRS,
+    Line,
+    Scales,
     Sides,
     SlopeFit,
     Unknowns,
     adjoint,
+    axis_of,
     derivatives,
     edge_weight,
     line_at,
+    second_difference,
 )
 
 # The columns of a table of steps, which has a row for each sweep.
@@ -40,8 +45,8 @@ def sweep(
     A sweep has a primal and a dual stage, and a slice of one stage needs only three slices of
     the stage before. So several stages move through the array together, one slice apart.
     ``region`` is ``(top, top_drift, bottom, bottom_drift)``: stage ``s`` covers the slices from
-    ``top + s * top_drift`` up to ``bottom + s * bottom_drift``. In colour, ``squares`` is a
-    spare line.
+    ``top + s * top_drift`` up to ``bottom + s * bottom_drift``. ``squares`` is a spare line, where
+    one pass cannot find a pixel's norm: in colour, and for a volume's Hessian.
     """
     top, top_drift, bottom, bottom_drift = region
     for first in range(0, 2 * len(steps), _STAGES_IN_FLIGHT):
@@ -97,6 +102,9 @@ def _ascend(
             _gather_squares(unknowns, sides, sigma, squares, i, row)
         for channel in range(sides.n_channels):
             line = line_at(sides, i, row, channel)
+            if len(scales) == 9:  # A loop that writes all nine components would not vectorise.
+                _ascend_each_component(unknowns, scales, line, sigma, rho, squares)
+                continue
             for j in range(ONE, unsigned(sides.width - 1)):
                 at, slopes, square = line.start + j, derivatives(u, scales, line, j, real), real(0)
                 for k in range(len(scales)):
@@ -108,6 +116,21 @@ def _ascend(
                 for k in range(len(scales)):
                     start = v[k, at]
                     v[k, at] = start + rho * (shrink * (start + sigma * slopes[k]) - start)
+
+
+@inlined_step
+def _ascend_each_component(
+    unknowns: Unknowns, scales: Scales, line: Line, sigma: float, rho: float, squares: Any
+) -> None:
+    """Move one line's multipliers of a volume's Hessian, whose norms are in ``squares``."""
+    if len(scales) == 9:  # Only then is the rest compiled.
+        u, v, real = unknowns.leading, unknowns.dual, unknowns.leading.dtype.type
+        for k, (a, b) in enumerate(VOLUME_PAIRS):
+            first, second, step = axis_of(line, a), axis_of(line, b), sigma * scales[k]
+            for j in range(ONE, unsigned(line.last_column + 1)):
+                at, shrink = line.start + j, real(1) / np.sqrt(max(squares[j], real(1)))
+                moved = v[k, at] + step * second_difference(u, at, j, first, second, real)
+                v[k, at] += rho * (shrink * moved - v[k, at])
 
 
 @inlined_step

@@ -10,7 +10,6 @@ import numpy as np
 
 from skdiffreg._core.running.parallel import Run, progress_bar
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images.calculus import apply_operator
 from skdiffreg.denoising._images.certificate import Certificate, certify
 from skdiffreg.denoising._images.flat import best_flat
 from skdiffreg.denoising._images.layout import inside, pad
@@ -128,7 +127,7 @@ def exact_slope(problem: ImageProblem, alpha: float, image: Floats) -> Floats | 
     """Return the gradient fit's multiplier that belongs to a padded image."""
     if not alpha:
         return None
-    misfit = apply_operator(inside(image - problem.data), problem.layout)
+    misfit = problem.layout.penalty(1).apply(inside(image - problem.data))
     return pad(alpha * problem.edge_weights * misfit)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from skdiffreg._core.calculus import divide_spectrum, laplace_spectrum
 from skdiffreg._core.running.parallel import Run, checkpoint
-from skdiffreg.denoising._images.calculus import apply_operator, apply_transpose
 from skdiffreg.denoising._images.certificate import Certificate
 from skdiffreg.denoising._images.layout import CHANNEL, inside
 from skdiffreg.denoising._images.problem import ImageProblem
@@ -35,10 +34,10 @@ class Chambolle:
         tau = 1 / layout.norm(self.order)
         for _ in range(n_steps):
             checkpoint()
-            w = apply_operator(u, layout, self.order)
+            w = layout.penalty(self.order).apply(u)
             size = np.sqrt(np.sum(w**2, axis=(0, 1 + CHANNEL), keepdims=True))
             v = (v + tau * w) / (1 + tau / beta * size)
-            x = apply_transpose(v, layout, self.order)
+            x = layout.penalty(self.order).adjoint(v)
             u = f - (divide_spectrum(x, self.spectrum, layout.axes) if self.state.alpha else x)
         inside(self.part.image)[...] = u
         inside(self.part.dual)[...] = v / beta

@@ -91,7 +91,7 @@ class SpectralSteps:
         self.bands.each(partial(self._ascend, relaxation))
 
     def _ascend(self, relaxation: float, slices: tuple[int, int]) -> None:
-        real, spare = self.data.dtype.type, spare_line(self.state.last.image)
+        real, spare = self.data.dtype.type, spare_line(self.state.last.dual)
         for penalty, sigma in zip(self.penalties, self.pace * self.sigmas, strict=True):
             ascend(penalty, self.sides, real(sigma), real(relaxation), spare, slices)
 

@@ -116,12 +116,16 @@ class Sweeps:
         layout, state, image = self.problem.layout, self.state, self.state.last.image
         penalty, slope = state.last.for_kernels(layout, state.order), state.slope_fit(layout)
         sides = layout.sides(image)
-        kernels.sweep(self.fit, penalty, slope, sides, steps, spare_line(image), region)
+        kernels.sweep(self.fit, penalty, slope, sides, steps, spare_line(state.last.dual), region)
 
 
-def spare_line(image: Floats) -> Floats | None:
-    """Return the room in which a kernel gathers the norms of a row of colours."""
-    return np.empty(image.shape[-1], image.dtype) if image.shape[CHANNEL] > 1 else None
+def spare_line(dual: Floats) -> Floats | None:
+    """Return the room in which a kernel gathers a row's norms, if it needs any."""
+    return (
+        np.empty(dual.shape[-1], dual.dtype)
+        if dual.shape[1 + CHANNEL] > 1 or len(dual) == 9
+        else None
+    )
 
 
 def _data_fit(problem: ImageProblem, dtype: np.dtype) -> DataFit:
