@@ -176,7 +176,8 @@ def _contrasts(examples: Sequence[Readings], step: float, blurred: bool) -> list
         return [signal_contrasts(each, step, blurred=blurred) for each in examples]
     rows = [signal_contrasts(_some_rows(each), step, blurred=blurred) for each in examples]
     sizes = join_contrasts(rows).sizes
-    if not (step or sizes.all() or any(map(is_speckled, examples))):
+    is_sparse = 2 * len(examples[0].known) < examples[0].values.size  # No speck has neighbours.
+    if not (step or sizes.all() or is_sparse or any(map(is_speckled, examples))):
         return [each.take(np.arange(0)) for each in rows]
     if not (rough := robust_std(sizes)):
         return rows

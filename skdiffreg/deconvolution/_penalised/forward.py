@@ -19,6 +19,7 @@ Window = tuple[slice, ...]
 
 _ROUNDING = 1e-12
 _NEGLIGIBLE = 1e-16  # Smaller entries, as in the tails of a bell, would only widen a band.
+_SHORT = 300
 _POWER_STEPS = 30
 _POWER_SAFETY = 1.05  # The power method approaches a norm from below.
 
@@ -188,14 +189,23 @@ class FramedBlur(Forward):
         self.transfer = transfer / self.gain
 
     def apply(self, z: Floats) -> Floats:
+        if self._small is not None:
+            return z @ self._small.T
         spectrum = self.spectrum(self.extend(z))
         spectrum *= self.transfer
         return self.framed(spectrum)[self.window]
 
     def adjoint(self, y: Floats) -> Floats:
+        if self._small is not None:
+            return y @ self._small
         spectrum = self.spectrum(self.embed(y, self.window))
         spectrum *= self.transfer.conj()
         return self.fold(self.framed(spectrum))
+
+    @cached_property
+    def _small(self) -> Floats | None:
+        """The dense matrix of a short signal, whose products are faster than the FFT's calls."""
+        return self.rows.toarray() if len(self.shape) == 1 and self.shape[0] <= _SHORT else None
 
     def has_negative_entry(self) -> bool:
         return bool(self.operator.psf.min() < -_ROUNDING * self.gain)

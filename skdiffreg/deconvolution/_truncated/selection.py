@@ -139,7 +139,7 @@ def _scan_signals(
     best = gained = ks[0]
     paths = [trace(problem, TruncatedSettings(order), ks) for problem in criterion.problems]
     for k in ks:
-        if k > 2 * gained + 21 and best < max(losses) and losses[best] <= pilot_loss:
+        if k > 1.3 * gained + 30 and best < max(losses) and losses[best] <= pilot_loss:
             break
         found = [next(path) for path in paths]
         losses[k] = criterion((each.values for each in found), k)

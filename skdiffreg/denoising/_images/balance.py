@@ -55,6 +55,11 @@ def bearable_pull(problem: ImageProblem, state: State, pull: Floats, level: bool
         return pull.copy()
     room = w if problem.plain else loss.curvature(f, u, w)
     kept = np.where(level | (w < LOOSE_WEIGHT), -loss.derivative(f, u, w), pull)
+    if problem.plain and not level:
+        # What a gap cannot bear goes to the nearest known pixel, so that V changes only near by.
+        kept += np.bincount(problem.nearest_known, (pull - kept).ravel(), kept.size).reshape(
+            f.shape
+        )
     if problem.loss.has_link:  # No rate is negative.
         kept = np.minimum(kept, w * f)
         room = w * f - kept

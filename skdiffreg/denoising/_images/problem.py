@@ -16,7 +16,7 @@ from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.objective.bounds import UNBOUNDED, Bounds, round_towards
 from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.objective.losses import SQUARED
-from skdiffreg._core.typing import Floats, Mask
+from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.denoising._images.kernels.losses import LEAST_LOG_RATE
 from skdiffreg.denoising._images.layout import CHANNEL, SPACE, Layout, inside, pad
 
@@ -145,6 +145,14 @@ class ImageProblem:
         """The gaps and the pixels of very little weight, if there are any."""
         loose = inside(self.weights) < LOOSE_WEIGHT
         return loose if loose.any() else None
+
+    @cached_property
+    def nearest_known(self) -> Indices:
+        """For each value, the flat index of the nearest one in its channel that is not `loose`."""
+        assert self.loose is not None
+        places = np.arange(self.loose.size).reshape(self.loose.shape)
+        _fill_gaps(places, self.loose & ~self.loose.all(axis=SPACE, keepdims=True))
+        return places.ravel()
 
     @cached_property
     def dark(self) -> bool:
@@ -302,7 +310,7 @@ def _tend_far_values(image: Floats, data: Floats, weights: Floats, step: float) 
         inside(data)[gaps] = calm[gaps]
 
 
-def _fill_gaps(data: Floats, gaps: Mask) -> None:
+def _fill_gaps(data: np.ndarray, gaps: Mask) -> None:
     for values, holes in zip(*(np.moveaxis(a, CHANNEL, 0) for a in (data, gaps)), strict=True):
         if holes.any():
             nearest = scipy.ndimage.distance_transform_edt(

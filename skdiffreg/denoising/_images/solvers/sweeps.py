@@ -38,7 +38,7 @@ class _Steering(NamedTuple):
 
 _FIRM = _Steering(0.15, 0.7, 2, 1)
 # Where the loss is not strongly convex, nothing else shortens the steps, so these may do it faster.
-_GAPPY = _Steering(50, 0.5, 2, 1)
+_GAPPY = _Steering(100, 0.5, 2, 1)
 _SOFT = _Steering(30, 0.5, 3, 1000)
 _COUNTED = _Steering(0.5, 0.5, 3, 1000)
 # Wide areas without a count settle in slow waves, of which the lag says little.

@@ -24,6 +24,7 @@ from skdiffreg.operators._differences import integrate_dual
 
 _EDGE_OF_LINK = 1500.0  # A fit this large has a mean at the edge of the support, in any units.
 _ROUNDING = 16 * sys.float_info.epsilon
+_SHORT = 1000
 _PRECISION = 1e-6  # Of a beta_max that has to be searched for.
 
 
@@ -118,7 +119,9 @@ class GeneralSolver:
         if solver == "cvxpy":
             return general_reference(problem, beta, tol, max_iter)
         only_penalised = beta > 0 and len(problem.nodes) > problem.order and not problem.limits
-        if problem.loss.has_link or (problem.loss.is_smooth and only_penalised):
+        # On a short signal, Huber's fits cost more in Python than the interior-point method does.
+        is_long = len(problem.nodes) > _SHORT or problem.waves is not None
+        if problem.loss.has_link or (problem.loss.is_smooth and only_penalised and is_long):
             self._newton = self._newton or ProximalNewton(problem, self._settings)
             return self._newton.solve(beta)
         return barrier(problem, beta, tol, max_iter)
