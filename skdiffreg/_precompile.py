@@ -62,6 +62,9 @@ def _signal_calls() -> Iterator[Callable[[], object]]:
     yield partial(green_omp, signal)
     yield partial(segment, signal)
     yield partial(segment, _counts(2, 200).T, 3)
+    for loss in ("squared", "variance"):
+        yield partial(segment, signal, loss=loss)
+    yield partial(segment, signal > 40)
     yield partial(pptsvd, signal, psf=psf)
     for order in (1, 2):
         yield partial(deconvolve, signal, psf=psf, order=order)
@@ -73,7 +76,8 @@ def _image_calls() -> Iterator[Callable[[], object]]:
     image, psf = _counts(24, 24), np.outer([1, 2, 1], [1, 2, 1]) / 16
     for order, loss in product((1, 2), ("squared", "huber", "poisson")):
         yield partial(denoise, image, order=order, loss=loss)
-    yield partial(denoise, _counts(8, 12, 12), order=1)
+    for order in (1, 2):
+        yield partial(denoise, _counts(8, 12, 12), order=order)
     yield partial(inf_convolution, image)
     yield partial(pptsvd, image, psf=psf)
     yield partial(pptsvd, image, k=99, psf=psf, boundary="zero")

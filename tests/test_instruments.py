@@ -175,8 +175,8 @@ def test_images_with_a_background_agree_with_cvxpy(loss, background):
     data = np.minimum(np.random.default_rng(0).poisson(BLURRED[90:106, 40:56] / 2 + 20), 110)
     options = {"psf": bell(0.7, 2), "order": 0, "background": background, "saturation": 110}
     fast, reference = (
-        sd.deconvolve(data, beta=0.2, loss=loss, tol=1e-4, solver=solver, **options)
-        for solver in ("fast", "cvxpy")
+        sd.deconvolve(data, beta=0.2, loss=loss, tol=tol, solver=solver, **options)
+        for solver, tol in (("fast", 1e-4), ("cvxpy", None))
     )
     assert fast.objective - fast.dual_gap <= reference.objective
     assert reference.objective - reference.dual_gap <= fast.objective

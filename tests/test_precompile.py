@@ -12,7 +12,7 @@ def test_nothing_is_left_to_compile_for_the_defaults():
     rng = np.random.default_rng(1)
     X = np.sin(np.arange(900) / 40) + rng.normal(0, 0.2, (3, 900))
     estimators = [each() for name in sd.__all__ if hasattr(each := getattr(sd, name), "fit")]
-    assert len(estimators) == 9
+    assert len(estimators) == 10
     with event.install_recorder("numba:compile") as recorder:
         for estimator in estimators:
             y = X[2] > 0 if is_classifier(estimator) else X[2]

@@ -29,7 +29,7 @@ from skdiffreg.approximation._pursuit.search import KnotSearch
 from skdiffreg.approximation._pursuit.selection import (
     choose_n_knots,
     count_parameters,
-    knot_freedom,
+    knot_dof,
     relative_stds,
 )
 from skdiffreg.approximation._pursuit.solve import (
@@ -278,8 +278,8 @@ class GreenOMP(RowTransformer):
         fits = zip(_readings(model, rows), found["knots"], found["objective"], strict=True)
         for readings, knots, objective in fits:
             count, n = count_parameters(model, len(knots), n_sharing), len(readings.known)
-            freedom = knot_freedom(model, [readings], noise)(count, model.to_nodes(knots))
-            risks.append((2 * objective + noise.std * noise.std * schwarz_penalty(n) * freedom) / n)
+            dof = knot_dof(model, [readings], noise)(count, model.to_nodes(knots))
+            risks.append((2 * objective + noise.std * noise.std * schwarz_penalty(n) * dof) / n)
         return np.array(risks)
 
     def _learned_params(self) -> dict[str, Any]:

@@ -131,10 +131,8 @@ def tikhonov(
     values = check_data(data)
     blur = make_svd_operator(operator, psf, boundary, values.shape, image_shape)
     damping = None if is_auto(lam, "lam") else check_number(lam, "lam")
-    found, b = (
-        given_noise(arguments, blurred=True),
-        values.astype(np.float64).reshape(blur.data_shape),
-    )
+    found = given_noise(arguments, blurred=True)
+    b = values.astype(np.float64).reshape(blur.data_shape)
 
     if damping is None or not isinstance(blur, ImplicitMatrix):
         [problem] = pose_problems(Truncation(blur), b[None], None, automatic=damping is None)

@@ -37,12 +37,7 @@ from skdiffreg.deconvolution._truncated.solver import (
     make_result,
     make_solver,
 )
-from skdiffreg.deconvolution._truncated.storage import (
-    load_settings,
-    load_solver,
-    store_settings,
-    store_solver,
-)
+from skdiffreg.deconvolution._truncated.storage import load_solver, store_solver
 
 
 class PPTSVD(BlurTransformer):
@@ -180,14 +175,14 @@ class PPTSVD(BlurTransformer):
         self._set_noise(noise)
         self.boundary_ = problems[0].boundary
         self._shapes_ = {"data": blur.data_shape, "solution": blur.shape}
-        self._method_ = store_settings(settings)
+        self._method_ = dict(vars(settings))
         self._solver_ = None
         if not method.lanczos:
             basis = problems[0].basis.trimmed(self.k_)
             self._solver_ = store_solver(make_solver(settings, basis, self.k_))
 
     def _row_solver(self) -> _RowSolver:
-        settings = load_settings(self._method_)
+        settings = TruncatedSettings(**self._method_)
         source: TruncatedSolver | Truncation
         if self._solver_ is None:
             source = make_truncation(self._make_operator(), "largest", "lanczos", settings.order)
@@ -206,7 +201,7 @@ class PPTSVD(BlurTransformer):
         return {"k": self.k_, "boundary": self.boundary_ or self.boundary}
 
     def _convergence_advice(self) -> str:
-        return load_settings(self._method_).advice
+        return TruncatedSettings(**self._method_).advice
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

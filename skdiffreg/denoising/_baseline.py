@@ -61,8 +61,8 @@ class BaselineResult(Result):
     Examples
     --------
     >>> from skdiffreg import baseline
-    >>> baseline([0] * 30 + [5, 9, 5] + [0] * 30).values.round(6).max().item()
-    0.0
+    >>> baseline([1] * 30 + [5, 9, 5] + [1] * 30).values.max().round(2).item()
+    1.0
     """
 
     peaks: Mask

@@ -26,7 +26,7 @@ from skdiffreg.denoising._inputs import InfModel, Model
 from skdiffreg.denoising._results import DenoiseResult, InfConvolutionResult
 from skdiffreg.denoising._signals.fitting import SignalFitter
 from skdiffreg.denoising._signals.inf_convolution.model import SignalInfModel
-from skdiffreg.denoising._signals.large_numbers import name_culprit
+from skdiffreg.denoising._signals.large_numbers import describe_far_sample
 from skdiffreg.denoising._signals.model import SignalModel
 from skdiffreg.denoising._signals.seasonal import choose_seasonal_beta, with_season, without_season
 
@@ -139,5 +139,5 @@ def warn_if_short(
     if not result.converged:
         fitter, advice = model.fitter if isinstance(model, SignalInfModel) else model, model.advice
         if isinstance(fitter, SignalFitter) and fitter.settings.max_iter is None:
-            advice = name_culprit(data, fitter.weights) or advice
+            advice = describe_far_sample(data, fitter.weights) or advice
         warn_stopped_short("The solver", result, advice)

@@ -17,7 +17,7 @@ from skdiffreg._core.solving.settings import Settings
 from skdiffreg.denoising._choice import choose
 from skdiffreg.denoising._inputs import make_model
 from skdiffreg.denoising._results import ContactProblem
-from skdiffreg.denoising._signals.large_numbers import name_culprit
+from skdiffreg.denoising._signals.large_numbers import describe_far_sample
 from skdiffreg.denoising._signals.model import SignalModel, make_signal_model
 from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
 
@@ -117,8 +117,8 @@ def contact_problem(
     centre = solver.dual()
     solution = solver.solve(beta)
     blurred = np.spacing(np.abs(centre).max()) > 1e-6 * beta  # F - U has then lost the tube.
-    if blurred and (culprit := name_culprit(values, None)):
-        warn(culprit, ConvergenceWarning)
+    if blurred and (advice := describe_far_sample(values, None)):
+        warn(advice, ConvergenceWarning)
     elif not solution.converged[0]:
         warn("Rounding leaves the string inexact. Lower the order.", ConvergenceWarning)
     return ContactProblem(

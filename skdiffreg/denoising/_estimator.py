@@ -306,10 +306,10 @@ class InfConvolutionDenoiser(_Denoiser):
     Parameters
     ----------
     beta1 : float or "auto", default="auto"
-        The price of jumps; larger leaves fewer. With ``"auto"``, `fit` minimises Stein's
-        unbiased estimate of the error on at most 16 rows.
+        The weight of the penalty on jumps; larger leaves fewer. With ``"auto"``, `fit` minimises
+        Stein's unbiased estimate of the error on at most 16 rows.
     beta2 : float or "auto", default="auto"
-        The price of bends.
+        That of the penalty on bends.
     image_shape, channel_axis, positions, noise, noise_std
         As for `L1GradientFitDenoiser`.
     solver : {"fast", "alternating", "cvxpy"}, default="fast"

@@ -43,10 +43,10 @@ def inf_convolution(
     data : array-like
         A signal or an image, as for `denoise`.
     beta1 : float or "auto", default="auto"
-        The price of jumps; larger leaves fewer. ``"auto"`` minimises an estimate of the error,
-        as in `denoise`.
+        The weight of the penalty on jumps; larger leaves fewer. ``"auto"`` minimises an estimate of
+        the error, as in `denoise`.
     beta2 : float or "auto", default="auto"
-        The price of bends.
+        That of the penalty on bends.
     weights, positions, channel_axis, noise, noise_std
         As for `denoise`.
     solver : {"fast", "alternating", "cvxpy"}, default="fast"

@@ -141,10 +141,8 @@ class DenoiseResult(SplineResult):
                 "This result was stored before skdiffreg 0.3, without the residuals that a band "
                 "needs. Call denoise again, with beta=result.beta."
             )
-        coverage, unit = (
-            check_coverage(level, simultaneous),
-            self._unit_of_derivative(derivative, per),
-        )
+        coverage = check_coverage(level, simultaneous)
+        unit = self._unit_of_derivative(derivative, per)
         x = None if positions is None else count_positions(positions, self._clock)
         part = check_choice(component, "component", ("values", "trend"))
         query = None if x is None else x.ravel(), derivative, part

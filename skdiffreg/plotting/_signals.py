@@ -193,10 +193,8 @@ class FitDisplay:
             self._plot_parts(x, ordered)
         if len(self.knots):
             size = 5 if len(self.knots) < 50 else 2
-            places, heights = (
-                x[self.knots],
-                (self.values if self.trend is None else self.trend)[self.knots],
-            )
+            places = x[self.knots]
+            heights = (self.values if self.trend is None else self.trend)[self.knots]
             label = _count(len(self.knots), "knot")
             ax.plot(places, heights, "o", color="C3", markersize=size, label=label)
         for i, (first, last) in enumerate([] if self.intervals is None else self.intervals):

@@ -176,10 +176,8 @@ class AdditiveEstimator(Estimator):
                 "missing" if each is None else str(each)
                 for each in total.named_effects(j, encoding)
             ]
-            grid, x = (
-                np.arange(float(len(labels))),
-                np.where(np.isnan(x), len(encoding.levels or ()), x),
-            )
+            grid = np.arange(float(len(labels)))
+            x = np.where(np.isnan(x), len(encoding.levels or ()), x)
             data, x = data[x >= 0], x[x >= 0]
         else:
             data, x, knots = data[~np.isnan(x)], x[~np.isnan(x)], total.knots[j]
@@ -236,10 +234,8 @@ def _training_data(numbers: Floats, encodings: list[Encoding], weights: Floats) 
             continue
         X, column = X.copy(order="K") if X is numbers else X, numbers[:, j]
         if encoding.is_categorical:
-            X[:, j], codes[j] = (
-                0,
-                np.where(is_missing, len(encoding.levels or ()), column).astype(np.intp),
-            )
+            X[:, j] = 0
+            codes[j] = np.where(is_missing, len(encoding.levels or ()), column).astype(np.intp)
         elif is_missing.all():
             X[:, j] = 0
         else:  # The effect of being missing is shrunk towards the curve at the median.

@@ -178,10 +178,8 @@ class AdditiveRegressor(RegressorMixin, AdditiveEstimator):
         return targets - others
 
     def _after_fit(self, data: TrainingData, targets: Floats, rows: Rows) -> None:
-        count, run = (
-            check_integer(self.n_resamples, "n_resamples"),
-            make_run(self.n_jobs, self.verbose),
-        )
+        count = check_integer(self.n_resamples, "n_resamples")
+        run = make_run(self.n_jobs, self.verbose)
         if not count:
             return
         pilot = self._refit(rows, is_pilot=True)

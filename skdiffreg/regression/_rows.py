@@ -52,7 +52,8 @@ class Rows:
         """How many draws of the noise the rows stand for.
 
         Where one ``X`` has several targets, as counts and labels do, a repeat is a draw like any
-        other. Elsewhere it is a copy, which pulls the fit but is no further evidence for a knot.
+        other. Elsewhere it is a copy, which weighs on the fit but is no further evidence for a
+        knot.
         """
         if self.weights.max() <= 1:
             return len(self.weights)

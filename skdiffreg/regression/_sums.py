@@ -29,10 +29,8 @@ class Sum(NamedTuple):
         self, feature: int, encoding: Encoding, x: Floats, within: Floats, origin: float
     ) -> Floats:
         """Evaluate a term at encoded values. The curve is taken at ``within``."""
-        effects, n_levels = (
-            self.effects[feature],
-            len(encoding.levels or ()) * encoding.is_categorical,
-        )
+        effects = self.effects[feature]
+        n_levels = len(encoding.levels or ()) * encoding.is_categorical
         padded = np.append([] if effects is None else effects, [0.0, 0.0])  # Unseen ones are 0.
         if encoding.is_categorical:
             return padded[np.where(np.isnan(x), n_levels, x).astype(np.intp)]

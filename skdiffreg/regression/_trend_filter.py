@@ -78,10 +78,8 @@ class TrendFilterEstimator(AdditiveEstimator):
         seasons = {}
         for key, own in period.items() if isinstance(period, Mapping) else [(0, period)]:
             j = find_feature(key, names, n_features, "period")
-            clock, by_place = (
-                self._encodings()[j].to_clock(),
-                np.argsort(rows.X[:, j], kind="stable"),
-            )
+            clock = self._encodings()[j].to_clock()
+            by_place = np.argsort(rows.X[:, j], kind="stable")
             x = rows.X[by_place, j] - rows.X[by_place[0], j]
             count = by_feature.get(j, "auto") if isinstance(harmonics, Mapping) else harmonics
             samples = KnownSamples(x, y[by_place], rows.weights[by_place])

@@ -135,10 +135,8 @@ def unseen_deviation(curve: Pieces, known: Floats, x: Floats, derivative: int = 
     integrated random walk, tied down at the ``known`` positions.
     """
     order, n = len(curve.coefficients), len(known)
-    jumps, remaining = (
-        np.diff(curve.coefficients[0]) * math.factorial(order - 1),
-        order - derivative,
-    )
+    jumps = np.diff(curve.coefficients[0]) * math.factorial(order - 1)
+    remaining = order - derivative
     if remaining < 1 or not jumps.any():
         return np.zeros(x.shape)
     after = np.searchsorted(known, x)

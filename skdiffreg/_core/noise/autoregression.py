@@ -1,4 +1,4 @@
-"""Noise with memory, modelled as AR(1): each value is a share of the last, plus an innovation.
+"""Autocorrelated noise, modelled as AR(1): each value is a share of the last, plus an innovation.
 
 A residual is 1-D and in order of position. Its gaps (NaN, or a weight of 0) are closed up.
 """
@@ -27,15 +27,15 @@ def long_run_variance(
     It is ``variance * (1 + r) / (1 - r)`` at a weight of 1, with the ``r`` of `lag_one`.
     """
     unit, scale = _standardise(residual, weights)
-    memory = _corrected_lag_one(unit, n_parameters)
+    correlation = _corrected_lag_one(unit, n_parameters)
     variance = float(unit @ unit) / max(len(unit) - n_parameters, 1) * scale * scale
-    return variance * (1 + memory) / (1 - memory)
+    return variance * (1 + correlation) / (1 - correlation)
 
 
 def innovation_loss(residual: Floats, weights: Floats | None = None, floor: float = 0.0) -> float:
     """Return ``n log(variance of the innovations)``: minus twice the AR(1) log-likelihood.
 
-    Adding a price for each parameter makes it a criterion that compares fits of the same data.
+    Adding a penalty for each parameter makes it a criterion that compares fits of the same data.
     Innovations count as having a deviation of at least ``floor``, so that exact fits tie.
     """
     unit, scale = _standardise(residual, weights)
@@ -43,9 +43,9 @@ def innovation_loss(residual: Floats, weights: Floats | None = None, floor: floa
     if scale == 0:
         return 2 * len(unit) * math.log(least)
     earlier = float(unit[:-1] @ unit[:-1])
-    memory = min(max(float(unit[1:] @ unit[:-1]) / earlier, 0.0), 1.0) if earlier else 0.0
-    innovations = unit[1:] - memory * unit[:-1]
-    squares = float(innovations @ innovations) + (1 - memory**2) * float(unit[0]) ** 2
+    correlation = min(max(float(unit[1:] @ unit[:-1]) / earlier, 0.0), 1.0) if earlier else 0.0
+    innovations = unit[1:] - correlation * unit[:-1]
+    squares = float(innovations @ innovations) + (1 - correlation**2) * float(unit[0]) ** 2
     return 2 * len(unit) * math.log(max(scale * math.sqrt(squares / len(unit)), least))
 
 

@@ -133,11 +133,9 @@ def signal_contrasts(readings: Readings, step: float, *, blurred: bool) -> Contr
     residuals[np.abs(residuals) < step / 10] = 0
     kept = residuals != 0 if residuals.all() else _informative(residuals, has_step=step > 0)
     if blurred and x is None and len(f) > _LONGEST_FLAT:
-        residuals, levels, kept = (
-            np.diff(residuals, 2) * math.sqrt(6 / 70),
-            levels[1:-1],
-            kept[1:-1],
-        )
+        residuals = np.diff(residuals, 2) * math.sqrt(6 / 70)
+        levels = levels[1:-1]
+        kept = kept[1:-1]
     residuals, levels = residuals[kept], levels[kept]
     if readings.positions is not None and x is not None and weights is not None:
         known = ~np.isnan(readings.values[0])

@@ -94,8 +94,8 @@ def fit_noise(
             share += added
             if added < _HARMLESS_OUTLIERS:
                 break
-            calmer = _fit_independent(inliers, step, blurred)
-            model = calmer if calmer.std else model
+            refitted = _fit_independent(inliers, step, blurred)
+            model = refitted if refitted.std else model
     model = replace(model, outlier_share=share)
     if not model.std or min(first.values.shape[1:]) < _FEWEST_SAMPLES:
         return model

@@ -85,11 +85,9 @@ def _suspects(readings: Readings, reach: Floats) -> tuple[Indices, Floats]:
     widths = [0, *(min(side - 1, 1) for side in values.shape[1:])]
     if readings.is_signal:
         known = np.flatnonzero(~np.isnan(values))
-        values, reach, widths = (
-            values.ravel()[None, known],
-            reach.ravel()[None, known],
-            [0, _SIGNAL_REACH],
-        )
+        values = values.ravel()[None, known]
+        reach = reach.ravel()[None, known]
+        widths = [0, _SIGNAL_REACH]
     padded = np.pad(values, [(width, width) for width in widths], "reflect")
     n, middle = values.shape[-1], tuple(slice(w, -w or None) for w in widths[:-1])
     suspect = np.zeros(values.shape, bool)

@@ -45,8 +45,9 @@ _PLAINLY_SMOOTH = 1.7  # White noise reaches 0.9 in `looks_correlated`, and few 
 _LEAST_SHARE = 0.7  # Of the contrasts' deviation. Below it, the scene was mistaken for the noise.
 _CORRELATION_PENALTY, _COARSE_STEP = 3, 5
 _MAX_VALUES = 2**18  # A part of this size shows a spectrum well enough.
-# A scene's power is a sum of such terms ``(L + knee) ** -decay``.
-_SCENES = (0, 3), (0, 1.5), (0, 1), (0.1, 3), (1, 0)
+# A scene's power is a sum of such terms ``(L + knee) ** -decay``. The last is that of stars or
+# spikes.
+_SCENES = (0, 3), (0, 1.5), (0, 1), (0.1, 3), (1, 3), (1, 0)
 
 
 class Spectrum(NamedTuple):
@@ -111,16 +112,16 @@ def signal_spectrum(signals: Sequence[Readings], noise: NoiseModel) -> Spectrum:
     even, longest = np.pi * (np.arange(256) + 0.5) / 256, max(max(sizes) / _SLOWEST, 2)
     coloured = _shapes(*_squares([even]), longest) @ response(even) / len(even)
     waves = response(np.linspace(0.1, 1, 48) ** 2) * (len(lags) > 4)
-    freedom, observed = np.minimum(sum(sizes) / 2, 10 * MAX_DOF) / lags, (stds / stds[0]) ** 2
+    dof, observed = np.minimum(sum(sizes) / 2, 10 * MAX_DOF) / lags, (stds / stds[0]) ** 2
 
     def fit(shape: int, wave: int, white: float = 1.0) -> tuple[float, Floats]:
         parts = np.transpose([np.full(len(lags), white), coloured[shape], waves[wave]])
-        return fit_components(observed, freedom, parts)
+        return fit_components(observed, dof, parts)
 
     # Least squares ranks all pairs of a shape and a wave at once. The likelihood decides among the
     # best few.
     parts = np.stack(np.broadcast_arrays(1.0, coloured[:-1, None], waves), axis=-1)
-    ranking = np.argsort(_relative_misfits(observed, freedom, parts), axis=None)[:_FINALISTS]
+    ranking = np.argsort(_relative_misfits(observed, dof, parts), axis=None)[:_FINALISTS]
     shape, wave = min((divmod(int(k), len(waves)) for k in ranking), key=lambda pair: fit(*pair)[0])
     deviance, (white, correlated, _) = fit(shape, wave)
     # A random walk has two parameters fewer, which Akaike's criterion credits.
@@ -261,9 +262,9 @@ def blurred_spectrum(
     _, band, sizes = np.unique(bands, return_inverse=True, return_counts=True)
     pooled = power[seen] / laplacian[seen], gain, laplacian[seen], squares[seen]
     observed, gain, laplacian, squares = (np.bincount(band, each) / sizes for each in pooled)
-    freedom = np.minimum(1.5 * count * sizes, MAX_DOF)
+    dof = np.minimum(1.5 * count * sizes, MAX_DOF)
     scenes = [gain * (laplacian + knee) ** -decay for knee, decay in _SCENES]
-    deviance, (white, *_) = fit_components(observed, freedom, np.transpose([gain**0, *scenes]))
+    deviance, (white, *_) = fit_components(observed, dof, np.transpose([gain**0, *scenes]))
     plain = Spectrum(std * max(math.sqrt(white), _LEAST_SHARE))
     spare = max(len(observed) - len(_SCENES), 1)
     if kind == "white":
@@ -274,7 +275,7 @@ def blurred_spectrum(
         """Return the deviance with this correlated part, and keep the amounts."""
         if shape not in fits:
             parts = np.transpose([gain**0, coloured[shape], *scenes])
-            fits[shape] = fit_components(observed, freedom, parts)
+            fits[shape] = fit_components(observed, dof, parts)
         return fits[shape][0]
 
     # No scene follows a power law exactly, and an image follows it least. So the evidence is scaled

@@ -19,17 +19,17 @@ MAX_DOF = 100
 
 
 def fit_components(
-    observed: Floats, freedom: Floats, parts: Floats, *, signed: bool = False
+    observed: Floats, dof: Floats, parts: Floats, *, signed: bool = False
 ) -> tuple[float, Floats]:
     """Fit mean squares by ``parts @ amounts``; return the deviance and the amounts.
 
-    Each of ``observed`` is chi-squared with its degrees of ``freedom``, so this is a gamma model
+    Each of ``observed`` is chi-squared with its ``dof``, so this is a gamma model
     with the identity link, fitted by Fisher's scoring. Amounts are not negative, unless ``signed``.
     """
     fitted = observed = np.maximum(observed, 1e-30 * observed.max())
     sizes = np.abs(parts / observed[:, None]).max(axis=0) + TINY
     for _ in range(_SCORING_STEPS):
-        roots = np.sqrt(freedom) / fitted
+        roots = np.sqrt(dof) / fitted
         rows, target = parts / sizes * roots[:, None], observed * roots
         amounts = (
             np.linalg.lstsq(rows, target, None) if signed else nnls(rows, target, maxiter=100)
@@ -38,7 +38,7 @@ def fit_components(
         if np.abs(fitted / before - 1).max() < _SETTLED:
             break
     ratios = observed / fitted
-    return float((ratios - np.log(ratios) - 1) @ freedom), amounts
+    return float((ratios - np.log(ratios) - 1) @ dof), amounts
 
 
 def fit_variance_function(contrasts: Contrasts) -> tuple[float, VarianceFunction]:
@@ -57,19 +57,19 @@ def fit_variance_function(contrasts: Contrasts) -> tuple[float, VarianceFunction
     bins = [contrasts.take(groups).smoothest() for groups in np.array_split(by_level, n_bins)]
     variances = np.array([min(robust_std(each.sizes) / std, 1e50) ** 2 for each in bins])
     # Neighbouring contrasts of a signal share samples, and trimming loses some more.
-    freedom = np.minimum([each.sizes.size / 3 for each in bins], MAX_DOF)
+    dof = np.minimum([each.sizes.size / 3 for each in bins], MAX_DOF)
     if contrasts.roughness is not None:  # Texture in a bin's coarse detail is in its fine too.
         texture = [(np.mean(each.roughness) / each.sizes.mean()) ** 2 for each in bins]  # type: ignore[arg-type]
-        freedom = 1 / (1 / freedom + (_LEAKAGE * np.maximum(np.subtract(texture, 1), 0)) ** 2 / 2)
+        dof = 1 / (1 / dof + (_LEAKAGE * np.maximum(np.subtract(texture, 1), 0)) ** 2 / 2)
     penalty = 2 * math.log(n_groups)
-    ratios = np.maximum(variances / np.average(variances, weights=freedom), 1 / MAX_DOF)
-    losses = [float(freedom @ (ratios - np.log(ratios) - 1))]
+    ratios = np.maximum(variances / np.average(variances, weights=dof), 1 / MAX_DOF)
+    losses = [float(dof @ (ratios - np.log(ratios) - 1))]
     if losses[0] <= penalty or not np.ptp(levels := np.array([b.levels.mean() for b in bins])):
         return std, VarianceFunction()
     origin, unit = float(levels[0]), float(np.ptp(levels))
     powers = np.array([np.vander((each.levels - origin) / unit, 3).mean(axis=0) for each in bins])
     degrees = range(1, min(n_bins, 3))
-    fits = [fit_components(variances, freedom, powers[:, -1 - d :], signed=True) for d in degrees]
+    fits = [fit_components(variances, dof, powers[:, -1 - d :], signed=True) for d in degrees]
     losses += [deviance + penalty * degree for degree, (deviance, _) in enumerate(fits, 1)]
     if not (degree := int(np.argmin(losses))):
         return std, VarianceFunction()

@@ -37,7 +37,7 @@ class Loss(ABC):
 
     @property
     def is_lipschitz(self) -> bool:
-        """Whether its slope is bounded, so that a far sample pulls the same from any distance."""
+        """Whether its slope is bounded, so that a far sample counts the same at any distance."""
         return False
 
     @property

@@ -28,7 +28,7 @@ _HELD_OUT_ENOUGH = 10_000  # No further fold is solved once this many samples we
 PLACE_COST = 2  # Of a knot, against 1 for a coefficient: the best of many places fits noise better.
 
 
-class KnotFreedom:
+class KnotDof:
     """The noise that a spline takes up, in units of its mean variance.
 
     Each piece takes that of its own samples, at the frequencies that it is long enough to follow.

@@ -79,10 +79,8 @@ def find_dual_step(terms: BoxTerms, state: BoxIterate, step: Floats) -> None:
         state.dual_step[j] = state.curvature[j] * (step[unsigned(terms.at[j])] + state.residual[j])
     for j in range(len(terms.at)):
         upper, lower = state.dual_step[j] / slacks[0, j], -state.dual_step[j] / slacks[1, j]
-        first, second = (
-            upper + targets[0, j] / multipliers[0, j],
-            lower + targets[1, j] / multipliers[1, j],
-        )
+        first = upper + targets[0, j] / multipliers[0, j]
+        second = lower + targets[1, j] / multipliers[1, j]
         state.decreases[0, j] = 1 - (first if first < second else second)
         state.decreases[1, j] = upper if upper > lower else lower
 

@@ -122,10 +122,10 @@ class FastSpace:
     ) -> Fit:
         room = len(knots) if task == SLIDE else max(len(knots), goal)
         chain.load(knots, room)
-        stint, done = 1 + _CALL_SIZE // (self.problem.data.size + _KNOT_SIZE * room), False
+        per_call, done = 1 + _CALL_SIZE // (self.problem.data.size + _KNOT_SIZE * room), False
         while budget and not done:
             checkpoint()
-            plan = Plan(task, goal, min(stint, budget), self.problem.exact, stalled)
+            plan = Plan(task, goal, min(per_call, budget), self.problem.exact, stalled)
             misfit, taken, done = chain.advance(plan)
             budget, self.n_iter = budget - taken, self.n_iter + taken
         return Fit(chain.knots, misfit)
@@ -217,10 +217,10 @@ def _padded_steps(nodes: Floats, boundary: str) -> Floats:
     return steps
 
 
-def _boundary_factors(problem: KnotProblem, n_terms: int, walls: tuple[float, float]) -> Floats:
-    """State the boundary conditions at ``walls``, which count from the outermost samples.
+def _boundary_factors(problem: KnotProblem, n_terms: int, borders: tuple[float, float]) -> Floats:
+    """State the boundary conditions at ``borders``, which count from the outermost samples.
 
-    A reflecting wall makes the odd derivatives vanish. Periodic walls make all of them equal
+    A reflecting border makes the odd derivatives vanish. Periodic borders make all of them equal
     to further unknowns, which both ends share.
     """
     boundary, order = problem.model.boundary, problem.order
@@ -228,9 +228,9 @@ def _boundary_factors(problem: KnotProblem, n_terms: int, walls: tuple[float, fl
     size = n_terms + order * periodic
     ends = np.zeros((3, size + 1, size + problem.data.shape[1] + 1))
     derivatives = {"free": range(0), "neumann": range(1, order, 2), "periodic": range(order)}
-    for factor, wall in zip((ends[LEFT], ends[RIGHT]), walls, strict=True):
+    for factor, border in zip((ends[LEFT], ends[RIGHT]), borders, strict=True):
         for i in derivatives[boundary]:
-            factor[i, i:n_terms] = [math.comb(j, i) * wall ** (j - i) for j in range(i, n_terms)]
+            factor[i, i:n_terms] = [math.comb(j, i) * border ** (j - i) for j in range(i, n_terms)]
             factor[i, -1] = _BINDING
             if periodic:
                 factor[i, n_terms + i] = -1

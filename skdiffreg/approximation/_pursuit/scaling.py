@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import DTypeLike
 
-from skdiffreg._core.splines import Pieces, pieces_through
-from skdiffreg._core.typing import Floats, Indices
+from skdiffreg._core.objective.units import dominant_polynomial, probes
+from skdiffreg._core.typing import Floats
 from skdiffreg.approximation._pursuit.problem import KnotModel, KnotProblem
 from skdiffreg.approximation._pursuit.rules import RESOLVED
 
@@ -20,8 +20,6 @@ _FAR = 1e4  # A gap of this ratio among the sizes of the values parts far ones f
 # Tiny values beside ordinary ones look just like ordinary ones beside a fill value, but for their
 # size. Those below this one, and within the rounding of the greatest, are zeros.
 _TINY = 1e-9
-_DOMINANT = 1e3  # A polynomial is taken out if it is this many times greater than the rest.
-_PROBES = 512  # About how many samples tell what is typical.
 _LIGHTEST = 1e-30  # The least weight, against the greatest.
 _HEAVY = 1e4  # A sample with this many times the weight of all the others is as good as fixed.
 _UNDERFLOW = 1e-120  # Values below this share of the greatest are lost when squared.
@@ -38,7 +36,10 @@ def make_problem(
     data -= offset
     size = span = max(high - offset, offset - low)
     removed = abs(offset)
-    if trend := _dominant_trend(model, known, data):
+    trend = None  # A border other than the free one gives a polynomial knots.
+    if model.boundary == "free" and (
+        trend := dominant_polynomial(model.nodes()[known], data, model.order)
+    ):
         data -= trend.to_ppoly()(model.nodes()[known])
         size, removed = float(np.abs(data).max()), removed + 2 * span
     # A sum of n terms, which is how ramps are made, drifts by this much.
@@ -85,13 +86,9 @@ def tempered(problem: KnotProblem) -> KnotProblem:
     return replace(problem, weights=weights * (problem.weights[middle] / weights[middle]))
 
 
-def _probes(n: int) -> slice:
-    return slice(None, None, 1 + n // _PROBES)
-
-
 def _ordinary_size(values: Floats, least: float, greatest: float) -> float:
     """Return the greatest size that is not far, among those above ``least``, or else 0."""
-    sizes = np.abs(values[_probes(len(values))])
+    sizes = np.abs(values[probes(len(values))])
     sizes.sort()
     first = int(sizes.searchsorted(least, "right"))
     sizes = sizes[first + (len(sizes) - first) // 4 :]  # A few values lie near 0 by chance.
@@ -101,27 +98,12 @@ def _ordinary_size(values: Floats, least: float, greatest: float) -> float:
     return float(sizes[gaps[0]]) if len(gaps) else greatest
 
 
-def _dominant_trend(model: KnotModel, known: Indices, data: Floats) -> Pieces | None:
-    """Return a polynomial that costs no knot, if most of the data is little else."""
-    if model.boundary != "free" or model.order == 1 or len(data) <= model.order:
-        return None
-    probes = _probes(len(data))
-    x, f = model.nodes()[known[probes]], data[probes]
-    rest, term = f, np.ones(len(x))
-    for k in range(model.order):  # Newton's interpolation, at the samples of `pieces_through`.
-        at = round(k * (len(x) - 1) / (model.order - 1))
-        rest, term = rest - rest[at] * (term / term[at]), term * (x - x[at])
-    if 2 * np.count_nonzero(np.abs(rest) < np.abs(f) / _DOMINANT) <= len(f) + model.order:
-        return None
-    return pieces_through(x, f, known[:0], model.order)
-
-
 def _shares(weights: Floats | None, n: int) -> tuple[Floats, Floats, float]:
     """Return the weights over the greatest, those cut to an ordinary size, and the greatest."""
     if weights is None:
         ones = np.ones(n)
         return ones, ones, 1.0
-    probed = np.sort(weights[_probes(n)])
+    probed = np.sort(weights[probes(n)])
     typical = float(probed[(len(probed) - 1) // 2])
     greatest = min(float(weights.max()), typical / _LIGHTEST)
     shares = np.maximum(np.minimum(weights, greatest) / greatest, _LIGHTEST)

@@ -81,6 +81,6 @@ class KnotSearch:
             fit, count = (fewer, count) if fewer.misfit <= exact else (fit, len(spare) // 2)
         return fit
 
-    def _better(self, fit: Fit, rival: Fit) -> Fit:
-        beaten = fit.misfit > self.problem.exact and rival.misfit < (1 - TIE) * fit.misfit
-        return rival if beaten else fit
+    def _better(self, fit: Fit, candidate: Fit) -> Fit:
+        beaten = fit.misfit > self.problem.exact and candidate.misfit < (1 - TIE) * fit.misfit
+        return candidate if beaten else fit

@@ -9,7 +9,7 @@ from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.model import NoiseModel, tail_std, variance_map
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.noise.spectrum import variogram
-from skdiffreg._core.selection.criteria import PLACE_COST, KnotFreedom, schwarz_penalty
+from skdiffreg._core.selection.criteria import PLACE_COST, KnotDof, schwarz_penalty
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.approximation._pursuit.problem import KnotModel, KnotProblem
 from skdiffreg.approximation._pursuit.rules import Fit
@@ -44,10 +44,10 @@ def relative_stds(examples: Sequence[Readings]) -> Floats:
     return np.where(np.abs(np.log(ratios)) * np.sqrt(counts) > _CHANCE, ratios, 1.0)
 
 
-def knot_freedom(model: KnotModel, examples: Sequence[Readings], noise: NoiseModel) -> KnotFreedom:
+def knot_dof(model: KnotModel, examples: Sequence[Readings], noise: NoiseModel) -> KnotDof:
     """Prepare to count the noise that fits of these signals take up, by their knots' nodes."""
     variances = np.mean([each.to_caller(variance_map(noise, each)) for each in examples], axis=0)
-    return KnotFreedom(noise, variances[model.to_samples(np.arange(model.n_nodes))])
+    return KnotDof(noise, variances[model.to_samples(np.arange(model.n_nodes))])
 
 
 def choose_n_knots(
@@ -63,7 +63,7 @@ def choose_n_knots(
     """
     model, searches = problems[0].model, [KnotSearch(problem) for problem in problems]
     groups = [[each] for each in examples] if len(problems) == len(examples) else [list(examples)]
-    freedoms = [knot_freedom(model, group, noise) for group in groups]
+    dofs = [knot_dof(model, group, noise) for group in groups]
     std = tail_std(noise) if model.n_samples > model.order else 0.0
     if is_estimated:
         std *= math.sqrt(1 + (_FEW / sum(len(each.known) for each in examples)) ** 2.5)
@@ -73,12 +73,12 @@ def choose_n_knots(
         problem = problems[index]
         n_known, n_signals = problem.data.shape
         count = count_parameters(model, n_knots, n_signals)
-        misfit, freedom = fit.misfit, freedoms[index](count, problem.known[fit.knots])
-        if model.order == 1 and freedoms[index].long_run > 1 + _DRIFTING * n_known:
+        misfit, dof = fit.misfit, dofs[index](count, problem.known[fit.knots])
+        if model.order == 1 and dofs[index].long_run > 1 + _DRIFTING * n_known:
             misfit = _misfit_of_steps(searches[index], fit.knots)
-            freedom = count * (1 - noise.correlation)
+            dof = count * (1 - noise.correlation)
         misfit = (problem.unit / largest) ** 2 * max(misfit, problem.exact)
-        return misfit, (std / largest) ** 2 * n_signals * schwarz_penalty(n_known) * freedom
+        return misfit, (std / largest) ** 2 * n_signals * schwarz_penalty(n_known) * dof
 
     capacity = max(search.capacity for search in searches)
     count = _best_count(searches, criterion, limit := min(capacity, MAX_AUTO_KNOTS))

@@ -90,7 +90,7 @@ class Basis(ABC):
         return 1.0 if self.extension is None else self.extension.share
 
     @property
-    def freedom_per_component(self) -> float:
+    def dof_per_component(self) -> float:
         """More than `share`, as a margin that is made from the data fits its noise too."""
         return min(1.0, 1.5 * self.share)
 
@@ -109,9 +109,9 @@ class Basis(ABC):
         kept = self.kept(k)
         return expanded[kept] / self.singular_values[kept]
 
-    def freedom(self, k: Count) -> float:
+    def dof(self, k: Count) -> float:
         """Return how many dimensions of the noise a solution reproduces."""
-        return self.freedom_per_component * len(self.kept(k))
+        return self.dof_per_component * len(self.kept(k))
 
     def combine(self, kept: Indices, coefficients: Floats) -> Floats:
         """Return ``V_k coefficients``."""

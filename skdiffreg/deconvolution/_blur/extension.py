@@ -74,9 +74,9 @@ class Extension:
         """
         sides = zip(self.window, self.shape, strict=True)
         padded = np.pad(data, [(part.start, side - part.stop) for part, side in sides], "edge")
-        calm = convolve_periodic(padded - data.flat[0], gain)[self.window]
+        smoothed = convolve_periodic(padded - data.flat[0], gain)[self.window]
         axes = [axis for axis, side in enumerate(data.shape) if side > 1]
-        slope = math.hypot(*(rms(np.diff(calm, axis=axis)) for axis in axes))
+        slope = math.hypot(*(rms(np.diff(smoothed, axis=axis)) for axis in axes))
         return (_finest_detail(data) / slope) ** 2 * float(np.mean(gain**4)) if slope else 0.0
 
 

@@ -35,7 +35,7 @@ class LanczosBasis(MatrixBasis):
         q, r = np.linalg.qr(self.bidiagonal[: steps + 1, :steps])
         return np.linalg.solve(r, q[0] * expanded[0])
 
-    def freedom(self, k: Count) -> float:
+    def dof(self, k: Count) -> float:
         """Sum LSQR's filter factors over the spectrum; it fits far more than ``k`` dimensions."""
         steps = len(self.kept(k))
         if steps == 0:
@@ -44,7 +44,7 @@ class LanczosBasis(MatrixBasis):
         nodes, counts = self._spectrum
         ratios = np.minimum(nodes, ritz[-1])[:, None] / ritz
         fitted = float(counts @ (1 - np.prod(1 - ratios**2, axis=1)))
-        return max(self.freedom_per_component * fitted, steps)
+        return max(self.dof_per_component * fitted, steps)
 
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats]:

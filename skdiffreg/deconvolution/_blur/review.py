@@ -7,15 +7,16 @@ from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.convolution import profiles
 
 _OFF_CENTRE = 3  # Samples by which a psf may miss its centre unremarked.
+_STENCIL = 9  # A psf with so few values was typed, and not measured.
 _RAW_COUNTS = 1000  # Whole numbers that add up to more are a measurement, and no stencil.
 
 
 def review_psf(psf: Floats) -> None:
     """Warn of a psf in raw counts, on a pedestal, or off its centre."""
     low, usual = np.quantile(psf / np.abs(psf).max(), [0.25, 0.5])
-    is_flat = 0.8 * usual < low < 0.5 and low * np.abs(psf).max() > 0.1 * psf.mean() > 0
+    is_flat = 0.8 * usual < low < 0.25 and low * np.abs(psf).max() > 0.1 * psf.mean() > 0
     is_raw = psf.max() < 2**32 and psf.sum() > _RAW_COUNTS and not (psf % 1).any()
-    if is_flat or is_raw:
+    if (is_flat or is_raw) and psf.size > _STENCIL:
         cause = f"looks like raw counts, with a sum of {psf.sum():g}, which scales the result down"
         if is_flat:
             cause = f"sits on a pedestal of {usual:.1%} of its peak, which counts as blur"

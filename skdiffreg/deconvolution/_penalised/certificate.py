@@ -2,7 +2,7 @@
 
 Multipliers ``y``, ``p`` and ``s`` with ``A' y + D' p + s = 0`` and ``|p| <= beta`` bound the
 optimum from below by ``<y, background> - F*(y) - max <s, z>``, the maximum being over the bounds. A
-solver's multipliers leave a force. The bounds take up what they can of it, ``y`` takes the part
+solver's multipliers leave a residual in that equation. ``s`` cancels what it can, ``y`` the part
 that no ``D' p`` can cancel, and ``p`` the rest. Then all shrink together until ``p`` is short
 enough.
 """
@@ -19,7 +19,7 @@ from skdiffreg.deconvolution._penalised.problem import (
 )
 from skdiffreg.operators._penalties import lengths
 
-_ROUNDING = 1e3 * EPS  # Of a force, relative to the data.
+_ROUNDING = 1e3 * EPS  # Of a residual, relative to the data.
 
 
 def prove(problem: PenalisedProblem, beta: float, z: Floats, bound: LowerBound) -> Proof:
@@ -34,30 +34,30 @@ def lower_bound(problem: PenalisedProblem, beta: float, multipliers: Multipliers
     """Repair some multipliers, and return the bound that they then prove."""
     forward, first = problem.forward, problem.penalties[0]
     y = problem.misfit.censor(multipliers.misfit.astype(np.float64))
-    force = np.ascontiguousarray(forward.adjoint(y))
+    residual = np.ascontiguousarray(forward.adjoint(y))
     for penalty, p in zip(problem.penalties, multipliers.penalties, strict=True):
-        force += penalty.adjoint(p.astype(np.float64, copy=False))
+        residual += penalty.adjoint(p.astype(np.float64, copy=False))
     s = None
     if multipliers.bounds is not None:
-        s = _absorb(problem, multipliers.bounds, force)
-        force += s
+        s = _absorb(problem, multipliers.bounds, residual)
+        residual += s
     if len(problem.seen):
-        counterweight = problem.counterweight(force)
-        y -= counterweight
-        force -= forward.adjoint(counterweight)
-        del counterweight
+        null_space_correction = problem.null_space_correction(residual)
+        y -= null_space_correction
+        residual -= forward.adjoint(null_space_correction)
+        del null_space_correction
 
     excess = problem.misfit.infeasibility(y)
     if beta > 0:
-        repaired = first.preimage(force)
-        force -= first.adjoint(repaired)
+        repaired = first.preimage(residual)
+        residual -= first.adjoint(repaired)
         repaired -= multipliers.penalties[0]
         for p, radius in zip(
             [repaired, *multipliers.penalties[1:]], problem.radii(beta), strict=True
         ):
             longest = lengths(p.astype(np.float64, copy=False)).max(initial=0)
             excess = max(excess, float(longest) / radius)
-    if not np.abs(force).max() <= _ROUNDING * max(1.0, beta, np.abs(y).max()):
+    if not np.abs(residual).max() <= _ROUNDING * max(1.0, beta, np.abs(y).max()):
         return LowerBound(0.0)  # The optimum is never negative.
     y /= excess
     bound = -problem.misfit.conjugate(y) - (0.0 if s is None else _support(problem, s) / excess)
@@ -65,9 +65,9 @@ def lower_bound(problem: PenalisedProblem, beta: float, multipliers: Multipliers
     return LowerBound(bound, float(y.sum())) if bound > 0 else LowerBound(0.0)
 
 
-def _absorb(problem: PenalisedProblem, s: Floats, force: Floats) -> Floats:
-    """Let the bounds that are pushing cancel the force, as far as their signs allow."""
-    return np.where(s * force < 0, -force, 0.0)
+def _absorb(problem: PenalisedProblem, s: Floats, residual: Floats) -> Floats:
+    """Let the active bounds' multipliers cancel the residual, as far as their signs allow."""
+    return np.where(s * residual < 0, -residual, 0.0)
 
 
 def _support(problem: PenalisedProblem, s: Floats) -> float:

@@ -38,6 +38,7 @@ ADVICE = (
     "replaced with NaN."
 )
 _PILOT = 3  # Of the guess at beta. At less, a faint even scene would take up the background.
+_SPARSE = 1.5, 0.55  # Of the guess, for images and for signals: these keep the total of the spikes.
 _FEWEST_HELD_OUT = 30
 _MAX_BETA = 1e30  # In the problem's units. Long before it, nothing is left to penalise.
 
@@ -174,6 +175,12 @@ class PenalisedModel:
         trials = [each for each in trials if each.problem.misfit.data.any()] or trials[:1]
         if found.std == 0 and self.forward.is_identity and not trials[0].problem.has_gaps:
             return DeconvolveChoice(0.0, found)
+        if self.background is None and self.penalties[0].order == 0 and self.bounds[0] > -math.inf:
+            # A higher background then acts just like a higher beta, so no trial tells them apart.
+            betas = [each.guess() * each.problem.beta_unit for each in trials]
+            return DeconvolveChoice(
+                _SPARSE[trials[0].problem.is_signal] * float(np.median(betas)), found
+            )
         with scipy.fft.set_workers(run.n_threads):
             return choose_beta(trials, found, run)
 
@@ -184,9 +191,10 @@ class PenalisedModel:
             return self, data
         shape = values[part].shape[1:]
         forward = FramedBlur(replace(blur, shape=shape, data_shape=shape, boundary="unknown"))
-        weights, background = (
-            a[part] if np.ndim(a) else a for a in (self.weights, self.background)
-        )  # type: ignore[index]
+        weights = None if self.weights is None else self.weights[part]
+        background = (
+            self.background[part] if isinstance(self.background, np.ndarray) else self.background
+        )
         model = replace(self, forward=forward, weights=weights, background=background)
         return model, self.channels.back(self.channels.first(data, blur.data_shape)[part])
 
@@ -225,10 +233,8 @@ class PenalisedModel:
             background = self.channels.back(np.asarray(background))
         elif self._hides_background:  # Of the equal optima, take the one with the darkest scene.
             floor = values.min() - (self.bounds[0] if self.bounds[0] > -math.inf else 0.0)
-            values, background = (
-                values - floor,
-                float(self.blur(np.full(self.shapes[1], floor)).mean()),
-            )
+            values = values - floor
+            background = float(self.blur(np.full(self.shapes[1], floor)).mean())
         else:
             background += found.background * problem.scale
         values = np.clip(values, *self.bounds)  # Rescaling rounds.
@@ -258,10 +264,8 @@ def make_penalised_model(operator: Operator, channels: Channels, given: Any) -> 
         orders = (1,)  # One sample has no differences of either order.
     checked_loss: Any = check_loss(given.loss, choices=(SquaredLoss, IntensityLoss))
     low, high = check_bounds(given.bounds) or UNBOUNDED
-    settings, forward = (
-        check_settings(given.solver, given.tol, given.max_iter),
-        make_forward(operator),
-    )
+    settings = check_settings(given.solver, given.tol, given.max_iter)
+    forward = make_forward(operator)
     if checked_loss.support != UNBOUNDED:
         low = max(low, 0.0)
         _check_for_counts(forward, high)
@@ -304,10 +308,8 @@ def _check_background(given: Any, channels: Channels, shape: Shape) -> Floats | 
         return 0.0 if given is None else None
     if np.ndim(given) == 0:
         return check_number(given, "background", signed=True)
-    values, whole = (
-        check_array(given, "background", gaps="Give finite numbers."),
-        channels.around(shape),
-    )
+    values = check_array(given, "background", gaps="Give finite numbers.")
+    whole = channels.around(shape)
     try:
         values = values if values.shape == (math.prod(whole),) else np.broadcast_to(values, whole)
     except ValueError:

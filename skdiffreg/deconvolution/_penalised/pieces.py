@@ -39,7 +39,7 @@ def snap(z: Floats, order: int, breaks: Indices) -> Floats:
     return snapped[None]
 
 
-def count_freedom(problem: PenalisedProblem, z: Floats, breaks: list[Indices]) -> int:
+def count_dof(problem: PenalisedProblem, z: Floats, breaks: list[Indices]) -> int:
     """Count the values that can move without a new knot: the degrees of freedom of the fit."""
     nodes = _nodes(problem.penalties[-1].order, breaks[-1], z.shape[1])
     if len(breaks) > 1:  # A level piece ties its two corners.

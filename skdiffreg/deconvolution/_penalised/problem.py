@@ -249,10 +249,10 @@ class PenalisedProblem:
         pairs = zip(self.penalties, self.radii(beta), strict=True)
         return sum(radius * float(lengths(each.apply(z)).sum()) for each, radius in pairs)
 
-    def counterweight(self, force: Floats) -> Floats:
-        """Return the least ``y`` for which ``A' y`` matches ``force`` on the null space."""
-        pulls = _products(force, self.penalties[0].null_space(self.forward.shape))
-        shares = _solve_gram(self.seen, self.misfit.exact_weights, pulls, 1e3 * EPS)
+    def null_space_correction(self, residual: Floats) -> Floats:
+        """Return the least ``y`` for which ``A' y`` matches ``residual`` on the null space."""
+        products = _products(residual, self.penalties[0].null_space(self.forward.shape))
+        shares = _solve_gram(self.seen, self.misfit.exact_weights, products, 1e3 * EPS)
         return self.misfit.exact_weights * np.tensordot(shares, self.seen, 1)
 
 

@@ -19,7 +19,7 @@ from skdiffreg.operators._penalties import make_penalties
 
 _SLOW_FRAME = 2**19  # With so many unknowns, most of them in a margin, a solve takes minutes.
 _CLIPPED_SHARE = 0.002
-_STRAIN = 3  # By this factor a wrong boundary raises the objective, or the border's misfit.
+_WORSE = 3  # By this factor a wrong boundary raises the objective, or the border's misfit.
 
 
 def states_boundary(model: PenalisedModel) -> bool:
@@ -47,8 +47,8 @@ def warn_of_wrong_boundary(
     inner[tuple(slice(w, n - w) for w, n in zip(widths, inner.shape, strict=True))] = True
     squares = _squares(problem, found)
     border, rounding = squares[~inner].mean(), 1e-12 * problem.objective_unit
-    strained = inner.any() and border > max(2 * squares[inner].mean(), rounding)
-    if not (strained or np.ptp(found.z) > _STRAIN * np.ptp(problem.misfit.data)):
+    misfits = inner.any() and border > max(2 * squares[inner].mean(), rounding)
+    if not (misfits or np.ptp(found.z) > _WORSE * np.ptp(problem.misfit.data)):
         return
     free = replace(
         model,
@@ -57,12 +57,10 @@ def warn_of_wrong_boundary(
     )
     other = free.problem(data)
     freed = free.solve(other, DeconvolveChoice(beta), Run())
-    before, after = (
-        found.proof.objective * problem.objective_unit,
-        freed.proof.objective * other.objective_unit,
-    )
-    relieved = strained and border > _STRAIN * _squares(other, freed)[~inner].mean()
-    if relieved or before > max(_STRAIN * after, rounding):
+    before = found.proof.objective * problem.objective_unit
+    after = freed.proof.objective * other.objective_unit
+    mended = misfits and border > _WORSE * _squares(other, freed)[~inner].mean()
+    if mended or before > max(_WORSE * after, rounding):
         warn(
             f"The data contradicts boundary={blur.operator.boundary!r}, which spoils the result. "
             "Use boundary='unknown'."
@@ -115,7 +113,7 @@ def review_data(model: PenalisedModel, data: Floats) -> None:
         return
     # Noise spreads a true plateau over several values, and keeps turning the data's curvature.
     bends = np.sign(np.diff(rest / 4, 2))
-    pile = max(_CLIPPED_SHARE * len(values), 2 * np.count_nonzero(rest == rest.max()), 8)
+    pile = max(_CLIPPED_SHARE * len(values), 2 * int(np.sum(rest == rest.max())), 8)
     if len(values) - len(rest) > pile and np.sum(bends[1:] * bends[:-1] < 0) > len(rest) / 4:
         warn(
             f"The data looks clipped at {top:g}, which makes the result ring. Pass "

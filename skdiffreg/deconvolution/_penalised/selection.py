@@ -17,7 +17,7 @@ from skdiffreg.deconvolution._penalised.solvers.splitting import Splitting
 from skdiffreg.deconvolution._penalised.trials import HeldOutTrials, RoughFit, Trials
 
 _SIGNAL_RATIO, _IMAGE_RATIO = 3.0, 1.8  # Of the first steps of the search.
-_TILE_SAMPLES, _TILE_BLURS = 200**2, 8  # A tile has so many samples, and is so many blurs wide.
+_TILE_SAMPLES, _TILE_BLURS = 256**2, 8  # A tile has so many samples, and is so many blurs wide.
 _REACH = 1e6  # How far from its guess it ends.
 _REACH_BELOW = 30  # Behind a convolution, a beta further below the guess only lets noise through.
 _SMOOTH = 0.8  # An image's noise with a higher correlation may be detail that the psf denies.

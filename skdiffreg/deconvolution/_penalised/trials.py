@@ -16,10 +16,10 @@ from skdiffreg._core.noise.model import NoiseModel, colour, variance_map
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.norms import rms
 from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.selection.criteria import PROBE_SEED, KnotFreedom, random_signs
+from skdiffreg._core.selection.criteria import PROBE_SEED, KnotDof, random_signs
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
-from skdiffreg.deconvolution._penalised.pieces import count_freedom, knots_inside
+from skdiffreg.deconvolution._penalised.pieces import count_dof, knots_inside
 from skdiffreg.deconvolution._penalised.problem import PenalisedProblem
 from skdiffreg.deconvolution._penalised.solve import solve
 from skdiffreg.deconvolution._penalised.solvers.splitting import Splitting
@@ -86,14 +86,14 @@ class Trials(ABC):
     def _guess(self, passed: float) -> float:
         """Guess the penalty's weight, if the blur lets this share of white noise through."""
 
-    def _stein(self, u: Floats, freedom: float, penalty: float) -> float:
+    def _stein(self, u: Floats, dof: float, penalty: float) -> float:
         """Return the risk, if a degree of freedom costs ``penalty`` times Stein's."""
         problem, variance = self.problem, self.noise**2
         if problem.has_counts and (counts := float(problem.misfit.data.sum()) / variance):
             # Stein's formula is the first order of leaving one count out. That matters in full
             # where each degree of freedom rests on few counts.
-            freedom = -counts * math.log1p(-min(freedom / counts, 0.999))
-        return 2 * problem.misfit.value(u) + variance * (2 * penalty * freedom - self.shares.sum())
+            dof = -counts * math.log1p(-min(dof / counts, 0.999))
+        return 2 * problem.misfit.value(u) + variance * (2 * penalty * dof - self.shares.sum())
 
 
 class SignalTrials(Trials):
@@ -116,12 +116,12 @@ class SignalTrials(Trials):
         breaks = self._found.breaks
         assert breaks is not None
         knots = knots_inside(problem, breaks[-1]) * u.shape[1] // problem.forward.operator.shape[0]
-        freedom = KnotFreedom(self.model, self.shares[0])(count_freedom(problem, z, breaks), knots)
+        dof = KnotDof(self.model, self.shares[0])(count_dof(problem, z, breaks), knots)
         if not problem.has_counts:
             # Equal neighbours fuse at no cost, so even a copy of tied data would have few knots.
             known = problem.misfit.data[self.shares > 0]
-            freedom /= max((1 + np.count_nonzero(np.diff(known))) / self.size, _LEAST_UNTIED)
-        return RoughFit(z, self._stein(u, freedom, self.penalty))
+            dof /= max((1 + np.count_nonzero(np.diff(known))) / self.size, _LEAST_UNTIED)
+        return RoughFit(z, self._stein(u, dof, self.penalty))
 
 
 class ImageTrials(Trials):
@@ -195,12 +195,10 @@ class HeldOutTrials:
     """Trials that each leave a random tenth of the measurements out, and predict those."""
 
     def __init__(self, whole: Trials, readings: Readings) -> None:
-        self.problem, self.guess, self.noise, self.state = (
-            whole.problem,
-            whole.guess,
-            whole.noise,
-            None,
-        )
+        self.problem = whole.problem
+        self.guess = whole.guess
+        self.noise = whole.noise
+        self.state = None
         self.is_resolved, misfit = whole.is_resolved, whole.problem.misfit
         weights = np.broadcast_to(misfit.weights, misfit.data.shape)
         folds = (

@@ -28,7 +28,7 @@ from skdiffreg.deconvolution._blur.convolution import Convolution
 from skdiffreg.deconvolution._blur.extension import EXTENDED_CUTOFF, window
 from skdiffreg.deconvolution._truncated.criterion import (
     damped_level,
-    freedom_penalty,
+    dof_penalty,
     settle_truncated_noise,
     without_trend,
 )
@@ -165,9 +165,9 @@ class _Scene:
         ``z`` may put a feature just outside the data, so it answers for all that the psf sees.
         """
         sides = list(zip(self._blur.shape, self._blur.spread, strict=True))
-        calm = tuple(max(side - 2 * width, 0) if width > 1 else side for side, width in sides)
+        interior = tuple(max(side - 2 * width, 0) if width > 1 else side for side, width in sides)
         reached = z[window(tuple(side + width - 1 for side, width in sides), z.shape)]
-        ratio = _ratio(_roughness(z[self.inside] + change, calm), _roughness(reached, calm))
+        ratio = _ratio(_roughness(z[self.inside] + change, interior), _roughness(reached, interior))
         return min(ratio, _MAX_RINGING)
 
 
@@ -175,9 +175,9 @@ def _worth_keeping(problem: TruncatedProblem, noise_std: float) -> Indices:
     """Return the components that TSVD's criterion keeps, judged from their sizes alone."""
     basis = problem.basis
     sizes = problem.expanded[basis.ranking] / max(noise_std, 64 * EPS * rms(problem.data))
-    freedom = basis.freedom_per_component * np.arange(1, len(sizes) + 1)
-    merit = np.cumsum(sizes**2) - freedom_penalty(freedom, len(basis.shape))
-    return basis.ranking[: merit.argmax() + 1]
+    dof = basis.dof_per_component * np.arange(1, len(sizes) + 1)
+    gain = np.cumsum(sizes**2) - dof_penalty(dof, len(basis.shape))
+    return basis.ranking[: gain.argmax() + 1]
 
 
 def _coefficients(problem: TruncatedProblem, kept: Indices) -> Floats:

@@ -28,7 +28,7 @@ class TruncationCriterion:
     """Mallows's criterion for the solutions of one problem, in the units of the data.
 
     The dropped components of the data are held out, so the residual measures how well a solution
-    predicts them. Each kept one is fitted exactly, and is charged for the noise that it holds.
+    predicts them. Each kept one is fitted exactly, and is penalised for the noise that it holds.
     """
 
     def __init__(self, operator: Operator, data: Floats, basis: Basis, noise: NoiseModel) -> None:
@@ -41,13 +41,13 @@ class TruncationCriterion:
         """Rate a solution with ``k`` components; lower is better."""
         kept = self._basis.kept(k)
         variance = float(self.variances[kept].mean()) if len(kept) else 1.0
-        return self.at_freedom(values, self._basis.freedom(k), variance)
+        return self.at_dof(values, self._basis.dof(k), variance)
 
-    def at_freedom(self, values: Floats, freedom: float, variance: float) -> float:
-        """Return ``sqrt((|A z - b|^2 + penalty(freedom) variance std^2) / m)``."""
+    def at_dof(self, values: Floats, dof: float, variance: float) -> float:
+        """Return ``sqrt((|A z - b|^2 + penalty(dof) variance std^2) / m)``."""
         residual = norm(self._operator.apply(values) - self._data)
-        charge = self.std * math.sqrt(variance * freedom_penalty(freedom, values.ndim))
-        return math.hypot(residual, charge) / math.sqrt(self._data.size)
+        penalty = self.std * math.sqrt(variance * dof_penalty(dof, values.ndim))
+        return math.hypot(residual, penalty) / math.sqrt(self._data.size)
 
 
 def component_variances(basis: Basis, data: Floats, noise: NoiseModel) -> Floats:
@@ -55,24 +55,22 @@ def component_variances(basis: Basis, data: Floats, noise: NoiseModel) -> Floats
     count = len(basis.singular_values)
     if is_white(noise):
         return np.ones(count)
-    rng, n_probes = (
-        np.random.default_rng(PROBE_SEED),
-        min(1 + _PROBED_VALUES // data.size, _MOST_PROBES),
-    )
+    rng = np.random.default_rng(PROBE_SEED)
+    n_probes = min(1 + _PROBED_VALUES // data.size, _MOST_PROBES)
     if isinstance(basis, LanczosBasis):  # Its vectors are smooth, where such noise is largest.
         return np.full(count, marginal_power(noise, len(data)).max())
     draws = (colour(noise, random_signs((1, *data.shape), rng))[0] for _ in range(n_probes))
     return np.mean([basis.expand(draw) ** 2 for draw in draws], axis=0) / basis.share
 
 
-def freedom_penalty(freedom: Any, ndim: int) -> Any:
-    """Return the charge for fitting so many dimensions, in units of the noise variance.
+def dof_penalty(dof: Any, ndim: int) -> Any:
+    """Return the penalty for fitting so many dimensions, in units of the noise variance.
 
     Mallows's 2 for each predicts the data best, and the root is a margin against chance. A
     signal pays 3: its singular values fall so steeply that a few components too many cost far
     more than a few too few.
     """
-    return (3 if ndim == 1 else 2) * freedom + 8 * np.sqrt(freedom)
+    return (3 if ndim == 1 else 2) * dof + 8 * np.sqrt(dof)
 
 
 def without_trend(problem: TruncatedProblem, order: int) -> TruncatedProblem:

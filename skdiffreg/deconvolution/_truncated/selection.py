@@ -156,10 +156,8 @@ def _search_images(
     criterion: MeanCriterion, order: int, pilot: int, ratio: float, tick: Callable[[], object]
 ) -> dict[int, float]:
     """Search from TSVD's choice, with each solve started from the last."""
-    problems, settings = (
-        criterion.problems,
-        TruncatedSettings(order, "fast", _SEARCH_TOL, _SEARCH_STEPS),
-    )
+    problems = criterion.problems
+    settings = TruncatedSettings(order, "fast", _SEARCH_TOL, _SEARCH_STEPS)
     losses: dict[int, float] = {}
     nearby: list[Any] = [None] * len(problems)
 

@@ -44,8 +44,8 @@ def choose_lam(problem: TruncatedProblem, noise: NoiseModel) -> float:
     def risk(lam: float) -> float:
         factors = filter_factors(basis, lam)
         variance = float(np.average(criterion.variances[basis.ranking], weights=factors + TINY))
-        freedom = basis.freedom_per_component * float(factors.sum())
-        rating = criterion.at_freedom(filter_components(problem, lam), freedom, variance)
+        dof = basis.dof_per_component * float(factors.sum())
+        rating = criterion.at_dof(filter_components(problem, lam), dof, variance)
         return problem.data.size * min(rating / (criterion.std or 1), 1e100) ** 2
 
     lowest = smallest * (1e-4 if basis.complete else 1)

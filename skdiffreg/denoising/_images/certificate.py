@@ -1,14 +1,14 @@
 """The duality gap: a proof of how far an image's objective is from the optimum.
 
-For multipliers with ``|V| <= 1`` and their pull ``p = beta L' V``, the gap is a sum of terms that
+For multipliers with ``|V| <= 1`` and ``p = beta L' V``, the gap is a sum of terms that
 are never negative ::
 
     beta sum (|L u| - <V, L u>)  +  sum (loss(u) + conjugate(-p) + p u),
 
-and likewise for the gradient fit. The second term, the imbalance, is ``force^2 / (2 w)`` for
-squares, with ``force = w (u - f) + p``. It is infinite where the pull is more than the loss can
-resist, as in a gap, or differs between two parts. Then the multipliers are first corrected, and
-afterwards shrunk back into their unit balls.
+and likewise for the gradient fit. The second term, Fenchel's gap, is ``(w (u - f) + p)^2 / (2 w)``
+for squares. It is infinite where ``-p`` is no slope of the loss, as in a gap, or differs between
+two parts. Then the multipliers are first corrected, and afterwards shrunk back into their unit
+balls.
 """
 
 import math
@@ -18,7 +18,7 @@ import numpy as np
 
 from skdiffreg._core.objective.bounds import UNBOUNDED
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images import balance
+from skdiffreg.denoising._images import feasibility
 from skdiffreg.denoising._images.kernels import sums as terms
 from skdiffreg.denoising._images.layout import Layout, inside
 from skdiffreg.denoising._images.problem import ImageProblem
@@ -81,21 +81,21 @@ def certify(
 ) -> Certificate:
     """Bound the error of the images in ``state``, and of any within rounding of them.
 
-    ``level`` corrects the pull at every pixel, which proves a flat image optimal when it is.
+    ``level`` corrects ``p`` at every pixel, which proves a flat image optimal when it is.
     """
     state = _in_double(problem, state, level)
     sums = _measure(problem, state, bands)
     objective, rounding = _objective(problem, state, sums)
     penalty, slack = sums[terms.PENALTY], sums[terms.PENALTY] - sums[terms.ALIGNMENT]
-    pull = inside(state.last.leading)
+    p = inside(state.last.leading)
     correctable = (level or _may_correct(problem, state)) and all(
         part.beta > 0 for part in state.parts.values()
     )
     # The kernel's sums for squares hold only once the multipliers are corrected.
     premature = correctable and (level or problem.plain)
-    gap = math.inf if premature else _least_gap(problem, state, sums, pull)
+    gap = math.inf if premature else _least_gap(problem, state, sums, p)
     if correctable and gap > 2 * slack:
-        gap = min(gap, _corrected_gap(problem, state, bands, pull, level))
+        gap = min(gap, _corrected_gap(problem, state, bands, p, level))
     gap += rounding
     # The optimum is not negative, which also covers a gap that is NaN.
     return Certificate(objective, gap if gap < objective else objective, penalty, slack, rounding)
@@ -112,61 +112,59 @@ def _may_correct(problem: ImageProblem, state: State) -> bool:
 
 
 def _corrected_gap(
-    problem: ImageProblem, state: State, bands: Bands, pull: Floats, level: bool
+    problem: ImageProblem, state: State, bands: Bands, p: Floats, level: bool
 ) -> float:
-    """Correct the multipliers, so that all parts feel one pull, which every pixel can bear."""
-    if (bearable := balance.bearable_pull(problem, state, pull, level)) is None:
+    """Correct the multipliers, so that all parts share one ``p``, which is feasible everywhere."""
+    if (feasible := feasibility.feasible_dual(problem, state, p, level)) is None:
         return math.inf
     for order, part in state.parts.items():
-        _take_away(problem, inside(part.leading) - bearable, part, order)
-    return _least_gap(problem, state, _measure(problem, state, bands), bearable)
+        _subtract(problem, inside(part.leading) - feasible, part, order)
+    return _least_gap(problem, state, _measure(problem, state, bands), feasible)
 
 
-def _least_gap(problem: ImageProblem, state: State, sums: list[float], pull: Floats) -> float:
+def _least_gap(problem: ImageProblem, state: State, sums: list[float], p: Floats) -> float:
     """Shrink the multipliers into their unit balls, or further if Huber's loss gains by it."""
     shrink = 1 / math.sqrt(max(1.0, sums[terms.LARGEST_SQUARE]))
-    shrinks = {shrink, min(shrink, balance.bearable_share(problem, pull))}
-    return min(_gap(problem, state, sums, pull, each) for each in shrinks)
+    shrinks = {shrink, min(shrink, feasibility.feasible_scale(problem, p))}
+    return min(_gap(problem, state, sums, p, each) for each in shrinks)
 
 
-def _gap(
-    problem: ImageProblem, state: State, sums: list[float], pull: Floats, shrink: float
-) -> float:
+def _gap(problem: ImageProblem, state: State, sums: list[float], p: Floats, shrink: float) -> float:
     """Return the gap of the multipliers times ``shrink``."""
-    fit, imbalance = sums[terms.SLOPE_FIT], sums[terms.SLOPE_IMBALANCE]
+    fit, fenchel_gap = sums[terms.SLOPE_FIT], sums[terms.SLOPE_GAP]
     if problem.plain:
-        fit, imbalance = fit + sums[terms.FIT], imbalance + sums[terms.IMBALANCE]
-    # Shrinking turns the force on a square into `shrink * force + (1 - shrink) * w (u - f)`.
-    imbalance = (shrink * math.sqrt(imbalance) + (1 - shrink) * math.sqrt(fit)) ** 2
+        fit, fenchel_gap = fit + sums[terms.FIT], fenchel_gap + sums[terms.FENCHEL_GAP]
+    # Shrinking turns a square's dual residual r into `shrink * r + (1 - shrink) * w (u - f)`.
+    fenchel_gap = (shrink * math.sqrt(fenchel_gap) + (1 - shrink) * math.sqrt(fit)) ** 2
     if not problem.plain:
-        imbalance += balance.imbalance(problem, state, shrink * pull)
-    return max(sums[terms.PENALTY] - shrink * sums[terms.ALIGNMENT], 0.0) + imbalance
+        fenchel_gap += feasibility.fenchel_gap(problem, state, shrink * p)
+    return max(sums[terms.PENALTY] - shrink * sums[terms.ALIGNMENT], 0.0) + fenchel_gap
 
 
 def _objective(problem: ImageProblem, state: State, sums: list[float]) -> tuple[float, float]:
     """Return the objective, and how far it changes when all values move by their rounding."""
-    fit, tension, penalty = sums[terms.FIT], sums[terms.TENSION], sums[terms.PENALTY]
+    fit, sensitivity, penalty = sums[terms.FIT], sums[terms.SENSITIVITY], sums[terms.PENALTY]
     if not problem.plain:
         f, u, w = map(inside, (problem.data, state.last.image, problem.weights))
         fit = float(np.sum(problem.loss.excess(f, u, w)))
-        tension = float(np.sum(np.abs(problem.loss.derivative(f, u, w)) * (1 + np.abs(u))))
-    stiffness = state.alpha * problem.layout.norm(1) * problem.total_weight
-    tension += math.sqrt(sums[terms.SLOPE_FIT] * stiffness)
+        sensitivity = float(np.sum(np.abs(problem.loss.derivative(f, u, w)) * (1 + np.abs(u))))
+    curvature = state.alpha * problem.layout.norm(1) * problem.total_weight
+    sensitivity += math.sqrt(sums[terms.SLOPE_FIT] * curvature)
     if penalty:  # Equal values are rounded alike, so a constant stays one.
-        tension += sum(part.beta for part in state.parts.values()) * problem.data.size
+        sensitivity += sum(part.beta for part in state.parts.values()) * problem.data.size
     objective = fit + sums[terms.SLOPE_FIT] + penalty
-    return objective, 8 * _EPS * (objective + tension)
+    return objective, 8 * _EPS * (objective + sensitivity)
 
 
 def _in_double(problem: ImageProblem, state: State, level: bool = False) -> State:
-    """Return what `measure` reads, with room for the pulls and corrections if they are needed."""
+    """Return what `measure` reads, with room for ``p`` and the corrections if they are needed."""
     with_duals = level or _may_correct(problem, state)
-    with_pulls, parts = with_duals or not problem.plain, {}
+    with_p, parts = with_duals or not problem.plain, {}
     for order, (image, _, dual, beta) in state.parts.items():
         image = image.astype(np.float64, copy=False)
         parts[order] = Part(
             image if problem.bounds == UNBOUNDED else np.clip(image, *problem.box),
-            np.empty(image.shape if with_pulls else 0),
+            np.empty(image.shape if with_p else 0),
             dual.astype(np.float64) if with_duals else dual,
             beta,
         )
@@ -203,10 +201,10 @@ def _measure_part(problem: ImageProblem, state: State, order: int, bands: Bands)
     return totals.tolist()
 
 
-def _take_away(problem: ImageProblem, pull: Floats, part: Part, order: int) -> None:
-    """Lower ``beta L' V`` by ``pull``."""
-    if pull.any():
-        change = problem.layout.penalty(order).preimage(pull)
+def _subtract(problem: ImageProblem, p: Floats, part: Part, order: int) -> None:
+    """Lower ``beta L' V`` by ``p``."""
+    if p.any():
+        change = problem.layout.penalty(order).preimage(p)
         if problem.layout.free:
             _clear_border(change, problem.layout)
         # A correction this large spoils the proof anyway; the cap keeps its square finite.
@@ -217,8 +215,8 @@ def _take_away(problem: ImageProblem, pull: Floats, part: Part, order: int) -> N
 def _clear_border(v: Floats, layout: Layout) -> None:
     """Make yy and xx vanish at their borders, as those of a free Hessian must.
 
-    Each loses the straight line between its ends. Such a line pulls only on its two end pixels,
-    and the running sum of these pulls, as a mixed component, makes up for them.
+    Each loses the straight line between its ends. Such a line changes ``p`` only at its two end
+    pixels, and the running sum of those changes, as a mixed component, makes up for them.
     """
     for k, (along, across) in enumerate([layout.axes, layout.axes[::-1]]):
         line = np.moveaxis(v[k], (along, across), (-2, -1))

@@ -21,9 +21,9 @@ def flat_basis(problem: ImageProblem) -> list[Floats]:
     return basis
 
 
-def moments(basis: list[Floats], pulls: Floats) -> Floats:
-    """Return how hard each channel (first axis) is pulled along each flat image (second)."""
-    return np.stack([np.sum(pulls * image, axis=SPACE) for image in basis], axis=-1)
+def moments(basis: list[Floats], values: Floats) -> Floats:
+    """Return the product of each channel (first axis) with each flat image (second)."""
+    return np.stack([np.sum(values * image, axis=SPACE) for image in basis], axis=-1)
 
 
 def combine(basis: list[Floats], coefficients: Floats) -> Floats:
@@ -31,12 +31,12 @@ def combine(basis: list[Floats], coefficients: Floats) -> Floats:
     return np.asarray(sum(image * coefficients[:, [k]] for k, image in enumerate(basis)))
 
 
-def yielding(basis: list[Floats], stiffness: Floats, pulls: Floats) -> Floats:
-    """Return the coefficients of the flat image whose product with ``stiffness`` matches pulls."""
-    stiffness = np.broadcast_to(stiffness, pulls.shape)
-    gram = np.stack([moments(basis, stiffness * image) for image in basis], axis=-1)
+def weighted_projection(basis: list[Floats], weights: Floats, values: Floats) -> Floats:
+    """Return the coefficients of the flat image that, times ``weights``, has these moments."""
+    weights = np.broadcast_to(weights, values.shape)
+    gram = np.stack([moments(basis, weights * image) for image in basis], axis=-1)
     inverse = np.linalg.pinv(gram, rcond=1e-14, hermitian=True)
-    return np.einsum("cab,cb->ca", inverse, moments(basis, pulls))
+    return np.einsum("cab,cb->ca", inverse, moments(basis, values))
 
 
 def best_flat(problem: ImageProblem, alpha: float) -> tuple[Floats, float]:
@@ -49,7 +49,7 @@ def best_flat(problem: ImageProblem, alpha: float) -> tuple[Floats, float]:
         return mean, float(squares) / 2
     if len(basis) > 1:
         weights = np.minimum(weights, _HEAVIEST)
-    coefficients = yielding(basis, weights, weights * inside(problem.start()))
+    coefficients = weighted_projection(basis, weights, weights * inside(problem.start()))
     if not problem.plain or (alpha and len(basis) > 1):
         coefficients = _polish(problem, alpha, basis, coefficients)
     image = np.clip(combine(basis, coefficients), *problem.box)
@@ -62,9 +62,9 @@ def _fit(problem: ImageProblem, alpha: float, image: Floats) -> tuple[float, Flo
     value, gradient = np.sum(loss.excess(f, image, w)), loss.derivative(f, image, w)
     if alpha:
         misfit = problem.layout.penalty(1).apply(image - f)
-        tension = alpha * problem.edge_weights * misfit
-        value += np.sum(tension * misfit) / 2
-        gradient += problem.layout.penalty(1).adjoint(tension)
+        flux = alpha * problem.edge_weights * misfit
+        value += np.sum(flux * misfit) / 2
+        gradient += problem.layout.penalty(1).adjoint(flux)
     return float(value), gradient
 
 

@@ -27,7 +27,7 @@ _WEIGHT_RANGE = 1e100
 # Where typical differences are less than this share of the range, a few values lie far out.
 _FAR, _FINEST_GRAIN = 1e-6, 1e-90
 _SAMPLED_VALUES = 2**11
-_DARK_SIDE = 15
+_EMPTY_SIDE = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,10 +155,10 @@ class ImageProblem:
         return places.ravel()
 
     @cached_property
-    def dark(self) -> bool:
+    def has_empty_areas(self) -> bool:
         """Whether wide areas hold no count."""
         return bool(
-            np.mean(scipy.ndimage.maximum_filter(inside(self.data), _DARK_SIDE) == 0) > 0.02
+            np.mean(scipy.ndimage.maximum_filter(inside(self.data), _EMPTY_SIDE) == 0) > 0.02
         )
 
     @cached_property
@@ -303,11 +303,11 @@ def _tend_far_values(image: Floats, data: Floats, weights: Floats, step: float) 
             "denoise both. If it marks missing data, replace it with NaN."
         )
     if (gaps := inside(weights) == 0).any():
-        calm = np.where(gaps, np.nan, inside(data))
-        found = find_outliers(Readings(np.moveaxis(calm, CHANNEL, 0)), NoiseModel(1e3 * step))
-        calm = np.moveaxis(found.replaced(np.moveaxis(calm, CHANNEL, 0)), 0, CHANNEL)
-        _fill_gaps(calm, gaps)
-        inside(data)[gaps] = calm[gaps]
+        inliers = np.where(gaps, np.nan, inside(data))
+        found = find_outliers(Readings(np.moveaxis(inliers, CHANNEL, 0)), NoiseModel(1e3 * step))
+        inliers = np.moveaxis(found.replaced(np.moveaxis(inliers, CHANNEL, 0)), 0, CHANNEL)
+        _fill_gaps(inliers, gaps)
+        inside(data)[gaps] = inliers[gaps]
 
 
 def _fill_gaps(data: np.ndarray, gaps: Mask) -> None:

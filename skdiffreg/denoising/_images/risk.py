@@ -106,8 +106,8 @@ class RiskEstimator:
         u, weights = inside(state.solution()), inside(self.problem.weights)
         loss = self.problem.loss if self.problem.loss.has_link else SQUARED
         residual = 2 * float(np.sum(loss.excess(self.target, u, weights)))
-        freedom = sum(self._response(k, u, betas) for k in range(len(self.probed)))
-        return residual + self.noise**2 * (2 * freedom - self.total_variance)
+        dof = sum(self._response(k, u, betas) for k in range(len(self.probed)))
+        return residual + self.noise**2 * (2 * dof - self.total_variance)
 
     def _arranged(self, array: Floats) -> Floats:
         """Bring an array from the arrangement of the readings to the solvers'."""

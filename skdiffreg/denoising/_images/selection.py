@@ -44,16 +44,16 @@ def mosaic(array: Floats, layout: Layout) -> Floats:
 
 def typical_betas(problem: ImageProblem, orders: Sequence[int], noise_std: float) -> Betas:
     """Guess the best betas from the noise alone."""
-    # The penalty has to outweigh the noise's pull: `A noise`, as long as a pixel's channels.
+    # The penalty has to outweigh the noise's gradient, `A noise`, as long as a pixel's channels.
     layout, n_channels = problem.layout, problem.data.shape[CHANNEL]
-    pull = (
+    gradient = (
         noise_std
         * math.sqrt(problem.unit * n_channels)
         * (1 + 2.8 * problem.alpha / layout.finest**2)
     )
     step = layout.finest * math.sqrt(8 / layout.norm(1))  # 1 for square pixels.
     multiples = _TYPICAL if len(orders) == 1 else _TYPICAL_PAIR
-    return {order: pull * multiples[order] * step**order for order in orders}
+    return {order: gradient * multiples[order] * step**order for order in orders}
 
 
 class BetaSearch:

@@ -64,7 +64,7 @@ def solve(
         if not spoilt or progress.flat or n_iter == settings.max_iter:
             break
     objective, gap = map(problem.restore_objective, (certificate.objective, certificate.gap))
-    converged, perfect = certificate.meets(tol) and not progress.hasty, problem.perfect_fit
+    converged, perfect = certificate.meets(tol) and not progress.unsettled, problem.perfect_fit
     gap += 8 * _EPS * abs(perfect)
     return ImageSolution(parts, objective + perfect, gap, n_iter, converged, progress.state)
 
@@ -134,9 +134,9 @@ def solve_reduced(
 def _without_idle_part(betas: Betas, shape: tuple[int, ...]) -> Betas:
     """Drop a part that is constant at the optimum, whatever the data.
 
-    That is so when every pull of the other penalty can be matched. ``D2' V`` is ``D1'`` of a flux
-    no longer than ``(2 + sqrt 2) max |V|``. ``D1' V`` is ``D2' (z, z, 0, 0)``, where the energy
-    of the grid's Green's function gives ``|z| <= sqrt(n m (n + m)) max |V|``.
+    That is so when its multipliers can match every ``L' V`` of the other. ``D2' V`` is ``D1'`` of a
+    flux no longer than ``(2 + sqrt 2) max |V|``. ``D1' V`` is ``D2' (z, z, 0, 0)``, where the
+    energy of the grid's Green's function gives ``|z| <= sqrt(n m (n + m)) max |V|``.
     """
     if len(betas) == 1:
         return betas
@@ -188,7 +188,9 @@ def _round(
         # Two parts cannot add up to the data exactly, and that misfit may be all there is.
         certificate = replace(certificate, excused=problem.total_weight * problem.resolution**2)
     if progress.flat and problem.layout.free and progress.certificate.meets(DEFAULT_TOL):
-        certificate = replace(certificate, excused=certificate.gap)  # Rounding bends a plane.
+        certificate = replace(
+            certificate, excused=certificate.gap
+        )  # A rounded plane has a penalty.
     return parts, certificate
 
 

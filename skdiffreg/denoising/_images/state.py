@@ -35,14 +35,14 @@ class Part(NamedTuple):
 class State:
     """The parts by their order, and with ``alpha`` the gradient fit's multiplier ``slope``.
 
-    ``pace`` is the last step length, in a method's own terms; it is None before the first step.
-    ``expected_steps`` is a number of steps that are not worth interrupting with a check.
+    ``step_length`` is the last step length, in a method's own terms; it is None before the first
+    step. ``expected_steps`` is a number of steps that are not worth interrupting with a check.
     """
 
     alpha: float
     parts: dict[int, Part]
     slope: Floats | None
-    pace: float | None = None
+    step_length: float | None = None
     expected_steps: int = 0
 
     @classmethod
@@ -102,7 +102,7 @@ class State:
     def set_betas(self, betas: Betas) -> None:
         """Change the weights of the penalties; after a leap, the last step length is no guide."""
         if not all(beta / 3 < self.parts[order].beta < 3 * beta for order, beta in betas.items()):
-            self.pace = None
+            self.step_length = None
         self.parts = {order: part._replace(beta=betas[order]) for order, part in self.parts.items()}
 
     def copy(self, dtype: DTypeLike) -> "State":
@@ -112,7 +112,7 @@ class State:
             for order, (u, _, dual, beta) in self.parts.items()
         }
         slope = None if self.slope is None else self.slope.astype(dtype)
-        return State(self.alpha, parts, slope, self.pace)
+        return State(self.alpha, parts, slope, self.step_length)
 
     def convert(self, dtype: DTypeLike) -> None:
         """Change the precision."""

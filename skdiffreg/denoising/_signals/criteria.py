@@ -17,7 +17,7 @@ from skdiffreg._core.noise.outliers import OUTLYING, find_outliers
 from skdiffreg._core.norms import norm
 from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.objective.losses import SQUARED, PoissonLoss
-from skdiffreg._core.selection.criteria import FOLD_SHARE, KnotFreedom, make_folds
+from skdiffreg._core.selection.criteria import FOLD_SHARE, KnotDof, make_folds
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.denoising._signals.fitting import SignalFitter
 from skdiffreg.denoising._signals.problem import SignalProblem
@@ -96,7 +96,7 @@ class SteinCriterion:
             by_sample = readings.to_caller(variance_map(noise, readings))
             nodes = fitter.samples(problem, np.where(np.isnan(signal), np.nan, by_sample)).merged()
             variances = np.interp(np.arange(len(variances)), nodes.node, nodes.data)
-        self._freedom, self._deviation = KnotFreedom(noise, variances), deviation
+        self._dof, self._deviation = KnotDof(noise, variances), deviation
         self._variances, self._n_nodes = variances[self._samples.node], problem.n_known
         self._loss = SQUARED if loss.degree == 2 else loss
         self._is_capped = loss.degree == 2 and loss.resists_outliers and deviation > 0
@@ -115,8 +115,8 @@ class SteinCriterion:
             if self._is_capped:  # A burst of outliers must not outweigh all else.
                 deviances = np.minimum(deviances, OUTLYING**2 * variance * self._variances)
             total = deviances.sum()
-        freedom = self._freedom(min(fit.n_parameters, self._n_nodes), fit.knots)
-        return float(total + variance * (2 * freedom - self._floor))
+        dof = self._dof(min(fit.n_parameters, self._n_nodes), fit.knots)
+        return float(total + variance * (2 * dof - self._floor))
 
 
 class HeldOutCriterion:

@@ -24,7 +24,7 @@ from skdiffreg.denoising._results import DenoiseResult
 from skdiffreg.denoising._signals.general.limits import Limits
 from skdiffreg.denoising._signals.general.solver import GeneralSolver
 from skdiffreg.denoising._signals.general.units import Samples, list_samples
-from skdiffreg.denoising._signals.large_numbers import name_culprit
+from skdiffreg.denoising._signals.large_numbers import describe_far_sample
 from skdiffreg.denoising._signals.problem import SignalProblem, SignalSolution, make_problem
 from skdiffreg.denoising._signals.scaling import DEFAULT_TOL, scale_problem
 from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
@@ -56,8 +56,8 @@ class SignalFitter:
             return "The cvxpy reference ended inaccurate: use solver='fast', or raise tol."
         if self.settings.max_iter is not None:
             return "Raise max_iter or tol."
-        if culprit := name_culprit(None, self.weights):
-            return culprit
+        if advice := describe_far_sample(None, self.weights):
+            return advice
         return "Rounding prevents a proof to this accuracy: raise tol, or lower the order."
 
     @property

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdiffreg._core.objective.units import DOMINANT
 from skdiffreg._core.typing import Floats, Indices, Mask
 
 _EPS = float(np.finfo(np.float64).eps)
 _PROBES = 17  # Well above the highest order.
-_STEEP = 2.0**10  # A polynomial this much larger than the rest is worth taking out.
 _FAR_OCTAVES = 13  # So many octaves without a step lie between the far steps and the others.
 _TOP_OCTAVES = 26  # Far steps lie within so many of the largest; a decaying tail has none.
 HEAVY = 1e6  # A weight this much above the usual one is worth naming.
@@ -33,7 +33,7 @@ def suspects(data: Floats, nodes: Floats, weights: Floats | None, order: int) ->
         return np.zeros_like(has_far_steps), has_far_steps
     rest = samples @ _beyond_polynomials(tuple(nodes[probes].tolist()), order)
     spread = np.abs(samples - samples[:, :1]).max(axis=1)
-    return _STEEP * np.abs(rest).max(axis=1) < spread, has_far_steps
+    return DOMINANT * np.abs(rest).max(axis=1) < spread, has_far_steps
 
 
 def _probes(n: int, weights: Floats | None) -> tuple[Indices, Indices]:
@@ -93,15 +93,15 @@ class FarSteps(NamedTuple):
     largest: float  # The size of the largest other step.
     usual: float  # Their median size.
 
-    def levels(self, f: Floats, pull: float, order: int) -> tuple[Floats, Floats | None]:
+    def levels(self, f: Floats, shift: float, order: int) -> tuple[Floats, Floats | None]:
         """Return the first value of each sample's stretch, and the same with shorter steps.
 
         They stay so long that neither the other steps nor the penalty, whose beta over the
-        weight is ``pull``, should undo them. The second is None if they are hardly longer.
+        weight is ``shift``, should undo them. The second is None if they are hardly longer.
         """
         lengths = np.diff(self.starts, prepend=0, append=len(f))
         levels = np.repeat(f[np.r_[0, self.starts]], lengths)
-        enough = 2.0 ** (order + 2) * (self.largest + 2.0**order * pull)
+        enough = 2.0 ** (order + 2) * (self.largest + 2.0**order * shift)
         # A power of two keeps the steps to and from a fill value equal.
         share = np.ldexp(1.0, np.frexp(enough)[1] - np.frexp(np.abs(self.sizes).min())[1] + 1)
         if share > 1 / 16:
@@ -137,7 +137,7 @@ def divided_differences(u: Floats, nodes: Floats, order: int) -> Floats:
     return np.diff(u)
 
 
-def name_culprit(signal: Floats | None, weights: Floats | None) -> str | None:
+def describe_far_sample(signal: Floats | None, weights: Floats | None) -> str | None:
     """Return advice that names a sample whose weight or value hides the others, if one does."""
     if weights is not None and weights.max() > HEAVY * np.median(weights[weights > 0]):
         sample = int(weights.argmax())

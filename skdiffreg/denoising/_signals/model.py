@@ -116,7 +116,7 @@ class SignalModel(SignalFitter):
         def trial(beta: float) -> Trial:
             solution = solve(beta)
             values, is_knot = solution.values[0], solution.is_knot[0]
-            count = self.limits.freedom(values, problem, is_knot)
+            count = self.limits.dof(values, problem, is_knot)
             knots = np.flatnonzero(is_knot) + (self.order + 1) // 2
             if solution.season is None:
                 return Trial(values, count, knots, partial(fitter.heights, problem, solution, beta))

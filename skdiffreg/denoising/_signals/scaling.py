@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skdiffreg._core.objective.units import exponent_above, in_binary_unit
 from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.denoising._signals.large_numbers import (
     FarSteps,
@@ -52,12 +53,10 @@ class Scaled:
 
     def betas(self, beta: float, order: int) -> Floats:
         """Convert a beta that weighs ``D_order``, for each row."""
-        mantissa, power = math.frexp(beta) if beta < math.inf else (1.0, 10**6)
-        powers = power - self.beta_powers(order)
-        lowest = -_BETA_POWER
-        if powers.min() < lowest:  # It must stay negligible even beside the lightest weight.
-            lowest = max(lowest + int(_exponent_above(self.weights[self.weights > 0].min())), -1000)
-        return np.ldexp(mantissa, np.maximum(np.minimum(powers, _BETA_POWER), lowest))
+        powers, lowest = self.beta_powers(order), -_BETA_POWER
+        if math.frexp(beta)[1] - powers.max() < lowest:  # It must stay below the lightest weight.
+            lowest = max(lowest + int(exponent_above(self.weights[self.weights > 0].min())), -1000)
+        return np.asarray(in_binary_unit(beta, powers, lowest, _BETA_POWER))
 
     def reached(self, objective: Floats, gap: Floats, tol: float) -> Mask:
         """Tell whether gaps are within ``tol``, or too small for the data to show."""
@@ -68,13 +67,13 @@ class Scaled:
     def _invisible_gap(self) -> float:
         resolution = 2e-14 * 5.0 ** (self.order - 1)  # Of a polynomial fit, in these units.
         known = self.weights[self.weights > 0]
-        heaviness = max(1.0, known.mean() / np.median(known) / 16)  # A few must not speak for all.
+        heaviness = max(1.0, known.mean() / np.median(known) / 16)  # Discounts a few vast weights.
         return float((known.sum() + self.edge_weights.sum()) / heaviness * resolution**2)
 
     def _resolved(self, row: int, values: Floats, gap: float, tol: float) -> bool:
         """Tell whether a gap says something about the samples that are not far.
 
-        The price of far steps swamps the objective, so a small relative gap alone does not.
+        The penalty of far steps is most of the objective, so a small relative gap alone does not.
         """
         misfit = self.weights @ (self.data[row, :-1] - values) ** 2
         detail = self.weights.sum() * self.far_steps[row].usual ** 2
@@ -114,7 +113,7 @@ def scale_problem(problem: SignalProblem) -> Scaled:
     low, high = problem.data.min(axis=1), problem.data.max(axis=1)
     # The value nearest to 0 makes no sample larger, so each keeps all its digits.
     offsets = np.maximum(low, 0) + np.minimum(high, 0)
-    data_powers = _exponent_above(np.maximum(high - offsets, offsets - low))
+    data_powers = exponent_above(np.maximum(high - offsets, offsets - low))
     data = np.zeros((n_rows, n + 1))
     np.subtract(problem.data, offsets[:, None], out=data[:, :n])
     data *= np.ldexp(1.0, -data_powers)[:, None]
@@ -123,13 +122,13 @@ def scale_problem(problem: SignalProblem) -> Scaled:
     step_power = weight_power = 0
     if problem.grid is not None or problem.kept is not None:
         positions = problem.nodes
-        step_power = int(_exponent_above((positions[-1] - positions[0]) / max(n - 1, 1)))
+        step_power = int(exponent_above((positions[-1] - positions[0]) / max(n - 1, 1)))
         nodes[:n] = np.ldexp(positions, -step_power)
     nodes[n:] = nodes[n - 1]
 
     weights, edge_weights = np.ones(n), np.zeros(n)
     if problem.weights is not None:
-        weight_power = int(_exponent_above(problem.weights.max()))
+        weight_power = int(exponent_above(problem.weights.max()))
         weights = np.ldexp(problem.weights, -weight_power)
     if problem.alpha:
         edge_weights[:-1] = problem.edge_weights() * 2.0**-weight_power
@@ -143,7 +142,7 @@ def scale_problem(problem: SignalProblem) -> Scaled:
         if np.abs(rest).max() <= _ROUNDING / 2 * np.abs(whole).max():
             continue  # Nothing is hidden, and rounding must not be enlarged into knots.
         trends[row], offsets[row] = np.ldexp(trend, data_powers[row]), 0.0
-        power = max(int(_exponent_above(np.abs(rest).max())), -1000 - int(data_powers[row]))
+        power = max(int(exponent_above(np.abs(rest).max())), -1000 - int(data_powers[row]))
         data[row, :n], data_powers[row] = np.ldexp(rest, -power), data_powers[row] + power
     for row in (has_trend | has_far_steps).nonzero()[0].tolist():
         original = np.ldexp(problem.data[row], -data_powers[row])
@@ -162,8 +161,3 @@ def scale_problem(problem: SignalProblem) -> Scaled:
         trends,
         far_steps,
     )
-
-
-def _exponent_above(size: Floats) -> Indices:
-    """Return the exponent of the next power of two, within a range that cannot overflow."""
-    return np.maximum(np.minimum(np.frexp(size)[1], 1000), -1000)

@@ -29,16 +29,16 @@ def knot_intervals(problem: FreeKnotProblem, fit: AdditiveFit, long_run: float) 
     Correlation multiplies the variance of the noise's long sums by ``long_run``.
     """
     (feature,), (knots,), (spline,) = problem.features, fit.knots, fit.splines
-    freedom = problem.n_samples - feature.order - len(knots) * problem.knot_freedom
-    if freedom <= 0:
+    dof = problem.n_samples - feature.order - len(knots) * problem.knot_dof
+    if dof <= 0:
         edges = np.concatenate([[0], knots, [1]])
         return np.column_stack([edges[:-2], edges[2:]])
     quantile = (
         long_run
-        * fdtri(1, max(freedom / long_run, 1), _LEVEL)
+        * fdtri(1, max(dof / long_run, 1), _LEVEL)
         * (_JUMP_FACTOR if feature.order == 1 else 1)
     )
-    slack = quantile * max(fit.misfit, problem.exact) / freedom
+    slack = quantile * max(fit.misfit, problem.exact) / dof
     means = spline(feature.nodes) + feature.total(problem.roots * fit.residual) / feature.weights
     interval = _jump_interval if feature.order == 1 else _knot_interval
     return np.reshape(

@@ -69,7 +69,7 @@ def _move_jumps(fitter: Fitter, fit: AdditiveFit) -> AdditiveFit:
     return fit
 
 
-class _Freedom(NamedTuple):
+class _KnotMoves(NamedTuple):
     """How some knots can move. The misfit is smooth in a knot from ``lower`` to ``upper``."""
 
     effects: Floats  # The derivative of the weighted fit by each knot.
@@ -84,23 +84,23 @@ def _move_knots(
 ) -> tuple[AdditiveFit, float]:
     """Take a Levenberg-Marquardt step in the knots, with the coefficients projected out."""
     parts = zip(fitter.problem.features, fit.splines, fit.knots, strict=True)
-    each = [_freedom(fitter, *part, fit.residual) for part in parts if len(part[2])]
-    freedom = _Freedom(*map(np.concatenate, zip(*each, strict=True)))
-    effects = least_squares(fitter.design(fit.knots), freedom.effects)[1] * freedom.gaps[:, None]
-    curvature, pull = effects @ effects.T / fit.misfit, effects @ fit.residual / fit.misfit
+    each = [_knot_moves(fitter, *part, fit.residual) for part in parts if len(part[2])]
+    moves = _KnotMoves(*map(np.concatenate, zip(*each, strict=True)))
+    effects = least_squares(fitter.design(fit.knots), moves.effects)[1] * moves.gaps[:, None]
+    curvature, descent = effects @ effects.T / fit.misfit, effects @ fit.residual / fit.misfit
     while True:
-        step = _step(curvature + damping * np.eye(len(pull)), pull, freedom.sides)
-        if not step @ pull * fit.misfit > least_gain:
+        step = _step(curvature + damping * np.eye(len(descent)), descent, moves.sides)
+        if not step @ descent * fit.misfit > least_gain:
             return fit, damping
-        for knots in _trials(fitter, fit, freedom, step * freedom.gaps):
+        for knots in _trials(fitter, fit, moves, step * moves.gaps):
             if (moved := fitter.fit(knots)).misfit < fit.misfit:
                 return moved, damping
         damping = max(10 * damping, _FIRST_DAMPING)
 
 
-def _freedom(
+def _knot_moves(
     fitter: Fitter, feature: Feature, spline: BSpline, knots: Floats, residual: Floats
-) -> _Freedom:
+) -> _KnotMoves:
     """Differentiate a curve by its knots. A corner on a node has one derivative for each side."""
     x, degree, (low, high) = feature.nodes, feature.order - 1, feature.bounds
     jumps = np.diff(spline(np.append(0, knots), degree))[:, None] / math.factorial(degree - 1)
@@ -117,27 +117,27 @@ def _freedom(
     sides[~on_wall] = 0
     effects = fitter.at_rows(feature, np.where(sides[:, None] < 0, leftwards, rightwards))
     lengths = np.diff(knots, prepend=0, append=1)
-    return _Freedom(effects, sides, np.minimum(lengths[:-1], lengths[1:]), lower, upper)
+    return _KnotMoves(effects, sides, np.minimum(lengths[:-1], lengths[1:]), lower, upper)
 
 
-def _step(curvature: Floats, pull: Floats, sides: Floats) -> Floats:
+def _step(curvature: Floats, descent: Floats, sides: Floats) -> Floats:
     """Solve for the step, holding the knots that it would move to their wrong side."""
     free = ~np.isnan(sides)
     while True:
-        step = np.zeros(len(pull))
-        step[free] = np.linalg.lstsq(curvature[np.ix_(free, free)], pull[free], rcond=None)[0]
+        step = np.zeros(len(descent))
+        step[free] = np.linalg.lstsq(curvature[np.ix_(free, free)], descent[free], rcond=None)[0]
         if not (wrong := step * sides < 0).any():
             return step
         free &= ~wrong
 
 
 def _trials(
-    fitter: Fitter, fit: AdditiveFit, freedom: _Freedom, step: Floats
+    fitter: Fitter, fit: AdditiveFit, moves: _KnotMoves, step: Floats
 ) -> Iterator[list[Floats]]:
     """Yield the knots after the whole step, and then stopped where the misfit has a kink."""
     features, stops = fitter.problem.features, np.cumsum([len(own) for own in fit.knots])[:-1]
     whole = np.concatenate(fit.knots) + step
-    stopped = np.clip(whole, freedom.lower, freedom.upper)
+    stopped = np.clip(whole, moves.lower, moves.upper)
     for moved in (whole,) if np.array_equal(whole, stopped) else (whole, stopped):
         pairs = list(zip(features, np.split(moved, stops), strict=True))
         knots = [np.sort(own.clip(*feature.bounds)) for feature, own in pairs]

@@ -78,7 +78,7 @@ class FreeKnotProblem:
     exact: float
 
     @property
-    def knot_freedom(self) -> int:
+    def knot_dof(self) -> int:
         """How many more samples a knot lets the fit meet. The place of a jump meets none."""
         return min(self.order, 2)
 

@@ -53,7 +53,7 @@ class AdditiveSearch:
         """Find the knots with the lowest `criterion`."""
         if len(self._fits) > 1:  # It has searched already, at a lower penalty.
             return self._finish_best()
-        room = (len(self.problem.target) - self.n_polynomial - 1) // self.problem.knot_freedom
+        room = (len(self.problem.target) - self.n_polynomial - 1) // self.problem.knot_dof
         fit, failures, limit = self._fits[0], 0, min(room, MAX_AUTO_KNOTS)
         while failures < _PATIENCE and fit.n_knots < limit:
             if not (grown := self._grow(fit, (1 + fit.n_knots // 16) << failures, limit)):
@@ -70,8 +70,8 @@ class AdditiveSearch:
         # A badly placed knot can look like the need for another, so a lone curve is finished twice.
         count = self._best().n_knots
         counts = (count - 1, count) if len(self.problem.features) == 1 else (count,)
-        rivals = [self._finish(self._fits[k]) for k in counts if k in self._fits]
-        return min(rivals, key=lambda rival: self.criterion(rival.fit))
+        candidates = [self._finish(self._fits[k]) for k in counts if k in self._fits]
+        return min(candidates, key=lambda candidate: self.criterion(candidate.fit))
 
     def criterion(self, fit: AdditiveFit) -> float:
         """Return Schwarz's criterion for an unknown noise level, corrected for few samples."""
@@ -132,12 +132,12 @@ class AdditiveSearch:
             if best.fit.misfit <= self.problem.exact or not len(fit.knots[j]):
                 continue
             if (new := self._afresh(best.fit, j)) is not None and feature.admits(new):
-                rival = self._polished(self._fitter.fit(best.fit.knots_with(j, new)), _FINE)
-                best = rival if rival.fit.misfit < (1 - _FINE) * best.fit.misfit else best
+                candidate = self._polished(self._fitter.fit(best.fit.knots_with(j, new)), _FINE)
+                best = candidate if candidate.fit.misfit < (1 - _FINE) * best.fit.misfit else best
         while best.fit.misfit <= self.problem.exact and (fewer := self._shrink(best.fit, 1)):
-            if (rival := self._polished(fewer, _FINE)).fit.misfit > self.problem.exact:
+            if (candidate := self._polished(fewer, _FINE)).fit.misfit > self.problem.exact:
                 break
-            best = rival
+            best = candidate
         return best
 
     def _afresh(self, fit: AdditiveFit, j: int) -> Floats | None:

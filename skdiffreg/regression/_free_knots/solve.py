@@ -147,10 +147,8 @@ def _shifts(problem: FreeKnotProblem, fit: AdditiveFit) -> list[Floats]:
     """
     own, powers = [], []
     for feature, spline in zip(problem.features, fit.splines, strict=True):
-        terms, roots = (
-            polynomial.polyvander(feature.nodes - 0.5, feature.order - 1),
-            np.sqrt(feature.weights),
-        )
+        terms = polynomial.polyvander(feature.nodes - 0.5, feature.order - 1)
+        roots = np.sqrt(feature.weights)
         own.append(least_squares(terms.T * roots, roots * spline(feature.nodes))[0][1:])
         powers.append(terms[feature.node_of_row, 1:])
     design, coefficients = np.hstack(powers), np.concatenate(own)

@@ -38,7 +38,8 @@ class TrendBound:
 
     def __init__(self, free: Space) -> None:
         self._problem, self._free = free.problem, free
-        self._inverse = None if free.problem.loss.has_link else self._invert(free.problem.weights)
+        is_fixed = free.problem.loss.is_quadratic
+        self._inverse = self._invert(free.problem.weights) if is_fixed else None
 
     def rate(self, guess: TrendMultipliers, fit: Floats, beta: float) -> tuple[float, list[Floats]]:
         """Return a bound on the optimum, and for each feature ``|V|`` at each site."""
@@ -80,6 +81,10 @@ class TrendBound:
         metric = problem.weights
         if problem.loss.has_link:  # A slope near the edge of its range has little room to move.
             metric = metric * problem.loss.curvature(problem.targets, fit)
+        elif problem.loss.is_lipschitz:
+            low, high = problem.loss.slopes(problem.targets)
+            share = (slopes / problem.weights - low) / (high - low)
+            metric = metric * np.maximum(share * (1 - share), 1e-6)
         if problem.ridge:  # Only the constant has no multiplier of its own to do it.
             slopes = slopes - metric * (np.sum(slopes + guess.bounds) / metric.sum())
         gradient = free.adjoint(free.design, slopes + guess.bounds)

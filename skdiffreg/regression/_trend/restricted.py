@@ -137,11 +137,9 @@ class DenseSystem(NewtonSystem):
         return self._optimum(method)
 
     def _list_terms(self) -> list:
-        problem, signs, beta = (
-            self.space.problem,
-            self.space.signs[self.jumps],
-            self.beta * self.space.penalty_factors[self.jumps],
-        )
+        problem = self.space.problem
+        signs = self.space.signs[self.jumps]
+        beta = self.beta * self.space.penalty_factors[self.jumps]
         box = np.where(signs > 0, -math.inf, -beta), np.where(signs < 0, math.inf, beta)
         kinds = [make_terms(np.arange(len(self.jumps)), *box)]
         places = [np.arange(block.start, block.stop) for block in self._blocks]
@@ -199,19 +197,15 @@ class DenseSystem(NewtonSystem):
     def advance(self, length: float) -> None:
         if length:
             move = length * self._move
-            self.unknowns, self.arguments = (
-                self.unknowns + move,
-                self.arguments + length * self._step,
-            )
+            self.unknowns = self.unknowns + move
+            self.arguments = self.arguments + length * self._step
             self._gradient += self._quadratic.multiply(move)
 
     def _optimum(self, method: InteriorPoint) -> Optimum:
         space, problem, state = self.space, self.space.problem, method.state
-        fit, hessian, n = (
-            space.apply(space.design, self.unknowns),
-            self._hessian,
-            len(problem.targets),
-        )
+        fit = space.apply(space.design, self.unknowns)
+        hessian = self._hessian
+        n = len(problem.targets)
         n_shapes = self._blocks[0].stop - len(self.jumps) if space.shapes else 0
         shapes, at_rows = np.split(state.dual[len(self.jumps) :], [n_shapes])
         at_rows = at_rows.reshape(-1, n)
@@ -223,16 +217,14 @@ class DenseSystem(NewtonSystem):
         dof, penalty = self._factors.trace_with(hessian), _penalty(space, self.beta, self.unknowns)
         size = problem.inlier_misfit(fit, dof) + penalty
         # Of a jump and the distance from its dual to the side of its box, one is far nearer to 0.
-        is_knot, radius = (
-            space.is_jump.copy(),
-            (self.beta or 1.0) * space.penalty_factors[self.jumps],
-        )
+        is_knot = space.is_jump.copy()
+        radius = (self.beta or 1.0) * space.penalty_factors[self.jumps]
         slacks = state.slacks[:, : len(self.jumps)].min(axis=0)
         is_knot[self.jumps] = radius * np.abs(self.unknowns[self.jumps]) > size * slacks / radius
         # Rounding hides close knots from the trace. Each counts, unless a constraint fixes it.
         distances = method.distances(self.arguments)[len(self.jumps) :]
         is_tight = (method.signs[len(self.jumps) :] != 0) & (np.abs(distances) < _TIGHT)
-        dof = max(dof, np.count_nonzero(is_knot) - np.count_nonzero(is_tight))
+        dof = max(dof, float(is_knot.sum() - is_tight.sum()))
         if space.shapes:
             shapes = shapes * np.concatenate([curve.shape_scales for curve in space.curves])
         curves = space.curve_values(self.unknowns) if problem.ridge else []

@@ -84,9 +84,7 @@ def centre_curve(
 ) -> tuple[Pieces, float]:
     """Return a curve over the caller's feature with mean 0, and the mean that it had."""
     totals = np.bincount(feature.node_of_row, weights)
-    mean, pieces = (
-        float(np.average(curve.to_ppoly()(feature.nodes), weights=totals)),
-        feature.to_places(curve),
-    )
+    mean = float(np.average(curve.to_ppoly()(feature.nodes), weights=totals))
+    pieces = feature.to_places(curve)
     pieces.coefficients[-1] -= mean
     return pieces, mean

@@ -94,7 +94,8 @@ class WorkingSet:
         self.sites = self._with_knots(found)
         pruned = self._pass(beta, 1e-3 * tol)
         pruned = pruned._replace(lower=max(pruned.lower, found.lower))
-        return pruned if self.is_within(pruned, tol) or pruned.gap <= 2 * found.gap else found
+        is_as_good = pruned.gap <= 2 * found.gap and not self.is_within(found, tol)
+        return pruned if self.is_within(pruned, tol) or is_as_good else found
 
     def is_within(self, found: Pass, tol: float) -> bool:
         """Tell whether a pass is proved good enough."""

@@ -1,1 +1,1 @@
-"""The best partition of a series into levels or lines, and the price of a change."""
+"""The best partition of a series into levels or lines, and the penalty of a change."""

@@ -36,15 +36,11 @@ def window_moments(problem: ChangeProblem, length: int) -> Floats:
     size = 1
     for bit in f"{length:b}"[1:]:
         checkpoint()
-        windows, size = (
-            join(windows[..., :-size], windows[..., size:], problem.cost.order),
-            2 * size,
-        )
+        windows = join(windows[..., :-size], windows[..., size:], problem.cost.order)
+        size = 2 * size
         if bit == "1":
-            windows, size = (
-                join(windows[..., :-1], single[..., size:], problem.cost.order),
-                size + 1,
-            )
+            windows = join(windows[..., :-1], single[..., size:], problem.cost.order)
+            size = size + 1
     return windows
 
 

@@ -76,10 +76,8 @@ def make_result(model: ChangeModel, cuts: Cuts, data: Floats) -> SegmentResult:
     x = np.arange(float(len(data))) if grid is None else grid.spread(grid.nodes)
     waves = season.waves(x, model.clock)
     seasons = np.transpose([*map(waves.apply, cuts.season[2])]).reshape(data.shape)
-    values, period = (
-        (result.values + seasons).astype(data.dtype),
-        report_periods(season, model.clock),
-    )
+    values = (result.values + seasons).astype(data.dtype)
+    period = report_periods(season, model.clock)
     return replace(result, values=values, period=period, _trend=result.values, _season=cuts.season)
 
 

@@ -48,8 +48,8 @@ def find_seasonal_cuts(model: ChangeModel, series: Series) -> Cuts:
     other, n_changes = _alternate(model, series, season, origin), len(cuts.edges) - 2
     # Teeth and zigzags are periodic too, so two changes in a cycle are free; the rest must pay.
     n_cycles = float(np.ptp(series.x)) * series.x_scale / max(season.periods)
-    charge = schwarz_penalty(len(series)) * (max(n_changes - 2 * n_cycles, 0) - 1)
-    if len(series) * (_log_squares(other) - _log_squares(cuts)) > charge:
+    penalty = schwarz_penalty(len(series)) * (max(n_changes - 2 * n_cycles, 0) - 1)
+    if len(series) * (_log_squares(other) - _log_squares(cuts)) > penalty:
         return cuts
     step = np.median(np.diff(np.unique(series.x))) * series.x_scale
     advice = (

@@ -148,10 +148,8 @@ class PenaltySearch:
         residual, squares = scores[known], np.add.reduceat(scores * scores, edges[:-1])
         n, total, floor = len(residual), squares.sum(), self.noise.rounding[channel]
         n_parameters = (cost.n_coefficients + 1) * len(counts) - 1
-        dof, penalty = (
-            max(n - n_parameters, 2),
-            (cost.n_coefficients + PLACE_COST) * schwarz_penalty(n),
-        )
+        dof = max(n - n_parameters, 2)
+        penalty = (cost.n_coefficients + PLACE_COST) * schwarz_penalty(n)
         uneven = _unevenness(squares, np.maximum(counts - cost.order, 0))
         # The variance is not known, so a change must shrink the squares by exp(penalty / dof).
         variance = uneven * total * math.expm1(penalty / dof) / penalty

@@ -82,7 +82,7 @@ def _stand_out(x: Floats, values: Floats, limits: Floats, run: int) -> Mask:
         i = np.flatnonzero(found)
         i = i[(i + 2 * side >= 0) & (i + 2 * side < n)]
         near, far = i + side, i + 2 * side
-        span, climb = x[near] - x[far], values[near] - values[far]
-        miss = (values[i] - values[near]) * span - climb * (x[i] - x[near])
+        span, rise = x[near] - x[far], values[near] - values[far]
+        miss = (values[i] - values[near]) * span - rise * (x[i] - x[near])
         found[i] = (32 * np.abs(miss) >= heights[i] * np.abs(span)) | beyond[near] | beyond[far]
     return found

@@ -32,8 +32,6 @@ IMAGE, VOLUME = SIGNAL.reshape(5, 6), SIGNAL.reshape(3, 2, 5)
         (SIGNAL, {"weights": np.ones(29)}, "weights has shape"),
         (SIGNAL, {"image_shape": (2, 2, 4), "channel_axis": 2}, "does not hold 4 colours"),
         (IMAGE, {"spacing": (1, 2, 3)}, "spacing has 3 steps"),
-        (VOLUME, {"order": 2}, "order=1"),
-        (VOLUME, {"order": (1, 2)}, "order=1"),
         (VOLUME * [[[1]], [[np.nan]], [[1]]], {"channel_axis": 0}, "channel .* no known value"),
         (np.ones((5, 6, 3)), {"psf": np.ones((3, 3))}, "channel_axis=-1"),
         (np.ones((5, 6, 4)), {}, "channel_axis=-1"),

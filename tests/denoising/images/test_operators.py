@@ -38,9 +38,9 @@ def test_cosine_bound_lies_above_the_hessian(shape):
     assert np.linalg.eigvalsh(bound - transformed.T @ transformed).min() > -1e-12
 
 
-def test_the_hessian_needs_two_sides():
+def test_the_hessian_needs_two_or_three_sides():
     with pytest.raises(ValueError, match="rows, columns"):
-        hessian_matrix((2, 3, 4))
+        hessian_matrix((2, 3, 4, 5))
 
 
 def test_gradient_of_a_volume_divides_by_the_steps():

@@ -134,10 +134,9 @@ def test_the_default_call_on_float32_stays_within_12_times_the_volume(monkeypatc
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: denoise(SMALL), "order=1"),
-        (lambda: denoise(SMALL, order=3), "order=1"),
+        (lambda: denoise(SMALL, boundary="free"), "is for images"),
+        (lambda: denoise(SMALL, order=3), "1 or 2"),
         (lambda: inf_convolution(SMALL), "order=1"),
-        (lambda: L1GradientFitDenoiser(image_shape=SMALL.shape).fit([SMALL.ravel()]), "order=1"),
         (lambda: denoise(SMALL[..., :4], order=1), "channel_axis"),
         (lambda: denoise(SMALL[None], order=1), "channel_axis"),
         (lambda: denoise(SMALL, order=1, spacing=(1, 1)), "spacing has 2 steps"),

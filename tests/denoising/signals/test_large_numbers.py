@@ -15,7 +15,7 @@ from skdiffreg import (
     denoise_path,
     inf_convolution,
 )
-from skdiffreg.denoising._signals.large_numbers import name_culprit
+from skdiffreg.denoising._signals.large_numbers import describe_far_sample
 from tests.denoising.signals import oracle
 
 T = np.arange(400.0)
@@ -137,7 +137,7 @@ def test_inf_convolution_keeps_the_wave_or_says_so(far):
     if result.converged:
         expected = inf_convolution(np.r_[WAVE, 100], beta1=1, beta2=5)
         assert_allclose(result.values[:400], expected.values[:400], atol=1e-4)
-    assert "of sample 400" in name_culprit(f, None)
+    assert "of sample 400" in describe_far_sample(f, None)
 
 
 @pytest.mark.parametrize("order", [1, 2, 4])

@@ -60,10 +60,8 @@ class BlurSystem(NewtonSystem):
         return InteriorPoint(self, join_terms(kinds), size, ridge=_RIDGE)
 
     def factorise(self, curvatures: Floats) -> None:
-        self._own, self._slopes = (
-            self.misfit.curvature(self.u, self.y),
-            self.misfit.gradient(self.u),
-        )
+        self._own = self.misfit.curvature(self.u, self.y)
+        self._slopes = self.misfit.gradient(self.u)
         self._gradient, self._curvature = self.problem.forward.adjoint(self._slopes)[0], self._own
         if len(self._lossy):
             self._curvature = np.broadcast_to(self._own, self.u.shape).copy()

@@ -1,4 +1,4 @@
-"""The solver for images and volumes: primal-dual steps in a metric that the FFT inverts.
+"""Images and volumes: Chambolle and Pock's primal-dual method, preconditioned by the FFT.
 
 Each step moves the multipliers up, and then ``z`` down ::
 
@@ -28,7 +28,7 @@ from skdiffreg.operators._penalties import lengths
 
 _RELAX = 1.8
 _WARM_UP = 12  # Steps with a long data step, which settle all but the margin.
-_SINGLE_BETA = 1e-6  # The forces of a smaller beta are lost in single precision.
+_SINGLE_BETA = 1e-6  # The multipliers of a smaller beta are lost in single precision.
 _LEAST_BETA = 1e-9  # The steps are those of a beta at least this large.
 
 
@@ -149,19 +149,19 @@ class Splitting:
 
     def _step(self) -> None:
         forward = self.forward
-        force = np.zeros_like(self.framed)
+        residual = np.zeros_like(self.framed)
         for k, penalty in enumerate(self.problem.penalties):
-            force[forward.place] += penalty.adjoint(self._ascend(k, self.p[k], _RELAX))
+            residual[forward.place] += penalty.adjoint(self._ascend(k, self.p[k], _RELAX))
         if self.s is not None:
-            force += _relax(self.s, self._ascend_bounds())
-        pull = _relax(self.y, self.misfit.dual_step(self.y, self.blurred(), self.steps.misfit))
+            residual += _relax(self.s, self._ascend_bounds())
+        dual = _relax(self.y, self.misfit.dual_step(self.y, self.blurred(), self.steps.misfit))
         if self.blur:
-            move = forward.spectrum(forward.embed(pull, self.blur.window))
+            move = forward.spectrum(forward.embed(dual, self.blur.window))
             move *= self.adjoint_transfer
-            move += forward.spectrum(force)
+            move += forward.spectrum(residual)
         else:
-            force[forward.place] += forward.adjoint(pull.astype(np.float64))
-            move = forward.spectrum(force)
+            residual[forward.place] += forward.adjoint(dual.astype(np.float64))
+            move = forward.spectrum(residual)
         move *= self.inverse
         self.spectrum -= move
         np.copyto(move, self.spectrum)
@@ -227,8 +227,8 @@ class Splitting:
         if started:
             # Where there is no data, the data's step only holds `z` back.
             complete = math.prod(problem.shape) <= problem.n_known and not self.forward.tied
-            pull = max(rms(self.y) / _height(self.misfit.data), 0.12 * misfit)
-            misfit = (6.0 if complete else 0.8) * pull
+            size = max(rms(self.y) / _height(self.misfit.data), 0.12 * misfit)
+            misfit = (6.0 if complete else 0.8) * size
         if self.s is None:
             return Steps(misfit, penalties, 0.0)
         least = max(

@@ -30,22 +30,22 @@ class DataFit(NamedTuple):
 
 @inlined_step
 def proximal_step(
-    start: float, pull: float, tau: float, f: float, w: float, box: Any, delta: Any, real: Any
+    start: float, p: float, tau: float, f: float, w: float, box: Any, delta: Any, real: Any
 ) -> float:
-    """Take the step from ``z = start - tau * pull``."""
+    """Take the step from ``z = start - tau * p``."""
     if box is None:
-        return f + (start - tau * pull - f) / (real(1) + tau * w)
+        return f + (start - tau * p - f) / (real(1) + tau * w)
     if delta is None:
-        target = _poisson_step(start, pull, tau, f, w, real)
+        target = _poisson_step(start, p, tau, f, w, real)
     else:
-        # Huber's loss pulls like a square, but no harder than its flanks are steep.
-        z, reach = start - tau * pull, tau * delta * np.sqrt(w)
+        # Huber's loss has a square's slope, clipped at that of its straight parts.
+        z, reach = start - tau * p, tau * delta * np.sqrt(w)
         target = min(max(f + (z - f) / (real(1) + tau * w), z - reach), z + reach)
     return min(max(target, box[0]), box[1])
 
 
 @inlined_step
-def _poisson_step(start: float, pull: float, tau: float, f: float, w: float, real: Any) -> float:
+def _poisson_step(start: float, p: float, tau: float, f: float, w: float, real: Any) -> float:
     """Take one Newton step, with a curvature large enough not to overshoot ``log f``."""
     x, rate = max(start, real(LEAST_LOG_RATE)) * real(1 / 2**_HALVINGS), real(0)
     for coefficient in _TAYLOR:  # The library's exp would not vectorise.
@@ -53,6 +53,6 @@ def _poisson_step(start: float, pull: float, tau: float, f: float, w: float, rea
     for _ in range(_HALVINGS):
         rate *= rate
     curvature = w * max(rate, real(0.5) * (rate + f))
-    target = start - tau * (pull + w * (rate - f)) / (real(1) + tau * curvature)
+    target = start - tau * (p + w * (rate - f)) / (real(1) + tau * curvature)
     # Above the typical rate, the parabola soon falls far short of the loss.
     return min(target, max(start + real(1), real(0)))

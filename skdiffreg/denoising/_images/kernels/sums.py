@@ -18,10 +18,10 @@ from skdiffreg.denoising._images.kernels.stencils import (
 )
 
 # The columns of a table of sums, which has a row for each slice.
-FIT, IMBALANCE, TENSION, PENALTY, ALIGNMENT, LARGEST_SQUARE = range(6)
-SLOPE_FIT, SLOPE_IMBALANCE, N_SUMS = range(6, 9)
+FIT, FENCHEL_GAP, SENSITIVITY, PENALTY, ALIGNMENT, LARGEST_SQUARE = range(6)
+SLOPE_FIT, SLOPE_GAP, N_SUMS = range(6, 9)
 
-# Where a weight all but vanishes, the caller has balanced the forces.
+# Where a weight all but vanishes, the caller has made the dual residual 0.
 _LEAST_WEIGHT = 1e-18
 
 
@@ -39,27 +39,28 @@ def measure(
     """Add to some rows of the table ``sums``, for the squared loss.
 
     ``spare`` has three lines of zeros, and the last receives each column's largest ``|V|^2``.
-    Unless it is empty, ``unknowns.leading`` receives the pull of all multipliers on each pixel.
+    Unless it is empty, ``unknowns.leading`` receives ``p = beta L' V``, with the gradient fit's
+    part.
     """
-    u, pulls, v, beta, scales = unknowns
+    u, p_out, v, beta, scales = unknowns
     end = unsigned(sides.width - 1)
     for i in range(slices[0], slices[1]):
-        fit = imbalance = tension = lengths = alignment = 0.0
+        fit = fenchel_gap = sensitivity = lengths = alignment = 0.0
         for row in range(sides.n_rows):
             for channel in range(sides.n_channels):
                 line = line_at(sides, i, row, channel)
                 first_weight = line.start * unsigned(len(weights) > sides.width)
                 for j in range(ONE, end):
-                    at, pull = line.start + j, beta * adjoint(v, scales, line, j, np.float64)
+                    at, p = line.start + j, beta * adjoint(v, scales, line, j, np.float64)
                     if slope is not None:
-                        pull += adjoint(slope.dual, slope.scales, line, j, np.float64)
-                    if len(pulls):
-                        pulls[at] = pull
+                        p += adjoint(slope.dual, slope.scales, line, j, np.float64)
+                    if len(p_out):
+                        p_out[at] = p
                     w, misfit = weights[first_weight + j], u[at] - data[at]
-                    force = w * misfit + pull
+                    residual = w * misfit + p
                     fit += w * misfit * misfit
-                    imbalance += force * force / (w if w > _LEAST_WEIGHT else np.inf)
-                    tension += abs(w * misfit)
+                    fenchel_gap += residual * residual / (w if w > _LEAST_WEIGHT else np.inf)
+                    sensitivity += abs(w * misfit)
                 for j in range(ONE, end):
                     slopes = derivatives(u, scales, line, j, np.float64)
                     square, dual_square = spare[0, j], spare[1, j]
@@ -73,7 +74,11 @@ def measure(
                 lengths += np.sqrt(spare[0, j])
                 spare[2, j] = max(spare[2, j], spare[1, j])
                 spare[0, j] = spare[1, j] = 0.0
-        sums[i, FIT], sums[i, IMBALANCE], sums[i, TENSION] = fit / 2, imbalance / 2, tension
+        sums[i, FIT], sums[i, FENCHEL_GAP], sums[i, SENSITIVITY] = (
+            fit / 2,
+            fenchel_gap / 2,
+            sensitivity,
+        )
         sums[i, PENALTY], sums[i, ALIGNMENT] = beta * lengths, beta * alignment
         if slope is not None:
             _sum_slope_fit(data, weights, u, slope, sides, sums, i)
@@ -85,7 +90,7 @@ def _sum_slope_fit(
 ) -> None:
     """Add up the gradient fit, and the amount by which its multiplier is off."""
     v, alpha, scales = slope
-    fit = imbalance = 0.0
+    fit = fenchel_gap = 0.0
     for row in range(sides.n_rows):
         for channel in range(sides.n_channels):
             line = line_at(sides, i, row, channel)
@@ -94,10 +99,10 @@ def _sum_slope_fit(
                 wanted = derivatives(data, scales, line, j, np.float64)
                 for k in range(len(scales)):
                     misfit = found[k] - wanted[k]
-                    stiffness = alpha * edge_weight(weights, scales, line, j, k)
-                    error = stiffness * misfit - v[k, line.start + j]
-                    fit += stiffness * misfit * misfit
-                    imbalance += (
-                        error * error / (stiffness if stiffness > _LEAST_WEIGHT else np.inf)
+                    curvature = alpha * edge_weight(weights, scales, line, j, k)
+                    error = curvature * misfit - v[k, line.start + j]
+                    fit += curvature * misfit * misfit
+                    fenchel_gap += (
+                        error * error / (curvature if curvature > _LEAST_WEIGHT else np.inf)
                     )
-    sums[i, SLOPE_FIT], sums[i, SLOPE_IMBALANCE] = fit / 2, imbalance / 2
+    sums[i, SLOPE_FIT], sums[i, SLOPE_GAP] = fit / 2, fenchel_gap / 2

@@ -70,7 +70,7 @@ def sweep(
 def _descend(
     fit: DataFit, unknowns: Unknowns, slope: Any, sides: Sides, tau: float, rho: float, i: int
 ) -> None:
-    """Find ``u+`` by the loss's proximal step against the multipliers' pull.
+    """Find ``u+`` by the loss's proximal step from ``u - tau beta L' V``.
 
     Then extrapolate to ``2 u+ - u``, and relax the image towards ``u+`` by the factor ``rho``.
     """
@@ -81,11 +81,11 @@ def _descend(
             line = line_at(sides, i, row, channel)
             first_weight = line.start * unsigned(len(weights) > sides.width)
             for j in range(ONE, unsigned(sides.width - 1)):
-                at, pull = line.start + j, beta * adjoint(v, scales, line, j, real)
+                at, p = line.start + j, beta * adjoint(v, scales, line, j, real)
                 if slope is not None:
-                    pull += adjoint(slope.dual, slope.scales, line, j, real)
+                    p += adjoint(slope.dual, slope.scales, line, j, real)
                 start, w = u[at], weights[first_weight + j]
-                target = proximal_step(start, pull, tau, data[at], w, box, delta, real)
+                target = proximal_step(start, p, tau, data[at], w, box, delta, real)
                 leading[at] = target + (target - start)
                 u[at] = target + (rho - real(1)) * (target - start)
 
@@ -165,9 +165,9 @@ def _ascend_slope(
                 wanted = derivatives(fit.data, scales, line, j, real)
                 for k in range(len(scales)):
                     start = v[k, line.start + j]
-                    stiffness = alpha * edge_weight(fit.weights, scales, line, j, k)
+                    curvature = alpha * edge_weight(fit.weights, scales, line, j, k)
                     moved = start + sigma * (found[k] - wanted[k])
-                    target = moved * stiffness / (stiffness + sigma)
+                    target = moved * curvature / (curvature + sigma)
                     v[k, line.start + j] = start + rho * (target - start)
 
 
@@ -186,13 +186,13 @@ def ascend(
 
 
 @workspace_kernel
-def gather_pull(unknowns: Unknowns, sides: Sides, pull: Floats, slices: tuple[int, int]) -> None:
-    """Write ``beta L' V`` into some slices of ``pull``, which has four axes and no padding."""
-    real = pull.dtype.type
+def gather_adjoint(unknowns: Unknowns, sides: Sides, p: Floats, slices: tuple[int, int]) -> None:
+    """Write ``beta L' V`` into some slices of ``p``, which has four axes and no padding."""
+    real = p.dtype.type
     for i in range(slices[0], slices[1]):
         for row in range(sides.n_rows):
             for channel in range(sides.n_channels):
                 line = line_at(sides, i, row, channel)
                 for j in range(ONE, unsigned(sides.width - 1)):
                     inflow = adjoint(unknowns.dual, unknowns.scales, line, j, real)
-                    pull[i, row, channel, j - ONE] = unknowns.beta * inflow
+                    p[i, row, channel, j - ONE] = unknowns.beta * inflow

@@ -48,14 +48,15 @@ StepperFactory = Callable[[ImageProblem, State, Bands], Stepper]
 class Progress:
     """Where a solver ended; ``flat`` if that is at the best image without a penalty.
 
-    ``hasty`` tells that ``max_iter`` ended it before the pixels that far values hide had settled.
+    ``unsettled`` tells that ``max_iter`` ended it before the pixels that far values hide had
+    settled.
     """
 
     state: State
     certificate: Certificate
     n_iter: int
     flat: bool = False
-    hasty: bool = False
+    unsettled: bool = False
 
 
 def iterate(
@@ -70,8 +71,8 @@ def iterate(
     with split_slices(problem.data.shape, run.n_threads) as bands:
         step = _typical_step(problem, state.order)
         ceiling = _ceiling(problem, state, step)
-        rival = _FlatRival(problem, state, bands, tol, ceiling)
-        if flat := rival.at_start(step):
+        candidate = _FlatCandidate(problem, state, bands, tol, ceiling)
+        if flat := candidate.at_start(step):
             return flat
         stepper = make_stepper(problem, state, bands)
         limit = stepper.max_iter if max_iter is None else max_iter
@@ -84,12 +85,12 @@ def iterate(
                 certificate = certify(problem, state, bands)
                 bar.set_postfix_str(f"gap {certificate.relative_gap:.1e}", refresh=False)
                 bar.update(n_steps)
-                if flat := rival.after(certificate, n_iter):
+                if flat := candidate.after(certificate, n_iter):
                     return flat
                 goal = tol * ceiling / max(certificate.objective, ceiling)
                 settled = goal == tol or certificate.meets(goal) or n_iter >= _PATIENCE
                 if (_is_final(certificate, tol) and settled) or n_iter == limit:
-                    return Progress(state, certificate, n_iter, hasty=not settled)
+                    return Progress(state, certificate, n_iter, unsettled=not settled)
                 stepper.adapt(certificate, goal)
                 growth = min(1e9, certificate.relative_gap / goal) ** (1 / _CONVERGENCE_ORDER)
                 n_steps = math.ceil(n_iter * min(max(growth - 0.97, 0.1), _most_growth(n_iter)))
@@ -132,7 +133,7 @@ def exact_slope(problem: ImageProblem, alpha: float, image: Floats) -> Floats | 
 
 
 @dataclass(eq=False)
-class _FlatRival:
+class _FlatCandidate:
     """The best flat image, whose penalty is exactly 0 as that of an iterate never is."""
 
     problem: ImageProblem
@@ -173,7 +174,7 @@ class _FlatRival:
     def _prove(self, n_iter: int) -> Progress:
         flat = self._flatten(self.state.copy(np.float64))
         certificate = certify(self.problem, flat, self.bands, level=True)
-        if self.problem.layout.free:  # Rounding bends a plane, and that may be all there is.
+        if self.problem.layout.free:  # A rounded plane's penalty may be the whole objective.
             certificate = replace(certificate, excused=2 * certificate.rounding)
         return Progress(flat, certificate, n_iter, flat=True)
 

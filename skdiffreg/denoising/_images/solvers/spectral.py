@@ -16,7 +16,7 @@ import scipy.fft
 from skdiffreg._core.calculus import laplace_spectrum
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images.certificate import Certificate
-from skdiffreg.denoising._images.kernels.sweeps import ascend, gather_pull
+from skdiffreg.denoising._images.kernels.sweeps import ascend, gather_adjoint
 from skdiffreg.denoising._images.layout import inside
 from skdiffreg.denoising._images.problem import ImageProblem
 from skdiffreg.denoising._images.solvers.bands import Bands
@@ -36,24 +36,24 @@ class SpectralSteps:
 
     def __init__(self, problem: ImageProblem, state: State, bands: Bands) -> None:
         self.problem, self.state, self.bands = problem, state, bands
-        self.first_check = 40 if state.pace is None else 20
+        self.first_check = 40 if state.step_length is None else 20
         self.n_iter, self.sides = 0, problem.layout.sides(problem.data)
         first, second = state.parts.values()
         # A multiplier crosses its ball in one step if the derivative has about this size.
         size = _roughness(problem) / 2
         self.sigmas = np.array([1, 2 * math.sqrt(min(second.beta / first.beta, 30))]) / size
-        self.pace = state.pace or 1.0
-        self.data_pull = inside(problem.weights * (state.solution() - problem.data))
+        self.step_length = state.step_length or 1.0
+        self.data_dual = inside(problem.weights * (state.solution() - problem.data))
         self._prepare()
 
     def _prepare(self) -> None:
         """Invert the 2 x 2 system of every frequency."""
-        dtype, shape = self.state.dtype, self.data_pull.shape
+        dtype, shape = self.state.dtype, self.data_dual.shape
         layout, weights = self.problem.layout, inside(self.problem.weights)
         self.penalties = [part.for_kernels(layout, k) for k, part in self.state.parts.items()]
         self.data = inside(self.problem.data).astype(dtype)
-        self.data_pull = self.data_pull.astype(dtype)
-        sigmas = self.pace * self.sigmas * [part.beta for part in self.state.parts.values()]
+        self.data_dual = self.data_dual.astype(dtype)
+        sigmas = self.step_length * self.sigmas * [part.beta for part in self.state.parts.values()]
         # The data's step also holds a gap back, so there it must not dwarf the penalties'.
         self.data_sigma = 1.0 if self.problem.loose is None else min(1.0, 0.3 * float(sigmas[0]))
         self.data_share = (weights / (weights + self.data_sigma)).astype(dtype)
@@ -68,13 +68,13 @@ class SpectralSteps:
         for remaining in range(n_steps, 0, -1):
             self._step(_RELAXATION if remaining > 1 else 1.0)
         self.n_iter += n_steps
-        self.state.pace = self.pace
+        self.state.step_length = self.step_length
 
     def adapt(self, certificate: Certificate, tol: float) -> None:
         """Lengthen the steps on the side that lags."""
         if not certificate.exhausted:
             factor = min(max((_BEST_LAG / certificate.lag) ** 0.25, 0.7), 2)
-            self.pace = min(max(self.pace * factor, 0.1), 1e4)
+            self.step_length = min(max(self.step_length * factor, 0.1), 1e4)
         if not suits_single(self.problem, self.state, certificate, tol, self.n_iter):
             self.state.convert(np.float64)
         self._prepare()
@@ -86,23 +86,23 @@ class SpectralSteps:
             np.subtract(inside(part.image), 2 * move, out=inside(part.leading))
             inside(part.image)[...] -= relaxation * move
         misfit = inside(first.leading) + inside(second.leading) - self.data
-        target = self.data_share * (self.data_pull + self.data_sigma * misfit)
-        self.data_pull += relaxation * (target - self.data_pull)
+        target = self.data_share * (self.data_dual + self.data_sigma * misfit)
+        self.data_dual += relaxation * (target - self.data_dual)
         self.bands.each(partial(self._ascend, relaxation))
 
     def _ascend(self, relaxation: float, slices: tuple[int, int]) -> None:
         real, spare = self.data.dtype.type, spare_line(self.state.last.dual)
-        for penalty, sigma in zip(self.penalties, self.pace * self.sigmas, strict=True):
+        for penalty, sigma in zip(self.penalties, self.step_length * self.sigmas, strict=True):
             ascend(penalty, self.sides, real(sigma), real(relaxation), spare, slices)
 
     def _moves(self) -> Floats:
-        """Solve the 2 x 2 systems of `_prepare` for the forces on the two parts."""
-        forces = np.empty((2, *self.data.shape), self.data.dtype)
-        for penalty, force in zip(self.penalties, forces, strict=True):
-            self.bands.each(partial(gather_pull, penalty, self.sides, force))
-        forces += self.data_pull
+        """Solve the 2 x 2 systems of `_prepare` for the gradients of the two parts."""
+        gradients = np.empty((2, *self.data.shape), self.data.dtype)
+        for penalty, gradient in zip(self.penalties, gradients, strict=True):
+            self.bands.each(partial(gather_adjoint, penalty, self.sides, gradient))
+        gradients += self.data_dual
         options = {"axes": _AXES, "overwrite_x": True, "workers": len(self.bands)}
-        spectra = scipy.fft.dctn(forces, **options)
+        spectra = scipy.fft.dctn(gradients, **options)
         exchanged = self.exchange * (spectra[0] - spectra[1])
         spectra *= self.own
         spectra[0] += exchanged

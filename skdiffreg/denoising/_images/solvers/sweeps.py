@@ -26,7 +26,7 @@ _STEPS_PER_TABLE = 2**14
 _VAST = 1e25  # It stands for infinity, which a weight of 0 would turn into NaN.
 
 
-class _Steering(NamedTuple):
+class _StepRule(NamedTuple):
     """How ``tau`` follows the certificates."""
 
     best_lag: float  # The lag at which the gap falls fastest.
@@ -36,23 +36,23 @@ class _Steering(NamedTuple):
     shortest: float = 0.0
 
 
-_FIRM = _Steering(0.15, 0.7, 2, 1)
+_STRONGLY_CONVEX = _StepRule(0.15, 0.7, 2, 1)
 # Where the loss is not strongly convex, nothing else shortens the steps, so these may do it faster.
-_GAPPY = _Steering(100, 0.5, 2, 1)
-_SOFT = _Steering(30, 0.5, 3, 1000)
-_COUNTED = _Steering(0.5, 0.5, 3, 1000)
+_WITH_GAPS = _StepRule(100, 0.5, 2, 1)
+_WEAKLY_CONVEX = _StepRule(30, 0.5, 3, 1000)
+_POISSON_GRADIENT = _StepRule(0.5, 0.5, 3, 1000)
 # Wide areas without a count settle in slow waves, of which the lag says little.
-_DARK = _Steering(30, 0.5, 3, 3, 0.3)
+_SPARSE_COUNTS = _StepRule(30, 0.5, 3, 3, 0.3)
 
 
-def _steering(problem: ImageProblem, order: int) -> _Steering:
-    if problem.loss.has_link and problem.dark:
-        return _DARK
+def _step_rule(problem: ImageProblem, order: int) -> _StepRule:
+    if problem.loss.has_link and problem.has_empty_areas:
+        return _SPARSE_COUNTS
     if problem.loss.has_link and order == 1 and problem.loose is None:
-        return _COUNTED
+        return _POISSON_GRADIENT
     if problem.loss.has_link or problem.loss.is_lipschitz:
-        return _SOFT
-    return _FIRM if problem.loose is None else _GAPPY
+        return _WEAKLY_CONVEX
+    return _STRONGLY_CONVEX if problem.loose is None else _WITH_GAPS
 
 
 class Sweeps:
@@ -60,13 +60,13 @@ class Sweeps:
 
     def __init__(self, problem: ImageProblem, state: State, bands: Bands) -> None:
         self.problem, self.state, self.bands = problem, state, bands
-        self.first_check = 20 if state.pace is None else max(8, state.expected_steps)
+        self.first_check = 20 if state.step_length is None else max(8, state.expected_steps)
         self.max_iter = min(max(10**9 // problem.data.size, 50_000), 10**6)
         self.n_iter = 0
-        self.steering = _steering(problem, state.order)
+        self.rule = _step_rule(problem, state.order)
         # Beyond this, the dual step that is left for the gradient fit holds everything up.
         self.longest = 0.5 / math.sqrt(max(state.alpha, 0.0025))
-        if self.steering is _FIRM:
+        if self.rule is _STRONGLY_CONVEX:
             self.tau, self.damping = min(self.longest, 0.5), 0.7
         else:
             # Only the penalty moves a gap or an outlier, so the steps stay long, and the longer
@@ -74,9 +74,9 @@ class Sweeps:
             beta, near = state.last.beta, problem.plain and problem.grain == 1
             span = 1.0 if near else min(1.0, 100 * max(problem.step, beta))
             self.tau = max(min(self.longest, 0.3), 0.05 * span / beta / (1 + state.alpha))
-            self.longest, self.damping = self.tau * self.steering.headroom, 0.0
-        if state.pace is not None:
-            self.tau = min(self.tau if self.damping else self.longest, 1.5 * state.pace)
+            self.longest, self.damping = self.tau * self.rule.headroom, 0.0
+        if state.step_length is not None:
+            self.tau = min(self.tau if self.damping else self.longest, 1.5 * state.step_length)
         self.fit = _data_fit(problem, state.dtype)
 
     def advance(self, n_steps: int) -> None:
@@ -86,13 +86,13 @@ class Sweeps:
             steps = self._table(taus)
             steps[-1, kernels.RELAXATION] = 1
             self.bands.sweep(self._sweep, steps)
-            self.tau = self.state.pace = float(taus[-1])
+            self.tau = self.state.step_length = float(taus[-1])
         self.n_iter += n_steps
 
     def adapt(self, certificate: Certificate, tol: float) -> None:
         """Lengthen the steps on the side that lags."""
         if not certificate.exhausted:
-            best_lag, least, most, _, shortest = self.steering
+            best_lag, least, most, _, shortest = self.rule
             factor = min(max((certificate.lag / best_lag) ** 0.25, least), most)
             self.tau = min(max(self.tau * factor, shortest), self.longest)
             self.damping /= factor

@@ -46,7 +46,7 @@ def barrier(
     while n_iter < (max_iter or _MAX_STEPS) and method.step():
         n_iter += 1
         if not method.complementarity > goal * objective + problem.invisible_gap / 4:
-            # The objective is dear, so it is refreshed only here. Far values must not inflate it.
+            # The objective is costly, so it is refreshed only here. Far values must not inflate it.
             objective = min(system.objective(), 10 * problem.weights.sum())
             if not method.complementarity > goal * objective + problem.invisible_gap / 4:
                 break

@@ -55,7 +55,7 @@ class Limits:
         low, high = round_towards(self.low, dtype, 1), round_towards(self.high, dtype, -1)
         return np.clip(values.astype(dtype), min(low, high), high)
 
-    def freedom(self, values: Floats, problem: SignalProblem, is_knot: Mask) -> int:
+    def dof(self, values: Floats, problem: SignalProblem, is_knot: Mask) -> int:
         """Count the directions in which a solution can move with its knots and binding limits.
 
         Each stretch on which a limit binds takes away the coefficients that it fixes.

@@ -67,12 +67,12 @@ def _balance(problem: GeneralProblem, values: np.ndarray, stationarity: np.ndarr
     """Return duals that restore stationarity: the loss's slopes, changed where that costs least."""
     data, weights, fit = problem.data, problem.weights, values[problem.node]
     dual = problem.loss.derivative(data, fit, weights)
-    compliance = problem.loss.curvature(data, fit, weights) + 1e-12 * weights
+    leeway = problem.loss.curvature(data, fit, weights) + 1e-12 * weights
     if not problem.loss.is_smooth:
-        compliance = weights / (np.abs(data - fit) + 1e-7) ** 2
+        leeway = weights / (np.abs(data - fit) + 1e-7) ** 2
         dual = np.where(np.abs(data - fit) < 1e-7, 0, dual)
     missing = -stationarity - problem.at_nodes(dual)
-    return dual + missing[problem.node] * compliance / problem.at_nodes(compliance)[problem.node]
+    return dual + missing[problem.node] * leeway / problem.at_nodes(leeway)[problem.node]
 
 
 def _idle_beta(problem: GeneralProblem) -> float:

@@ -5,20 +5,19 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import Chebyshev
 
 from skdiffreg._core.objective.loss import LikelihoodLoss, Loss, ResidualLoss
+from skdiffreg._core.objective.units import dominant_polynomial, exponent_above, in_binary_unit
 from skdiffreg._core.seasons.waves import Waves
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.denoising._signals.general.limits import Limits
 from skdiffreg.denoising._signals.general.problem import GeneralProblem
-from skdiffreg.denoising._signals.large_numbers import name_culprit
+from skdiffreg.denoising._signals.large_numbers import describe_far_sample
 from skdiffreg.denoising._signals.problem import SignalProblem
 
 _BETA_POWER = 200  # 2 to this power is far above every beta_max, and far below overflow.
 _REACH = 1e3  # In spreads of the data: samples further out are drawn in to this distance.
 _HIDING = 1e9  # In spreads too.
-_STEEP = 1e4  # A trend this much larger than the data's roughness is taken out.
 
 
 class Samples(NamedTuple):
@@ -52,8 +51,7 @@ class Units:
 
     def beta(self, beta: float) -> float:
         """Convert a beta to these units."""
-        mantissa, power = math.frexp(beta) if beta < math.inf else (1.0, 10**6)
-        return math.ldexp(mantissa, min(max(power - self.beta_power, -_BETA_POWER), _BETA_POWER))
+        return float(in_binary_unit(beta, self.beta_power, -_BETA_POWER, _BETA_POWER))
 
 
 def list_samples(problem: SignalProblem, signal: Floats, weights: Floats | None) -> Samples:
@@ -80,14 +78,12 @@ def choose_units(
 ) -> Units:
     """Centre and scale the samples, by measures that a few far values do not sway.
 
-    On a straight flank of a loss, a sample pulls the same from any distance. So ``draw_in``
+    Where a loss is straight, its slope is the same at any distance. So ``draw_in``
     changes no solution that stays clear of the samples which it moves.
     """
     (data, weights, node), nodes = samples, signal.nodes - signal.nodes[0]
-    step_power, weight_power = (
-        _exponent_below(nodes[-1] / max(len(nodes) - 1, 1)),
-        _exponent_below(weights.mean()),
-    )
+    step_power = _exponent_below(nodes[-1] / max(len(nodes) - 1, 1))
+    weight_power = _exponent_below(weights.mean())
     offset: Floats | float
     beyond, hidden = np.zeros(len(data)), False
     if isinstance(loss, LikelihoodLoss):
@@ -102,7 +98,7 @@ def choose_units(
             corner = float(loss.slopes(data, lightest)[1] * loss.softness(lightest))
             near = np.clip(data, -_REACH * max(spread, corner), _REACH * max(spread, corner))
             data, beyond = near, data - near
-        hidden = np.abs(data).max() > _HIDING * spread and bool(name_culprit(data, None))
+        hidden = np.abs(data).max() > _HIDING * spread and bool(describe_far_sample(data, None))
         data_power = value_power = _exponent_below(max(spread, 1e-12 * np.abs(data).max()))
     problem = GeneralProblem(
         data=np.ldexp(data, -data_power),
@@ -121,16 +117,10 @@ def choose_units(
 
 
 def _trend(samples: Samples, nodes: Floats, order: int) -> Floats | float:
-    """Return the data's median, or a polynomial that the penalty ignores if that is steep."""
-    data, _, node = samples
-    middle, spread = float(np.median(data)), _spread(data)
-    if order == 1 or np.count_nonzero(np.diff(node)) <= order + 1:
-        return middle
-    if spread <= _STEEP * np.median(np.abs(np.diff(data, order))):
-        return middle
-    near = np.abs(data - middle) <= 10 * spread
-    trend = Chebyshev.fit(nodes[node[near]], data[near] - middle, order - 1, full=True)[0]
-    return np.asarray(middle + trend(nodes))
+    """Return the data's median, or a polynomial that the penalty ignores if that is dominant."""
+    (data, _, node), middle = samples.merged(), float(np.median(samples.data))
+    trend = dominant_polynomial(nodes[node], data - middle, order)
+    return middle if trend is None else np.asarray(middle + trend.to_ppoly()(nodes))
 
 
 def _spread(data: Floats) -> float:
@@ -141,5 +131,4 @@ def _spread(data: Floats) -> float:
 
 
 def _exponent_below(size: float | np.floating) -> int:
-    """Return the exponent of the power of two below a size, within a range that is safe."""
-    return min(max(math.frexp(size or 1.0)[1] - 1, -1000), 1000)
+    return int(exponent_above(size or 1.0)) - 1

@@ -110,12 +110,10 @@ class WeightedSolver:
                 if reached < objective * (1 - 1e-12) or whole_gap(fit) < whole_gap(best) / 2
                 else stalls + 1
             )
-            coefficients, objective, descent, n_iter = (
-                coefficients + step,
-                reached,
-                next_descent,
-                n_iter + 1,
-            )
+            coefficients = coefficients + step
+            objective = reached
+            descent = next_descent
+            n_iter = n_iter + 1
             best = min(best, fit, key=whole_gap)
             if stalls >= _MAX_STALLS:
                 break

@@ -80,7 +80,7 @@ class _Splitter:
             beta1=beta1,
             beta2=beta2,
         )
-        return result, _freedom(steps != 0, bends)
+        return result, _dof(steps != 0, bends)
 
     def _unpenalised(self, beta1: float, beta2: float) -> InfConvolutionResult:
         """Put all the data into a part that costs nothing."""
@@ -106,7 +106,7 @@ class _Splitter:
         return Trial(values, count, result.knots, lambda: self.problem.restore(values[None])[0])
 
 
-def _freedom(steps: Mask, bends: Mask) -> int:
+def _dof(steps: Mask, bends: Mask) -> int:
     """Count a level, each step, and each slope that some edge without a step reveals."""
     piece = np.concatenate([[0], np.cumsum(bends)])
     return 1 + int(steps.sum()) + len(np.unique(piece[~steps]))

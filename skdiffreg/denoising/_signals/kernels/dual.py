@@ -66,7 +66,7 @@ def _walk_segment(
     roots = local_vector(mesh.levels)
     for q in range(m):  # Copies that no other function sees can stay in registers.
         sums[q], state[q], roots[q] = start[q], spline.state[s, q], x[a + q]
-    if m == 1 and s > 0:  # At order 1, V also holds the pull of the gradient fit.
+    if m == 1 and s > 0:  # At order 1, V also holds the gradient fit's term.
         sums[0] -= edges[a - 1] * (f[a] - f[a - 1] - spline.jump[s])
     value, misfit, worst, height = state[0], 0.0, 0.0, 0.0
     for i in range(a, b):
@@ -129,7 +129,7 @@ def scan(
                 if abs(dual[i]) >= worst:
                     spline.violator[s], violators = i + 1, violators + 1
                     break
-    # Scaled into the tube, V is feasible for (19). How far it misses the wall at the knots
+    # Scaled into the tube, V is feasible for (19). How far it misses +-beta at the knots
     # measures the error of the fit, and counts against it.
     scale = beta / (peak + mismatch)
     gap = (1 - scale) ** 2 * misfit / 2 + (beta - scale * (beta - mismatch)) * penalty

@@ -137,9 +137,9 @@ def assemble(mesh: Mesh, f: Floats, beta: float, spline: ActiveSpline, count: in
         for d in range(width):
             band[k * width + d] = 0.0
     for s in range(count):
-        pull = beta * (spline.sign[s + 1] - spline.sign[s])
+        penalty_slope = beta * (spline.sign[s + 1] - spline.sign[s])
         for j in range(m):
-            total = pull * basis[s, m - 1, j]
+            total = penalty_slope * basis[s, m - 1, j]
             for q in range(m):
                 total += spline.moments[s, q] * basis[s, q, j]
                 column[q] = 0.0

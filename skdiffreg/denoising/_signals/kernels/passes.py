@@ -40,11 +40,11 @@ class RowArrays(NamedTuple):
 
 @workspace_kernel
 def run_passes(
-    mesh: Mesh, rows: RowArrays, spline: ActiveSpline, tol: float, limit: int, stint: int
+    mesh: Mesh, rows: RowArrays, spline: ActiveSpline, tol: float, limit: int, per_call: int
 ) -> None:
     """Improve each row until it is finished or has had ``limit`` passes in all.
 
-    After ``stint`` passes, or when ``spline`` is full, a row is left for a later call.
+    After ``per_call`` passes, or when ``spline`` is full, a row is left for a later call.
     """
     mesh, spline = bare(mesh), bare(spline, mesh.levels)
     capacity = len(spline.start) - len(mesh.levels) - 2
@@ -55,7 +55,7 @@ def run_passes(
         if report[FINISHED]:
             continue
         count = _load_knots(mesh, jumps, spline)
-        for taken in range(1, stint + 1):
+        for taken in range(1, per_call + 1):
             fitted, reach = 0, np.intp(max(1.0, report[REACH]))
             while fitted != count:  # Fit, and drop knots, until every jump has the right sign.
                 measure_segments(mesh, f, spline, count)
@@ -64,11 +64,11 @@ def run_passes(
                 solve_band(mesh, beta, spline, count)
                 fitted, count = count, _drop_knots(mesh, spline, count, reach)
             objective, gap, violators = scan(mesh, f, beta, spline, count, u, dual)
-            _steer(report, objective, count)
+            _update_reach(report, objective, count)
             optimal = violators == 0 or gap <= tol * objective
             report[GAP] = gap
             report[FINISHED] = optimal or report[STALLS] > _MAX_STALLS or report[PASSES] >= limit
-            if report[FINISHED] or taken == stint or count + violators > capacity:
+            if report[FINISHED] or taken == per_call or count + violators > capacity:
                 break
             _add_knots(mesh, spline, count, violators, dual)
             count += violators
@@ -80,7 +80,7 @@ def run_passes(
 
 
 @kernel_step
-def _steer(report: Floats, objective: float, count: int) -> None:
+def _update_reach(report: Floats, objective: float, count: int) -> None:
     """Widen the ratio test while the objective sets no record, and count useless passes."""
     if report[PASSES] == 0 or objective < report[BEST]:
         report[BEST], report[REACH] = objective, max(1.0, report[REACH] // 2)

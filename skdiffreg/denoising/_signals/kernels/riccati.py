@@ -4,7 +4,7 @@ Row l of z holds the l-th divided differences of a signal, times l!, so that
 
     z[l - 1, i + 1] = z[l - 1, i] + spans[l, i] * z[l, i],    l = 1, ..., m.
 
-These kernels minimise ``sum(hessian * z ** 2 / 2 - force * z)`` over all such z. Rows below m are
+These kernels minimise ``sum(hessian * z ** 2 / 2 - rhs * z)`` over all such z. Rows below m are
 the state of a dynamical system, and row m is its control. Unlike a banded system for the signal
 alone, this never forms small differences from large values, so long pieces of high order stay
 accurate. ``levels`` is ``range(m)``, whose length is known when compiling.
@@ -20,9 +20,9 @@ _TINY = 1e-280  # Added to a pivot, so that a direction which nothing resists gi
 
 
 class Feedback(NamedTuple):
-    """The factors. The best control is ``compliance * its force - gains @ state``."""
+    """The factors. The best control is ``its rhs / pivot - gains @ state``."""
 
-    gains: Floats  # [i, l]; column m is the compliance.
+    gains: Floats  # [i, l]; column m is one over the pivot.
     first: Floats  # The first state's Hessian U' D U, with D in place of U's unit diagonal.
 
 
@@ -51,10 +51,8 @@ def factorise(levels: tuple[int, ...], spans: Floats, hessian: Floats, factors: 
             for k in range(m - 1, -1, -1):
                 if k >= j:
                     entry = upper[j, k] + (upper[j, k - 1] * spans[k, i] if k > j else 0.0)
-                    upper[j, k], gain[k] = (
-                        entry - reach * gain[k],
-                        keep * gain[k] + take * entry,
-                    )
+                    upper[j, k] = entry - reach * gain[k]
+                    gain[k] = keep * gain[k] + take * entry
             diagonal[j] *= keep
         for j in range(m):
             factors.gains[i, j] = gain[j]
@@ -84,16 +82,16 @@ def factorise(levels: tuple[int, ...], spans: Floats, hessian: Floats, factors: 
 
 @workspace_kernel
 def substitute(levels: tuple[int, ...], spans: Floats, factors: Feedback, z: Floats) -> None:
-    """Replace the force in ``z`` by the minimiser."""
+    """Replace the right-hand side in ``z`` by the minimiser."""
     m, n, gains, first = len(levels), spans.shape[1], factors.gains, factors.first
     state = local_vector(levels)
-    # Backwards, gather the force on the state; each control takes up its share.
+    # Backwards, accumulate the state's right-hand side, and eliminate each control.
     for i in range(n - 1, -1, -1):
-        force = z[m, i] + state[m - 1] * spans[m, i]
+        rhs = z[m, i] + state[m - 1] * spans[m, i]
         for j in range(m - 1, -1, -1):
             carried = state[j - 1] * spans[j, i] if j else 0.0
-            state[j] += z[j, i] + carried - gains[i, j] * force
-        z[m, i] = force * gains[i, m]
+            state[j] += z[j, i] + carried - gains[i, j] * rhs
+        z[m, i] = rhs * gains[i, m]
     # Solve U' D U for the first state.
     for j in range(m):
         for k in range(m):

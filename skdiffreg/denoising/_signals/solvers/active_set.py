@@ -99,8 +99,8 @@ class ActiveSet:
         """
         scaled, m, factorial = self._scaled, self._order, self._factorial
         data, known = scaled.data[row, :-1], scaled.weights > 0
-        pull = rows.betas[row] / factorial / scaled.weights[known].min()
-        levels, shorter = scaled.far_steps[row].levels(data, pull, m)
+        shift = rows.betas[row] / factorial / scaled.weights[known].min()
+        levels, shorter = scaled.far_steps[row].levels(data, shift, m)
         if shorter is None:
             return False
         nearer = replace(self._problem, data=(known * (data - levels) + shorter)[None])
@@ -130,9 +130,11 @@ class ActiveSet:
                 capacity = min(n, count + count // 4 + _CACHED_KNOTS)
                 spline = allocate_spline(capacity, self._order)
             checkpoint()
-            run_passes(self._mesh, row, spline, self._tol, self._limit, self._stint(n, count))
+            run_passes(
+                self._mesh, row, spline, self._tol, self._limit, self._passes_per_call(n, count)
+            )
 
-    def _stint(self, n: int, count: int) -> int:
+    def _passes_per_call(self, n: int, count: int) -> int:
         """Return how many passes over ``n`` samples with ``count`` knots fit into one call."""
         return 1 + _WORK_PER_CALL // (self._order * (n + 20 * self._order * count))
 
@@ -161,9 +163,12 @@ class ActiveSet:
         values, duals = row.values[:, low:high], row.duals[:, low:high]
         data = row.data[:, low : high + 1]
         window = RowArrays(data, row.betas, jumps, values, duals, report)
-        limit, stint = min(self._limit, _WINDOW_PASSES), self._stint(high - low, _WINDOW_KNOTS)
+        limit, per_call = (
+            min(self._limit, _WINDOW_PASSES),
+            self._passes_per_call(high - low, _WINDOW_KNOTS),
+        )
         checkpoint()
-        run_passes(mesh, window, self._cached, self._tol, limit, stint)
+        run_passes(mesh, window, self._cached, self._tol, limit, per_call)
         return jumps[0], bool(report[0, FINISHED])
 
     def _rescue(self, rows: RowArrays, row: int) -> None:

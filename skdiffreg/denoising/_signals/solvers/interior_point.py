@@ -49,7 +49,7 @@ def interior_point(
     band, primal_at, dual_at = system or interleave(form)
     iterate, target = np.zeros((2, len(band)))
     target[primal_at] = form.A @ form.f
-    # Row 0 is for the upper wall of the tube (rise, beta - V), and row 1 for the lower.
+    # Row 0 is for the upper side of the tube (rise, beta - V), and row 1 for the lower.
     slacks = np.array([form.betas, form.betas])
     jumps = np.minimum(1.0, 1 / slacks)
     best = form.point(np.zeros_like(form.f), np.zeros_like(form.betas), 0)
@@ -71,17 +71,17 @@ def interior_point(
 
 @kernel
 def _complete_step(
-    dual_at: Indices, step: Floats, jumps: Floats, slacks: Floats, aims: Floats, moves: Floats
+    dual_at: Indices, step: Floats, jumps: Floats, slacks: Floats, targets: Floats, moves: Floats
 ) -> float:
     """Find how the jumps move, and the longest step that keeps jumps and slacks positive."""
     speed = 1.0
-    for wall in range(2):
+    for side in range(2):
         for j, at in enumerate(dual_at):
-            closing = step[at] * (1 - 2 * wall)
-            jump, slack = jumps[wall, j], slacks[wall, j]
+            closing = step[at] * (1 - 2 * side)
+            jump, slack = jumps[side, j], slacks[side, j]
             # Newton's step on jump * slack = aim.
-            moves[wall, j] = (aims[wall, j] + jump * closing) / slack - jump
-            speed = max(speed, closing / slack, -moves[wall, j] / jump)
+            moves[side, j] = (targets[side, j] + jump * closing) / slack - jump
+            speed = max(speed, closing / slack, -moves[side, j] / jump)
     return 1 / speed
 
 
@@ -100,7 +100,7 @@ def _take_steps(
     size, half = len(band), band.shape[1] // 2
     lu, pivots = np.empty((size, 3 * half + 1)), np.empty(size, np.int64)
     residual, step = np.empty(size), np.empty(size)
-    aims, moves = np.empty(jumps.shape), np.empty(jumps.shape)
+    targets, moves = np.empty(jumps.shape), np.empty(jumps.shape)
     for taken in range(1, steps + 1):
         # Factorise Newton's system, with S = rise / (beta - V) + fall / (beta + V).
         linearise(band, target, iterate, lu, residual)
@@ -108,30 +108,30 @@ def _take_steps(
         for j, at in enumerate(dual_at):
             lu[at, half] = -jumps[0, j] / slacks[0, j] - jumps[1, j] / slacks[1, j]
             total += jumps[0, j] * slacks[0, j] + jumps[1, j] * slacks[1, j]
-            aims[0, j] = aims[1, j] = 0.0
+            targets[0, j] = targets[1, j] = 0.0
         factorise(lu, pivots, half)
-        # The predictor aims every jump * slack at 0, and the corrector at the central path.
+        # The predictor targets every jump * slack at 0, and the corrector at the central path.
         for predictor in (True, False):
             for i in range(size):
                 step[i] = residual[i]
             for j, at in enumerate(dual_at):
-                step[at] += aims[0, j] / slacks[0, j] - aims[1, j] / slacks[1, j]
+                step[at] += targets[0, j] / slacks[0, j] - targets[1, j] / slacks[1, j]
             substitute(lu, pivots, half, step)
-            length = _complete_step(dual_at, step, jumps, slacks, aims, moves)
+            length = _complete_step(dual_at, step, jumps, slacks, targets, moves)
             if predictor:
                 centre = (1 - length) ** 3 * total / jumps.size
                 for j, at in enumerate(dual_at):
-                    aims[0, j] = centre + length * moves[0, j] * step[at]
-                    aims[1, j] = centre - length * moves[1, j] * step[at]
+                    targets[0, j] = centre + length * moves[0, j] * step[at]
+                    targets[1, j] = centre - length * moves[1, j] * step[at]
         # Step, stopping just short of the boundary.
         length, total = 0.99 * length, 0.0
         for i in range(size):
             iterate[i] += length * step[i]
-        for wall in range(2):
+        for side in range(2):
             for j, at in enumerate(dual_at):
-                jumps[wall, j] += length * moves[wall, j]
-                slacks[wall, j] -= length * step[at] * (1 - 2 * wall)
-                total += jumps[wall, j] * slacks[wall, j]
+                jumps[side, j] += length * moves[side, j]
+                slacks[side, j] -= length * step[at] * (1 - 2 * side)
+                total += jumps[side, j] * slacks[side, j]
         if not total > goal:
             return taken
     return steps

@@ -58,7 +58,7 @@ class SparseForm:
         jumps, residual = self.L @ z, self.f - z
         sizes = np.abs(jumps)
         objective = float(residual @ (self.A @ residual) / 2 + self.betas @ sizes)
-        # Of a jump and the distance from V to the wall, one tends to 0 and the other need not.
+        # Of a jump and the distance from V to +-beta, one tends to 0 and the other need not.
         distance = np.maximum(1 - np.abs(dual) / self.betas, 0)
         is_knot = sizes > 100 * distance * sizes.max(initial=0) + 1e-12
         gap = min(objective, self.gap(z, dual, jumps))

@@ -1,0 +1,127 @@
+"""The calls at which users wait longest, each beside a peer or a smaller size."""
+
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+import skimage.data
+from scipy import ndimage
+from skimage import restoration
+
+import skdiffreg as sd
+from benchmarks.report import data_dir, table
+from benchmarks.scenes import bell
+from benchmarks.timing import best_time, duration, machine, times
+from skdiffreg.datasets import make_doppler
+
+
+def seconds(call):
+    return best_time(call, budget=1, most=5)[0]
+
+
+def row(work, peer, ours, theirs):
+    ours, theirs = seconds(ours), seconds(theirs)
+    return [work, duration(ours), peer, times(ours / theirs)]
+
+
+def images(rng):
+    photo, psf = skimage.data.camera() / 255, bell(2, 2)
+    blurred = rng.normal(ndimage.convolve(photo, psf), 0.008)
+    sd.deconvolve(blurred[:40, :40], psf=psf)
+    yield row(
+        "`deconvolve`, 512 x 512",
+        "30 steps of Richardson-Lucy",
+        lambda: sd.deconvolve(blurred, psf=psf),
+        lambda: restoration.richardson_lucy(blurred, psf, 30),
+    )
+    photo, gaps = photo[::2, ::2], rng.random((256, 256)) > 0.05
+    sparse = np.where(gaps, np.nan, photo)
+    for order in (1, 2):
+        sd.denoise(sparse[:60, :60], order=order)
+        yield row(
+            f"`denoise`, 256 x 256, 5% known, order {order}",
+            "Biharmonic inpainting",
+            lambda order=order: sd.denoise(sparse, order=order),
+            lambda: restoration.inpaint_biharmonic(photo, gaps),
+        )
+
+
+def many_pieces(rng):
+    short, long = (
+        rng.normal(ndimage.convolve(np.repeat(rng.uniform(0, 3, k), 100), bell(4)), 0.01)
+        for k in (10, 100)
+    )
+    yield row(
+        "`pptsvd`, 10,000 samples in 100 pieces",
+        "A tenth of both",
+        lambda: sd.pptsvd(long, psf=bell(4)),
+        lambda: sd.pptsvd(short, psf=bell(4)),
+    )
+
+
+def short_rows(rng):
+    rows = rng.normal(make_doppler(100)[1], 0.1, (500, 100))
+    plain = sd.L1GradientFitDenoiser(beta=0.5).fit(rows[:2])
+    for name, model in {
+        "Huber's loss": sd.L1GradientFitDenoiser(beta=0.5, loss="huber"),
+        "a quantile": sd.L1GradientFitDenoiser(beta=2, loss="quantile"),
+        "a shape": sd.L1GradientFitDenoiser(beta=0.5, constraint="increasing"),
+        "`L1Deconvolver`": sd.L1Deconvolver(psf=bell(1), beta=0.1),
+    }.items():
+        yield row(
+            f"500 rows of 100, {name}",
+            "The plain denoiser",
+            lambda fitted=model.fit(rows[:2]): fitted.transform(rows),  # noqa: B008
+            lambda: plain.transform(rows),
+        )
+
+
+def additive(n_rows, n_features, rng):
+    X = rng.random((n_rows, n_features))
+    return X, rng.normal(np.sin(6 * X[:, 0]) + np.abs(X[:, 1] - 0.5), 0.3)
+
+
+def peak_memory(call):
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def regressors(rng):
+    for kind, small, large in [
+        (sd.TrendFilterRegressor, (2000, 50), (2000, 500)),
+        (sd.TrendFilterRegressor, (10**5, 5), (10**6, 5)),
+        (sd.FreeKnotRegressor, (10**5, 5), (10**6, 5)),
+    ]:
+        few, many = additive(*small, rng), additive(*large, rng)
+        kind().fit(*additive(200, 3, rng))
+        calls = [lambda data=data, kind=kind: kind().fit(*data) for data in (many, few)]
+        peak = peak_memory(calls[0])
+        memory = f"{peak / 1e6:,.0f} MB, {peak / many[0].nbytes:.0f} times `X`"
+        work = f"`{kind.__name__}`, {large[0]:,} x {large[1]}; {memory}"
+        yield row(work, f"{small[0]:,} x {small[1]}", *calls)
+
+
+def many_knots(rng):
+    views = pd.read_csv(data_dir() / "seasons/page_views.csv", parse_dates=["ds"])
+    X = np.c_[(views.ds - views.ds[0]).dt.days, views.ds.dt.dayofyear]
+    yield row(
+        "`TrendFilterRegressor(1.5e-4)`, two features of the page views",
+        "cvxpy",
+        lambda: sd.TrendFilterRegressor(1.5e-4).fit(X, views.y),
+        lambda: sd.TrendFilterRegressor(1.5e-4, solver="cvxpy").fit(X, views.y),
+    )
+
+
+def run():
+    warnings.simplefilter("ignore")
+    parts = images, many_pieces, short_rows, regressors, many_knots
+    rows = [each for part in parts for each in part(np.random.default_rng(0))]
+    return f"""## Where a call is slowest
+
+{table(["Call", "Time", "Beside", "Time over that"], rows)}
+
+{machine("scikit-image", "cvxpy")}"""
