@@ -17,9 +17,10 @@ autodoc_typehints = "none"
 autodoc_default_options = {
     "members": True,
     "special-members": "__call__",
-    "inherited-members": "BaseEstimator,RegressorMixin",
+    "inherited-members": "BaseEstimator,ClassifierMixin,RegressorMixin",
     # scikit-learn's manual has these.
-    "exclude-members": "get_metadata_routing, set_fit_request, set_output, set_score_request",
+    "exclude-members": "get_metadata_routing, set_fit_request, set_output, set_score_request, "
+    "set_predict_request",
 }
 numpydoc_show_class_members = False
 sphinx_gallery_conf = {

@@ -1,33 +1,51 @@
 """
-The baseline of a spectrum
-==========================
+Spectra, from raw data to a tuned model
+=======================================
 
-The power spectrum of weekly CO2 at Mauna Loa, measured by Keeling and Whorf, has lines at the
-harmonics of the year, on a falling continuum. Least squares is drawn up by the lines. A low
-quantile passes under them, and the continuum is known to fall.
+Made spectra of mixtures, each on its own fluorescent background. A Pipeline removes the baseline,
+denoises, and predicts the share of one compound. A grid search tunes the steps on that prediction.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.signal import welch
-from statsmodels.datasets import co2
+from sklearn.cross_decomposition import PLSRegression
+from sklearn.model_selection import GridSearchCV, cross_val_predict
+from sklearn.pipeline import Pipeline
 
-from skdiffreg import denoise
+from skdiffreg import BaselineCorrector, L1GradientFitDenoiser
 
-weekly = denoise(co2.load_pandas().data["co2"], beta=0).values  # beta=0 only fills the gaps.
-frequency, power = welch(weekly, fs=365.25 / 7, nperseg=520, detrend="linear")
-shown = (frequency > 0.3) & (frequency < 9)
-frequency, decibels = frequency[shown], 10 * np.log10(power[shown])
+rng, shift = np.random.default_rng(0), np.linspace(1800, 400, 500)
 
-squares = denoise(decibels, beta=100)
-baseline = denoise(decibels, beta=3, loss="quantile", quantile=0.2, constraint="decreasing")
 
-_, (top, bottom) = plt.subplots(2, sharex=True, figsize=(8, 6), layout="constrained")
-top.plot(frequency, decibels, color="0.5", label="Spectrum")
-top.plot(frequency, squares.values, "--", label="Least squares")
-top.plot(frequency, baseline.values, label='loss="quantile", quantile=0.2')
-top.set(title="A low quantile ignores the lines", ylabel="Power (dB)")
-top.legend()
-bottom.fill_between(frequency, decibels - baseline.values, color="C1")
-bottom.set(xlabel="Cycles per year", ylabel="Above the baseline (dB)")
+def bells(centres, widths):
+    return np.exp(-(((shift - np.c_[centres]) / np.c_[widths]) ** 2))
+
+
+compounds = [
+    bells([620, 1005, 1600], [12, 9, 14]).sum(0),
+    bells([880, 1030, 1450], [15] * 3).sum(0),
+]
+amounts = rng.random((40, 2))
+backgrounds = rng.uniform(2, 8, (40, 1)) * bells(*rng.uniform([500, 400], [1700, 900], (40, 2)).T)
+X, y = rng.normal(amounts @ compounds + backgrounds, 0.05), amounts[:, 0]
+
+steps = [
+    ("baseline", BaselineCorrector(positions=shift)),
+    ("denoise", L1GradientFitDenoiser()),
+    ("model", PLSRegression(2, scale=False)),
+]
+grid = {"baseline__width": ["auto", 300], "denoise__order": [2, 3]}
+best = GridSearchCV(Pipeline(steps), grid, cv=3).fit(X, y).best_estimator_
+
+_, (raw, clean, fit) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+raw.plot(shift, X[:6].T, linewidth=0.7)
+raw.set(title="Raw", xlabel="Raman shift (1/cm)")
+clean.plot(shift, best[:-1].transform(X[:6]).T, linewidth=0.7)
+clean.set(title="Corrected and denoised", xlabel="Raman shift (1/cm)")
+alone = GridSearchCV(PLSRegression(scale=False), {"n_components": range(2, 12)})
+for name, model in {"PLS alone": alone, "Pipeline": best}.items():
+    predicted = cross_val_predict(model, X, y, cv=3)
+    fit.scatter(y, predicted, s=12, label=f"{name}: error {np.std(predicted - y):.3f}")
+fit.set(title="Cross-validated", xlabel="True share", ylabel="Predicted")
+fit.legend()
 plt.show()

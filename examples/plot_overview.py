@@ -22,8 +22,9 @@ _, axes = plt.subplot_mosaic(
 
 economy = macrodata.load_pandas().data[1:]
 years, inflation = economy["year"] + (economy["quarter"] - 1) / 4, economy["infl"]
-FitDisplay.from_result(inflation, denoise(inflation), positions=years, ax=axes["trend"])
-axes["trend"].set(title="denoise(inflation)", xlabel=None, ylabel="% a year")
+trend = denoise(inflation)
+FitDisplay(inflation, trend.values, positions=years, band=trend.band()).plot(axes["trend"])
+axes["trend"].set(title="denoise(inflation), with its band", xlabel=None, ylabel="% a year")
 axes["trend"].get_legend().remove()
 
 river = nile.load_pandas().data

@@ -39,7 +39,7 @@ from skdiffreg.denoising import (
 from skdiffreg.regression import FreeKnotRegressor, TrendFilterClassifier, TrendFilterRegressor
 from skdiffreg.segmentation import Segmenter, SegmentResult, segment
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PPTSVD",

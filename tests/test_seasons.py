@@ -178,3 +178,9 @@ def test_the_search_is_exact_for_each_cost(loss):
 def test_regular_bursts_are_not_dropped_in_silence(data_dir):
     with pytest.warns(UserWarning, match="cycle|outliers"):
         sd.segment(series(data_dir, "metrics/cpu_utilization_asg"))
+
+
+def test_regular_teeth_are_changes_and_no_season():
+    teeth = np.repeat([0, 2.5] * 7, 10)
+    found = [sd.segment(np.random.default_rng(seed).normal(teeth)).knots for seed in range(60)]
+    assert sum(len(knots) >= 11 for knots in found) >= 44

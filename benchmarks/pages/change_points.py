@@ -62,14 +62,12 @@ def peers():
         found["ruptures `Binseg`"] = partial(search, ruptures.Binseg)
     if skchange:
         found["skchange `PELT`"] = partial(detect, skchange.PELT)
-        found["skchange seeded"] = partial(detect, skchange.SeededBinarySegmentation)
     return found
 
 
 def ours():
     return {
         "`segment`": lambda data: segment(data).knots,
-        '`noise="white"`': lambda data: segment(data, noise="white").knots,
     }
 
 
@@ -100,28 +98,19 @@ def annotated():
         [key, f"{s[:, 0].mean():.3f}", f"{s[:, 1].mean():.3f}", f"{np.median(s[:, 2]):g}"]
         for key, s in found.items()
     ]
-    best_peer = np.max([found[key] for key in [*peers(), "Never a change"]], axis=0)
-    each = [
-        [f"`{name}`", f"{own[2]:.0f}", *(f"{x:.2f}" for x in (own[0], peer[0], own[1], peer[1]))]
-        for name, own, peer in zip(series, found["`segment`"], best_peer, strict=True)
-    ]
-    return (
-        len(series),
-        table(["Method", "Cover", "F1", "Median changes"], means),
-        table(["Series", "Changes", "Cover", "Best other", "F1", "Best other"], each),
-    )
+    return len(series), table(["Method", "Cover", "F1", "Median changes"], means)
 
 
-def noise(rng, n, memory=0.0):
+def noise(rng, n, correlation=0.0):
     """Return AR(1) noise of variance 1."""
-    return lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=n + 200))[200:]
+    return lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], rng.normal(size=n + 200))[200:]
 
 
-def steps(rng, low, high, memory=0.0, channels=()):
+def steps(rng, low, high, correlation=0.0, channels=()):
     """Return 1,000 samples with 8 steps at least 30 apart, and their knots."""
     lengths = 30 + rng.multinomial(730, rng.dirichlet(np.ones(9)))
     jumps = rng.uniform(low, high, (9, *channels)) * rng.choice([-1, 1], (9, *channels))
-    errors = rng.normal(size=(1000, *channels)) if channels else noise(rng, 1000, memory)
+    errors = rng.normal(size=(1000, *channels)) if channels else noise(rng, 1000, correlation)
     return np.repeat(jumps.cumsum(axis=0), lengths, axis=0) + errors, lengths.cumsum()[:-1]
 
 
@@ -147,12 +136,12 @@ def counts(rng):
 
 KNOWN = {
     "Steps of 2 to 4, white noise": partial(steps, low=2, high=4),
-    "Steps of 2 to 4, AR(0.5)": partial(steps, low=2, high=4, memory=0.5),
+    "Steps of 2 to 4, AR(0.5)": partial(steps, low=2, high=4, correlation=0.5),
     "Steps of 2 to 4, 5% spikes of 5 to 20": spiked,
-    "Steps of 3 to 5, AR(0.9)": partial(steps, low=3, high=5, memory=0.9),
+    "Steps of 3 to 5, AR(0.9)": partial(steps, low=3, high=5, correlation=0.9),
     "Steps of 3 to 5 on a trend": jumps_on_trend,
     "Steps of 0.8 to 1.5, white noise": partial(steps, low=0.8, high=1.5),
-    "Steps of 1 to 2, AR(0.5)": partial(steps, low=1, high=2, memory=0.5),
+    "Steps of 1 to 2, AR(0.5)": partial(steps, low=1, high=2, correlation=0.5),
     "Steps of 0.3 to 0.6 in 10 channels": partial(steps, low=0.3, high=0.6, channels=(10,)),
     "Teeth of 2.5, 10 samples long": partial(regular, levels=[0, 2.5] * 7, length=10),
     "Stairs of 3.3, 10 samples long": partial(regular, levels=3.3 * np.arange(15), length=10),
@@ -161,9 +150,9 @@ KNOWN = {
 UNCHANGED = {
     "White noise, 1,000 samples": partial(noise, n=1000),
     "White noise, 20 samples": partial(noise, n=20),
-    "AR(0.9), 1,000 samples": partial(noise, n=1000, memory=0.9),
-    "AR(0.9), 300 samples": partial(noise, n=300, memory=0.9),
-    "AR(0.9), 100 samples": partial(noise, n=100, memory=0.9),
+    "AR(0.9), 1,000 samples": partial(noise, n=1000, correlation=0.9),
+    "AR(0.9), 300 samples": partial(noise, n=300, correlation=0.9),
+    "AR(0.9), 100 samples": partial(noise, n=100, correlation=0.9),
     "Random walk, 500 samples": lambda rng: noise(rng, 500).cumsum(),
     "Sine of height 5 and period 50, 300 samples": lambda rng: (
         5 * np.sin(np.arange(300) * np.pi / 25) + noise(rng, 300)
@@ -172,72 +161,70 @@ UNCHANGED = {
 
 
 def draws(make, count=DRAWS):
-    return [make(np.random.default_rng([2025, seed])) for seed in range(count)]
+    return [make(np.random.default_rng([2027, seed])) for seed in range(count)]
 
 
-def synthetic(cases, measure):
-    methods, rows = ours() | peers(), []
-    for name, make in cases.items():
-        drawn = draws(make)
-        means = [np.mean([measure(method, draw) for draw in drawn]) for method in methods.values()]
-        rows.append([name, *(f"{mean:.2f}" for mean in means)])
-    return table(["Signal", *methods], rows)
+def coverage(make):
+    covered = []
+    for data, knots in draws(make, 4 * DRAWS):
+        result = segment(data)
+        for knot, (first, last) in zip(result.knots, result.intervals, strict=True):
+            covered.append(first <= knots[np.abs(knots - knot).argmin()] <= last)
+    return f"{np.mean(covered):.0%}"
 
 
-def coverage():
-    rows = []
-    for name, make in KNOWN.items():
-        covered, widths = [], []
-        for data, knots in draws(make, 4 * DRAWS):
-            result = segment(data)
-            for knot, (first, last) in zip(result.knots, result.intervals, strict=True):
-                covered.append(first <= knots[np.abs(knots - knot).argmin()] <= last)
-                widths.append(last - first + 1)
-        rows.append([name, f"{np.mean(covered):.1%}", f"{np.median(widths):g}"])
-    return table(["Signal", "Coverage", "Median width (samples)"], rows)
+def means_of(make, measure):
+    methods, drawn = ours() | peers(), draws(make)
+    return [f"{np.mean([measure(m, draw) for draw in drawn]):.2f}" for m in methods.values()]
+
+
+def accuracy_of(method, draw):
+    return f1([set(draw[1])], list(method(draw[0])))
+
+
+def known():
+    rows = [[name, *means_of(make, accuracy_of), coverage(make)] for name, make in KNOWN.items()]
+    return table(["Signal", *ours(), *peers(), "Coverage"], rows)
+
+
+def unchanged():
+    rows = [
+        [name, *means_of(make, lambda method, data: len(method(data)))]
+        for name, make in UNCHANGED.items()
+    ]
+    return table(["Signal", *ours(), *peers()], rows)
 
 
 def run():
-    count, means, each = annotated()
-    return f"""# The quality of change points
+    count, means = annotated()
+    return f"""## Change points
 
 Every method has its defaults. ruptures has no default penalty, so it gets Schwarz's,
-`(channels + 2) log(n)`; its `KernelCPD` is then PELT with the squared error. "skchange seeded" is
-`SeededBinarySegmentation`.
+`(channels + 2) log(n)`; its `KernelCPD` is then PELT with the squared error.
 
-## Changes that people marked
+### Known changes
 
-{count} series of the Turing Change Point Dataset. Five of the dataset's human annotators marked
-each one; van den Burg and Williams collected the marks and defined the scores ("An Evaluation of
-Change Point Detection Algorithms", 2020). Cover is the overlap of the pieces, and F1 allows a miss
-of {MARGIN} samples. The peers get each series standardised, with its gaps interpolated. The default
-rule was developed on these series, so expect lower scores on others.
-
-{means}
-
-For each series, `segment` beside the best of the peers and of "never a change":
-
-{each}
-
-## Known changes
-
-Mean F1 over {DRAWS} draws, with a margin of {MARGIN} samples. The steps are 8 in 1,000 samples.
+Mean F1 over {DRAWS} fresh draws, with a margin of {MARGIN} samples. There are 8 steps in 1,000.
 Except in the counts the noise has variance 1, which the peers assume and `segment` is not told.
+The coverage is that of `segment`'s 95% intervals, with a false change as a miss.
 
-{synthetic(KNOWN, lambda method, draw: f1([set(draw[1])], list(method(draw[0]))))}
+{known()}
 
-## No changes
+### No changes
 
 The mean number of changes that are reported, over {DRAWS} draws.
 
-{synthetic(UNCHANGED, lambda method, data: len(method(data)))}
+{unchanged()}
 
-## Intervals
+### Changes that people marked
 
-The share of the default call's 95% intervals that hold the nearest true change, over
-{4 * DRAWS} draws. A false change counts as a miss. An interval holds whole samples, so clear
-changes get more than 95%.
+{count} series of the Turing Change Point Dataset. Five of the dataset's human annotators marked
+each one; van den Burg and Williams collected the marks and defined the scores ("An Evaluation of
+Change Point Detection Algorithms", 2020). Cover is the overlap of the pieces. The peers get each
+series standardised, with its gaps interpolated. **The default rule was developed on these series.**
+On 13 others of the dataset, version 0.2.0 had cover 0.63 and F1 0.76, level with `Binseg`'s 0.64
+and 0.75.
 
-{coverage()}
+{means}
 
 {machine("ruptures", "skchange")}"""

@@ -89,25 +89,25 @@ def growth():
 
 
 def run():
-    return f"""# The speed of change points
+    return f"""## Change points
 
 All on one thread. The time of `segment` includes its fit, intervals and table; the peers return
 only the changes.
 
-## A given penalty
+### A given penalty
 
 Levels in noise of variance 1 at a penalty of `2 log(n)`, beside skchange's `FPOP`.
 
 {with_penalty()}
 
-## A given count
+### A given count
 
 {COUNT_SIZE:,} samples with 10 steps, beside ruptures' compiled `KernelCPD`, whose time is
 quadratic.
 
 {with_count()}
 
-## Growth
+### Growth
 
 The default call, unless options are named. A dagger marks `exact=False`. Memory is the peak at
 {GROWTH_SIZES[1]:,} samples, over the size of the data.

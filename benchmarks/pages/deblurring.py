@@ -205,31 +205,31 @@ def beside_pptsvd():
 
 
 def run():
-    return f"""# Accuracy of deconvolution with a penalty
+    return f"""## Deconvolution with a penalty
 
 All arguments are at their defaults unless they are named. "Best" is chosen with the truth at hand.
 
-## Camera shake
+### Camera shake
 
 PSNR in dB, {BORDER} pixels in from the border, on photographs by Levin, Weiss, Durand and Freeman
 with their measured kernels.
 
 {camera_shake()}
 
-## Six standard blurs
+### Six standard blurs
 
 Gain in dB on the cameraman of Set12, blurred periodically, on grey levels from 0 to 255.
 
 {six_blurs()}
 
-## Other photographs
+### Other photographs
 
 In dB, on cuts of 128 x 128 from the other 11 photographs of Set12, under a Gaussian, a disc, a
 streak or a shake. The noise is 1, 3 or 8 grey levels, and 0.7 where the `psf` is wrong.
 
 {other_photographs()}
 
-## Counts
+### Counts
 
 PSNR in dB with 60 photons at the peak, under a Gaussian blur of deviation 1.5. scikit-image's
 Richardson-Lucy gets a reflected margin, and is stopped at its best step.
@@ -238,11 +238,11 @@ Richardson-Lucy gets a reflected margin, and is stopped at its best step.
 
 {decay()}
 
-## A volume
+### A volume
 
 {volume()}
 
-## Beside PP-TSVD
+### Beside PP-TSVD
 
 The median error, relative to the deviation of the truth, under a Gaussian blur. The noise is
 relative to that of the blurred data. Both methods are told the order and the boundary.

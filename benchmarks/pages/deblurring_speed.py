@@ -192,27 +192,27 @@ def memory():
 
 
 def run():
-    return f"""# Speed of deconvolution with a penalty
+    return f"""## Deconvolution with a penalty
 
 {machine("pylops", "cvxpy", "clarabel")} One thread.
 
-## Beside PyLops
+### Beside PyLops
 
 Total variation on a photograph of {SIDE} x {SIDE} under a Gaussian blur, with zeros beyond the
 border, as PyLops has it. Split Bregman takes {LSQR_STEPS} steps of LSQR in each of its own.
 
 {beside_pylops()}
 
-## Beside cvxpy
+### Beside cvxpy
 
 {SAMPLES:,} samples of steps under a Gaussian blur, with Clarabel at its default tolerance.
 
 {beside_cvxpy()}
 
-## The automatic choice
+### The automatic choice
 
 {automatic()}
 
-## Memory
+### Memory
 
 {memory()}"""

@@ -1,4 +1,6 @@
-"""Image denoising: Table 1, what alpha buys, and how good and how dear "auto" is."""
+"""Image denoising: Table 1, what alpha buys, and how good "auto" is."""
+
+import itertools
 
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
@@ -6,12 +8,7 @@ from skimage.io import imread
 
 from benchmarks.report import data_dir, table
 from skdiffreg import denoise, inf_convolution
-from skdiffreg._core.input.images import check_image_axes
-from skdiffreg._core.running.parallel import Run
 from skdiffreg.datasets import make_ramps_and_edges
-from skdiffreg.denoising._images.layout import Layout
-from skdiffreg.denoising._images.problem import ImageProblem
-from skdiffreg.denoising._images.selection import BetaSearch
 from skdiffreg.metrics import psnr, snr
 
 ALPHAS = (0, 0.3, 1.2, 5)
@@ -67,39 +64,18 @@ def alpha_table(photographs):
     return table(["Images", "Order", *(f"alpha {alpha}" for alpha in ALPHAS)], rows)
 
 
-def search_sweeps(noisy, order, noise_std):
-    """Repeat the search behind "auto", to count the sweeps of all its solves."""
-    search = BetaSearch(
-        [
-            ImageProblem.of(
-                noisy, None, Layout.of(noisy.shape, check_image_axes(noisy.shape, None, None))
-            )
-        ],
-        0.0,
-        noise_std,
-        Run(),
-    )
-    search.choose({order: None})
-    return search.n_iter + search.risks[0].n_iter
-
-
 def auto_table(photographs):
     rows = []
-    for order in (1, 2):
-        for noise_std in (15, 25, 50):
-            found = []
-            for seed, clean in enumerate(photographs):
-                noisy = add_noise(clean, noise_std, seed)
-                auto = denoise(noisy, order=order)
-                score = quality(clean, auto)
-                loss = hindsight(clean, noisy, auto.beta, order=order) - score
-                cost = 1 + search_sweeps(noisy, order, auto.noise_std) / auto.n_iter
-                found.append((auto.noise_std, score, loss, cost))
-            (noise, score, loss, cost), worst = np.mean(found, axis=0), np.max(found, axis=0)
-            losses, costs = f"{loss:.3f} ({worst[2]:.3f})", f"{cost:.1f} ({worst[3]:.1f})"
-            rows.append((order, noise_std, f"{noise:.1f}", f"{score:.2f}", losses, costs))
-    header = ["Order", "Noise", "Estimate", "PSNR (dB)", "Loss (worst), dB", "Cost (worst)"]
-    return table(header, rows)
+    for order, noise_std in itertools.product((1, 2), (15, 50)):
+        scores, losses = [], []
+        for seed, clean in enumerate(photographs):
+            noisy = add_noise(clean, noise_std, seed)
+            auto = denoise(noisy, order=order)
+            scores.append(quality(clean, auto))
+            losses.append(hindsight(clean, noisy, auto.beta, order=order) - scores[-1])
+        figures = np.mean(scores), np.mean(losses), np.max(losses)
+        rows.append((order, noise_std, *(f"{figure:.2f}" for figure in figures)))
+    return table(["Order", "Noise", "PSNR (dB)", "Loss to the best `beta`", "Worst loss"], rows)
 
 
 def inf_row(name, clean):
@@ -128,12 +104,12 @@ def inf_table(photographs):
 
 def run():
     photographs = [imread(path).astype(float) for path in sorted(data_dir().glob("set12/*.png"))]
-    return f"""# Image denoising: accuracy
+    return f"""## Denoising
 
 Grey values run from 0 to 255, and the noise is white, Gaussian, seeded and not clipped. The
 photographs are Set12, as collected by Zhang and others.
 
-## The paper's Table 1
+### The paper's Table 1
 
 The paper's image is not available, so this is `make_ramps_and_edges`: 256 x 256, with noise 20.
 The parameters are the paper's, and are not tuned. Only the pattern of the two SNR columns can be
@@ -141,23 +117,20 @@ compared.
 
 {table_1()}
 
-## What alpha buys
+### What alpha buys
 
 PSNR in dB at noise 20, each entry at its best beta in hindsight. The photographs are the first
 three of Set12.
 
 {alpha_table(photographs)}
 
-## `beta="auto"`
+### `beta="auto"`
 
-Means over the twelve photographs, with the noise estimated. The loss is the PSNR given up against
-the best beta in hindsight. The cost is the number of sweeps of the search, its probes and the final
-solve, over that of one cold solve at the chosen beta; it leaves out the checks of the gap and the
-sums of the criterion.
+Means over the twelve photographs, with the noise estimated.
 
 {auto_table(photographs)}
 
-## Inf-convolution with both betas `"auto"`
+### Inf-convolution with both betas `"auto"`
 
 PSNR in dB at noise 20. "Best found" is a Nelder-Mead search of 25 solves against the clean image,
 started from the automatic choice.

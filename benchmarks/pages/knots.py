@@ -161,16 +161,16 @@ def gasoline() -> str:
 
 def run() -> str:
     signals = short_signals()
-    return f"""# The quality of knots
+    return f"""## Knots
 
-## Rows of a photograph
+### Rows of a photograph
 
 Mean PSNR in dB with 13 knots, on `skimage.data.camera()[100:500:50, ::2] / 255`. A free spline
 has `order` more coefficients than the others.
 
 {photograph()}
 
-## Against exhaustive search
+### Against exhaustive search
 
 The default search against the best of all sets of 2, 3 and 4 knots, on {len(signals)} real signals
 thinned to at most 50 samples: the titanium heat data, the S&P 500, four series of the Turing
@@ -178,7 +178,7 @@ Change Point Dataset, GunPoint traces, and rows of the photograph.
 
 {exhaustive(signals)}
 
-## Counting knots
+### Counting knots
 
 How often `n_knots="auto"` finds the true number with `boundary="free"`, over {len(SEEDS)} draws of
 `make_spline`, whose values run from 0 to 1. A knot that does not stand out from the noise is
@@ -186,14 +186,14 @@ missed, which happens first with many cubic pieces.
 
 {counting()}
 
-## Ties and noise with memory
+### Ties and correlated noise
 
 The same share, with the median number of knots in brackets. The AR(1) noise has innovations of
 deviation 1.
 
 {other_noise()}
 
-## Codes as features
+### Codes as features
 
 Ridge regression of the octane number on 60 near-infrared spectra of gasoline (Kalivas, 1997), in
 five folds repeated four times. The knots and the ridge penalty are learned inside each fold.

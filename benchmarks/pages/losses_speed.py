@@ -52,7 +52,7 @@ def run():
     longer = cases(LONGER * SAMPLES)
     rows = [compare(name, case, longer[name]) for name, case in cases(SAMPLES).items()]
     header = ["Case", "Knots", "Steps", "Time", f"{LONGER} times the samples", "cvxpy", "Speed-up"]
-    return f"""# Speed of losses, shapes and bounds
+    return f"""## Losses, shapes and bounds
 
 `denoise` of {SAMPLES:,} samples at order 2, beside `solver="cvxpy"`, which is Clarabel. Both
 aim at a relative gap of 1e-10 or less. The last column is cvxpy's objective above the fast

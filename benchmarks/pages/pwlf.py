@@ -29,7 +29,7 @@ def run():
     rows = [line("`green_omp`, 13 knots", *ours), ["pwlf `fit`, 12 segments", "missing", "", ""]]
     if pwlf:
         rows[1] = line(rows[1][0], *best_time(lambda: [global_search(row) for row in X]))
-    return f"""# Knots beside pwlf
+    return f"""## Knots beside pwlf
 
 The eight rows `skimage.data.camera()[100:500:50, ::2] / 255`, of 256 samples each, on one
 thread.

@@ -1,18 +1,16 @@
 """The regressors beside pyGAM and scikit-learn's splines. Give pyGAM an environment of its own."""
 
-import tracemalloc
-
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.datasets import load_diabetes, make_friedman1
+from sklearn.datasets import load_diabetes
 from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
 
 from benchmarks.report import data_dir, table
-from benchmarks.timing import best_time, duration, machine, optional, times
+from benchmarks.timing import duration, machine, optional
 from skdiffreg import FreeKnotRegressor, TrendFilterRegressor
 
 pygam = optional("pygam")
@@ -64,24 +62,6 @@ def comparison():
     return table(["Model", *sizes, "Mean"], rows)
 
 
-def growth():
-    rows = []
-    for model in (TrendFilterRegressor(), FreeKnotRegressor()):
-        before = None
-        for n in (10_000, 100_000):
-            X, y = make_friedman1(n, noise=1, random_state=0)
-            seconds, _ = best_time(lambda X=X, y=y, model=model: model.fit(X, y), budget=3)
-            tracemalloc.start()
-            model.fit(X, y)
-            added = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            grew = [times(seconds / before[0]), times(added / before[1])] if before else ["", ""]
-            knots, before = sum(map(len, model.knots_)), (seconds, added)
-            name = f"`{type(model).__name__}`"
-            rows.append([name, f"{n:,}", knots, duration(seconds), f"{added / 1e6:.0f} MB", *grew])
-    return table(["Model", "Rows", "Knots", "Time", "Memory", "Time grew", "Memory grew"], rows)
-
-
 def motorcycle():
     data, rows = pd.read_csv(data_dir() / "mcycle.csv"), []
     for model, grid in [
@@ -114,30 +94,22 @@ def coverage():
 
 
 def run():
-    return f"""# The regressors
-
-## Tables
+    return f"""## Numeric tables
 
 Mean R² over five folds and {SHUFFLES} shuffles, with that of the first shuffle alone in brackets,
 and the median time of one fit on one thread. All have their default arguments. The first table is
-scikit-learn's; the others are from James, Witten, Hastie, Tibshirani and Taylor. The price of a
-degree of freedom in `beta="auto"` was chosen on three of these and on four synthetic tables.
+scikit-learn's; the others are from James, Witten, Hastie, Tibshirani and Taylor.
+They were in view while the rules were developed.
 
 {comparison()}
 
-## Growth
-
-`make_friedman1`, with ten features and default arguments. Memory is the most that a fit allocates.
-
-{growth()}
-
-## One feature
+### One feature
 
 A grid search with five shuffled folds on Silverman's motorcycle data.
 
 {motorcycle()}
 
-## Intervals of knots
+### Intervals of knots
 
 How often the 95% intervals of `FreeKnotRegressor` hold the true knot, in {DRAWS} draws of noise 0.4
 on a feature from 0 to 10.

@@ -1,4 +1,4 @@
-"""Growth with size, threads, the cost of choosing parameters, and Ctrl-C."""
+"""Growth with size, threads, and Ctrl-C."""
 
 import contextlib
 import hashlib
@@ -9,11 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
-import skimage.data
 
 import skdiffreg as sd
 from benchmarks.report import table
-from benchmarks.timing import best_time, duration, in_new_process, machine, times, warm_time
+from benchmarks.timing import best_time, duration, in_new_process, machine, times
 from skdiffreg.datasets import make_doppler, make_ramps_and_edges
 from skdiffreg.operators import gaussian_blur
 
@@ -52,7 +51,6 @@ GROWING = [
     ("`green_omp`, order 4, 30 knots", "signal", "sd.green_omp(f, 30, order=4)", SAMPLES[:2]),
     ("Image, order 1, beta 20", "image", "sd.denoise(f, beta=20, order=1)", SIDES),
     ("Image, order 2, alpha 1.2, beta 20", "image", "sd.denoise(f, alpha=1.2, beta=20)", SIDES),
-    ("Image, every default", "image", "sd.denoise(f)", (2048,)),
     (
         "`pptsvd` of an image, k = pixels / 10",
         "image",
@@ -121,50 +119,6 @@ def threads():
     return table(["`transform`", "One thread", "`n_jobs=2`", "Ratio", "Same bits"], lines)
 
 
-def denoising_cases():
-    photograph = skimage.data.camera()[::2, ::2] + np.random.default_rng(0).normal(
-        0, 25, (256, 256)
-    )
-    for n in (1000, 100_000):
-        for order in (1, 2, 3):
-            yield f"{n:,} samples, order {order}", make_doppler(n, random_state=0)[0], order
-    for order in (1, 2):
-        yield f"256 x 256, order {order}", photograph, order
-
-
-def choosing():
-    rows = []
-
-    def add(work, auto, cold, path, calls):
-        auto, cold, path, calls = (
-            warm_time(call, budget=1)[0] for call in (auto, cold, path, calls)
-        )
-        rows.append(
-            [work, duration(auto), f"{auto / cold:.1f}", duration(path), times(calls / path)]
-        )
-
-    for work, f, order in denoising_cases():
-        beta, betas = sd.denoise(f, order=order).beta, sd.denoise_path(f, order=order).betas
-        add(
-            work,
-            lambda f=f, m=order: sd.denoise(f, order=m),
-            lambda f=f, m=order, beta=beta: sd.denoise(f, order=m, beta=beta),
-            lambda f=f, m=order, betas=betas: sd.denoise_path(f, order=m, betas=betas),
-            lambda f=f, m=order, betas=betas: [sd.denoise(f, order=m, beta=beta) for beta in betas],
-        )
-    A, ks = gaussian_blur(300, 4, 16), range(10, 60)
-    b = A @ np.repeat([0, 2, 1, 3, 0, 1], 50) + np.random.default_rng(0).normal(0, 0.01, 300)
-    k = sd.pptsvd(b, A).k
-    add(
-        "PP-TSVD, 300 samples",
-        lambda: sd.pptsvd(b, A),
-        lambda: sd.pptsvd(b, A, k),
-        lambda: sd.pptsvd_path(b, A, ks=ks),
-        lambda: [sd.pptsvd(b, A, k) for k in ks],
-    )
-    return table(["Work", '`"auto"`', "In cold solves", "Path of 50", "Gain over 50 calls"], rows)
-
-
 def interruptions():
     """Time the longest wait of a signal handler, which is how Python hears Ctrl-C."""
     rng, rows = np.random.default_rng(0), []
@@ -207,26 +161,20 @@ def interruptions():
 def run():
     warnings.filterwarnings("ignore", ".*end of the searched range")
     threaded = threads()
-    return f"""# Growth and threads
+    return f"""## Growth and threads
 
-## Growth
+### Growth
 
 Each size is ten times the one before. "Memory added" is the most that the call has allocated, by
 `tracemalloc`; the process's peak is resident memory, with the data and the libraries.
 
 {growth()}
 
-## Threads
+### Threads
 
 {threaded}
 
-## Choosing parameters
-
-The cost of `"auto"` counts its own final solve, and is in solves at the value that it chose.
-
-{choosing()}
-
-## Ctrl-C
+### Ctrl-C
 
 The longest time for which a solve does not hear a signal, in its first 8 seconds.
 

@@ -265,7 +265,7 @@ GROUPS = [
 def run():
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
     header = ["Work", "Peer", "skdiffreg", "Peer's time", "Ratio", "Excess"]
-    return f"""# Speed beside the peers
+    return f"""## Beside the peers
 
 Each time is the shortest of up to 30 runs of the public call, input checks included, on one
 thread and after compiling. "Excess" is how far the objective lies above the best known, for

@@ -56,7 +56,7 @@ def run():
         [f"`{call}`", duration(first), f"{first / importing:.1f}", duration(later)]
         for call, (first, later) in zip(CALLS, found[:-1, :, 1], strict=True)
     ]
-    return f"""# Start-up
+    return f"""## Start-up
 
 `import skdiffreg` takes {duration(importing)}, nearly all of it in scikit-learn, SciPy and numba.
 The first call of a solver compiles it, and later processes load it from numba's cache. The signal

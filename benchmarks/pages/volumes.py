@@ -78,9 +78,9 @@ def tile_table():
 
 
 def run():
-    return f"""# Volumes and tiles: accuracy
+    return f"""## Volumes and tiles
 
-## Volumes
+### Volumes
 
 Nested ellipsoids on a ramp, in a cube of side 40, with white noise of {NOISE}. The gain is that of
 `beta="auto"` over the input, and the loss is against the best of four betas around it. The
@@ -88,7 +88,7 @@ objective is compared on 7 x 8 x 9 voxels at `tol=1e-7`, as a relative excess.
 
 {volume_table()}
 
-## Tiles
+### Tiles
 
 The RMS difference between Dask's `map_overlap` and the whole solve, in percent of the noise level.
 In brackets is the RMS of the false step across the seams. Both sides stop at the default `tol`,

@@ -55,30 +55,22 @@ def race(side):
 
 
 def memory(side):
-    noisy, rows = phantom((side,) * 3, np.float32)[0], []
-    for beta in (BETA, "auto"):
-        tracemalloc.start()
-        seconds, result = best_time(lambda beta=beta: denoise(noisy, beta=beta, order=1), most=1)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        rows.append((beta, duration(seconds), result.n_iter, f"{peak / noisy.nbytes:.1f}"))
-    return table(["beta", "Time", "Sweeps", "Peak memory over the volume's"], rows)
+    noisy = phantom((side,) * 3, np.float32)[0]
+    tracemalloc.start()
+    seconds = best_time(lambda: denoise(noisy, beta=BETA, order=1), most=1)[0]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return f"{duration(seconds)}, and {peak / noisy.nbytes:.1f} times the volume's memory"
 
 
 def run(side=128):
-    return f"""# Volumes: speed and memory
+    return f"""## Volumes
 
-## {side} x {side} x {side} voxels
-
-A noisy phantom at beta {BETA}, on one thread. Each peer gets about the fewest steps at which its
+A noisy phantom of {side}³ voxels at beta {BETA}. Each peer gets about the fewest steps at which its
 objective is as low as ours; the excess is relative to the optimum.
 
 {race(side)}
 
-## {2 * side} x {2 * side} x {2 * side} voxels in float32
-
-The peak counts all that the call allocates, with its result.
-
-{memory(2 * side)}
+In float32, {2 * side}³ voxels take {memory(2 * side)}.
 
 {machine("scikit-image", "fastprox")}"""

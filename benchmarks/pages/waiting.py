@@ -47,6 +47,17 @@ def images(rng):
         )
 
 
+def stack(rng):
+    bars = np.load(data_dir() / "microscope/bars.npz")
+    data, psf = bars["blurred"], bars["psf"] / bars["psf"].sum()
+    yield row(
+        '`deconvolve`, 32 x 64 x 64 with a `psf` as large, `boundary="periodic"`, `loss="poisson"`',
+        "30 steps of Richardson-Lucy",
+        lambda: sd.deconvolve(data, psf=psf, boundary="periodic", loss="poisson"),
+        lambda: restoration.richardson_lucy(data, psf, 30, clip=False),
+    )
+
+
 def many_pieces(rng):
     short, long = (
         rng.normal(ndimage.convolve(np.repeat(rng.uniform(0, 3, k), 100), bell(4)), 0.01)
@@ -118,7 +129,7 @@ def many_knots(rng):
 
 def run():
     warnings.simplefilter("ignore")
-    parts = images, many_pieces, short_rows, regressors, many_knots
+    parts = images, stack, many_pieces, short_rows, regressors, many_knots
     rows = [each for part in parts for each in part(np.random.default_rng(0))]
     return f"""## Where a call is slowest
 

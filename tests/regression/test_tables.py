@@ -94,7 +94,7 @@ def test_convex_steps_close_their_gap():
 @pytest.mark.parametrize("loss", ["huber", "quantile"])
 def test_robust_losses_converge_under_a_bound(loss, order, seed):
     y = np.random.default_rng(seed).normal(np.maximum(np.sin(5 * X[:, 0]) + X[:, 1], 0), 0.2)
-    model = TrendFilterRegressor(order=order, loss=loss, bounds=(0, None)).fit(X, y)
+    model = TrendFilterRegressor(order=order, loss=loss, bounds=(0, None), tol=1e-5).fit(X, y)
     assert model.dual_gap_ <= 1e-5 * model.objective_
 
 

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from skdiffreg import (
     PPTSVD,
+    BaselineCorrector,
     GreenOMP,
     InfConvolutionDenoiser,
     L1Deconvolver,
@@ -41,6 +42,10 @@ ESTIMATORS = [
     L1GradientFitDenoiser(order=1, axis=0),
     L1Deconvolver(psf=[0.2, 0.6, 0.2]),
     Segmenter(2, shared_knots=True),
+    L1GradientFitDenoiser(period=6, output="trend"),
+    L1Deconvolver(psf=[0.2, 0.6, 0.2], order=0, bounds=(0, None), background="auto"),
+    Segmenter(loss="poisson"),
+    BaselineCorrector(),
 ]
 
 if __name__ == "__main__":

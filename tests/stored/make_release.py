@@ -1,6 +1,6 @@
 """Store each estimator and result of a release: ``python -m tests.stored.make_release NAME``.
 
-Run it with that release installed. Beside each object goes what it gave then, as plain data.
+Run it with that release and the oldest NumPy. Beside each object goes what it gave then, as plain data.
 """
 
 import pickle
@@ -16,6 +16,7 @@ from tests.estimators import X
 
 DAYS = np.datetime64("2024-01-01") + np.arange(24) ** 2 // 8 + np.arange(24)
 HOURS = np.datetime64("2024-01-03T06") + 100 * np.arange(20)
+TABLE = np.array([[np.nan, *X[1, 1:]], ["a", "b", None] * 8], object).T
 BLUR = {"psf": [0.2, 0.6, 0.2]}
 
 
@@ -37,6 +38,8 @@ def estimators():
         (sd.L1GradientFitDenoiser(loss="poisson", axis=0), X.T),
         (sd.L1Deconvolver(**BLUR), X),
         (sd.Segmenter(positions=DAYS), X),
+        (sd.L1GradientFitDenoiser(period=6), X),
+        (sd.L1Deconvolver(background="auto", saturation=80, **BLUR), X),
     ]
 
 
@@ -56,6 +59,9 @@ def results():
         "tikhonov": sd.tikhonov(signal, **BLUR),
         "segment": sd.segment(signal, 2, positions=DAYS),
         "deconvolve": sd.deconvolve(signal, **BLUR),
+        "denoise_with_season": sd.denoise(signal, period=6),
+        "segment_variance": sd.segment(signal, 1, loss="variance"),
+        "baseline": sd.baseline(signal),
         "compare_solvers": sd.compare_solvers(sd.GreenOMP(3), X),
     }
 
@@ -75,8 +81,13 @@ if __name__ == "__main__":
         "regressors": [
             (fitted := kind().fit(rows, X[0]), rows, fitted.predict(rows))
             for kind in (sd.TrendFilterRegressor, sd.FreeKnotRegressor)
-            for rows in (DAYS[:, None], X[1:].T)
+            for rows in (DAYS[:, None], X[1:].T, TABLE)
         ],
+        "classifiers": [
+            (fitted := sd.TrendFilterClassifier().fit(TABLE, y), TABLE, fitted.predict_proba(TABLE))
+            for y in (X[0] > 50, X[0] // 30)
+        ],
+        "bands": {name: made[name].band() for name in ("denoise", "denoise_with_season")},
         "results": {name: (result, public_fields(result)) for name, result in made.items()},
         "evaluations": {name: (HOURS, made[name].at(HOURS)) for name in ("denoise", "segment")},
         "calls": {

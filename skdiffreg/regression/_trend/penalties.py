@@ -57,7 +57,8 @@ def _backfitting_risks(
     )
     share = problem.n_draws / len(fit)
     return [
-        share * weights @ (residuals - f.values) ** 2 + PLACE_COST * 2 * len(np.asarray(f.knots))
+        share * float(weights @ (residuals - f.values) ** 2)
+        + PLACE_COST * 2 * len(np.asarray(f.knots))
         for f in fits
     ]
 

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from skdiffreg._core.seasons.periods import KnownSamples, rough_season, settle_season
 from skdiffreg._core.seasons.waves import Season, Waves
 from skdiffreg._core.selection.advice import describe_cycle
-from skdiffreg._core.selection.criteria import schwarz_penalty
+from skdiffreg._core.selection.criteria import PLACE_COST, schwarz_penalty
 from skdiffreg._core.typing import Floats
 from skdiffreg.segmentation._partition.model import ChangeModel
 from skdiffreg.segmentation._partition.series import Series
@@ -47,8 +47,9 @@ def find_seasonal_cuts(model: ChangeModel, series: Series) -> Cuts:
         return cuts
     other, n_changes = _alternate(model, series, season, origin), len(cuts.edges) - 2
     # Teeth and zigzags are periodic too, so two changes in a cycle are free; the rest must pay.
+    # The season pays as one change does.
     n_cycles = float(np.ptp(series.x)) * series.x_scale / max(season.periods)
-    penalty = schwarz_penalty(len(series)) * (max(n_changes - 2 * n_cycles, 0) - 1)
+    penalty = schwarz_penalty(len(series)) * (max(n_changes - 2 * n_cycles, 0) - 1 - PLACE_COST)
     if len(series) * (_log_squares(other) - _log_squares(cuts)) > penalty:
         return cuts
     step = np.median(np.diff(np.unique(series.x))) * series.x_scale

@@ -126,14 +126,14 @@ def test_weights_and_gaps_inform_the_choice():
     assert rms(result.values - sharp) < min(rms(each.values - sharp) for each in others)
 
 
-@pytest.mark.filterwarnings("ignore:The data has more detail")
 def test_a_wrong_psf_counts_as_noise():
     psf = 1.0 * (((np.indices((7, 7)) - 3) ** 2).sum(axis=0) <= 7) / 21
     actual = psf * np.exp(noise(0.4, psf.shape, 1))
     sharp, data = cut_photograph(actual / actual.sum(), 96)
     data += noise(0.7, data.shape)
     assert deconvolve(data, psf=actual / actual.sum()).noise_std == pytest.approx(0.7, rel=0.15)
-    wary, naive = deconvolve(data, psf=psf), deconvolve(data, psf=psf, noise_std=0.7)
+    with pytest.warns(UserWarning, match="more detail than the psf"):
+        wary, naive = deconvolve(data, psf=psf), deconvolve(data, psf=psf, noise_std=0.7)
     assert wary.noise_std > 1.2
     assert rms(wary.values - sharp) < 0.9 * rms(naive.values - sharp)
 
