@@ -1,6 +1,7 @@
 """Imports run one way: interface, method, kernel, `_core`."""
 
 import ast
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -79,3 +80,11 @@ def test_a_class_name_has_one_meaning():
     trees = [ast.parse(file.read_text("utf-8")) for file in FILES]
     names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_oldest_versions_are_those_that_are_declared():
+    root = Path(__file__).parent.parent
+    declared = dict(re.findall(r'"([^"]+)>=([\d.]+)"', (root / "pyproject.toml").read_text()))
+    tested = dict(re.findall(r"(?m)^(\S+)==([\d.]*\d)", (root / ".ci/oldest.txt").read_text()))
+    assert {"numpy", "scipy", "scikit-learn", "numba"} <= tested.keys()
+    assert tested.items() <= declared.items()

@@ -12,6 +12,7 @@ from skimage.transform import iradon
 from sklearn.model_selection import cross_val_score
 
 import skdiffreg as sd
+from benchmarks.hindsight import blurred_signal_cases
 from benchmarks.scenes import autoregressive, bell, projector
 from tests.measures import psnr, rms
 
@@ -61,6 +62,19 @@ def test_smoothed_noise_is_not_amplified(method, rng):
     noise = ndimage.gaussian_filter1d(rng.normal(0, 0.03, 400), 1)
     data = ndimage.convolve(STEPS, HANN) + noise
     assert rms(method(data, psf=HANN).values - STEPS) < rms(data - STEPS)
+
+
+@pytest.mark.parametrize("seed", [29, 40])
+@pytest.mark.parametrize("kind", ["Detector", "Percentage"])
+def test_smooth_peaks_are_not_made_stairs_in_silence(kind, seed):
+    case = list(blurred_signal_cases(kind, seed))[3]
+    with pytest.warns(UserWarning, match="order=2"):
+        sd.deconvolve(case.data, **case.options)
+
+
+def test_a_slight_blur_does_not_hide_the_noise(rng):
+    data = rng.normal(ndimage.convolve(camera()[::2, ::2] * 1.0, bell(0.4, 2)), 8)
+    assert sd.estimate_noise(data, psf=bell(0.4, 2)).std == pytest.approx(8, rel=0.1)
 
 
 def test_a_sparse_scene_is_not_taken_for_correlated_noise(rng):

@@ -10,7 +10,7 @@ from benchmarks import hindsight, scenes
 from benchmarks.report import data_dir, table
 from skdiffreg.metrics import psnr
 
-FIRST_SEED = 1000  # The rules were developed on seeds below 100.
+FIRST_SEED = 2000  # The rules were developed on lower seeds.
 
 
 def made_noise():

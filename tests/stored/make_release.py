@@ -1,6 +1,7 @@
 """Store each estimator and result of a release: ``python -m tests.stored.make_release NAME``.
 
-Run it with that release and the oldest NumPy. Beside each object goes what it gave then, as plain data.
+Run it with that release and the oldest NumPy. Beside each object goes what it gave then, as plain
+data.
 """
 
 import pickle

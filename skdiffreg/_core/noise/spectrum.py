@@ -43,6 +43,7 @@ _FINALISTS = 4
 _BLOCK, _QUIET_SHARE = 16, 0.25
 _PLAINLY_SMOOTH = 1.7  # White noise reaches 0.9 in `looks_correlated`, and few photographs 1.2.
 _LEAST_SHARE = 0.7  # Of the contrasts' deviation. Below it, the scene was mistaken for the noise.
+_SLIGHT_BLUR = 0.05  # If so much power passes at every frequency, none shows the noise alone.
 _CORRELATION_PENALTY, _COARSE_STEP = 3, 5
 _MAX_VALUES = 2**18  # A part of this size shows a spectrum well enough.
 # A scene's power is a sum of such terms ``(L + knee) ** -decay``. The last is that of stars or
@@ -265,7 +266,7 @@ def blurred_spectrum(
     dof = np.minimum(1.5 * count * sizes, MAX_DOF)
     scenes = [gain * (laplacian + knee) ** -decay for knee, decay in _SCENES]
     deviance, (white, *_) = fit_components(observed, dof, np.transpose([gain**0, *scenes]))
-    plain = Spectrum(std * max(math.sqrt(white), _LEAST_SHARE))
+    plain = Spectrum(std if gain.min() > _SLIGHT_BLUR else std * max(white**0.5, _LEAST_SHARE))
     spare = max(len(observed) - len(_SCENES), 1)
     if kind == "white":
         return plain

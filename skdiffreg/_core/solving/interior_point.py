@@ -1,8 +1,13 @@
 """Mehrotra's predictor-corrector method, for a smooth function plus `box_terms`.
 
-A problem supplies a `NewtonSystem`: its unknowns ``u``, and the linear map ``B`` from them to the
-terms' arguments. Each step solves ``(H + B' diag(curvatures) B) du = -gradient + B' right`` twice,
-with one factorisation: first for products of 0, and then for a point on the central path.
+Each term is ``max over low <= y <= high of y x - softness y^2 / 2`` for ``x = (B u)[at] - centre``,
+with `FAR` for an infinite side. The box constrains the dual ``y``, so the slacks are dual
+variables, and their multipliers primal ones.
+
+A problem supplies a `NewtonSystem`: its unknowns ``u``, the Hessian ``H`` of its smooth part, and
+the linear map ``B``. Each step solves ``(H + B' diag(curvatures) B) du = -gradient + B' right``
+twice, with one factorisation: first for complementarity products of 0, and then for a point on the
+central path.
 """
 
 import math
@@ -58,7 +63,7 @@ def make_terms(
     softness: Floats | float = 0.0,
     share: float = 1.0,
 ) -> BoxTerms:
-    """Return terms of one kind. A side of their box may be infinite."""
+    """Return terms of one kind, whose products aim at ``share`` times the barrier parameter."""
     fields = np.empty((5, len(at)))
     for row, field in zip(fields, (centre, softness, low, high, share), strict=True):
         row[:] = field
@@ -105,8 +110,9 @@ class InteriorPoint:
         primal, dual = self.find_direction()
         if len(self.terms.at):
             length = min(primal, dual)
-            centre = (1 - length) ** 3 * self.complementarity / self._n_products
-            box_terms.set_targets(self.terms, self.state, centre, math.sqrt(length))
+            target = (1 - length) ** 3 * self.complementarity / self._n_products
+            # After a short predictor, its second-order correction is damped.
+            box_terms.set_targets(self.terms, self.state, target, math.sqrt(length))
             primal, dual = (_TO_BOUNDARY * each for each in self.find_direction())
         if not primal * dual > 0:
             return 0.0
@@ -140,5 +146,5 @@ class InteriorPoint:
                 dual[own] = edge[own] - sign * slacks[side, own]
         multipliers = sizes / slacks
         multipliers += np.maximum([x, -x], 0) * ((self.signs == 0) & (terms.softness == 0))
-        pairs, singles = np.empty((2, *slacks.shape)), np.empty((3, len(x)))
+        pairs, singles = np.empty((2, *slacks.shape)), np.empty((3, len(x)))  # Work space.
         return BoxIterate(dual, multipliers, slacks, *pairs, *singles)

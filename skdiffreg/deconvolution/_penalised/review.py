@@ -20,6 +20,7 @@ from skdiffreg.operators._penalties import make_penalties
 _SLOW_FRAME = 2**19  # With so many unknowns, most of them in a margin, a solve takes minutes.
 _CLIPPED_SHARE = 0.002
 _WORSE = 3  # By this factor a wrong boundary raises the objective, or the border's misfit.
+_LINES_BETA = 4  # Order 2 needs about so many times the beta of order 1, or it fits the noise.
 
 
 def states_boundary(model: PenalisedModel) -> bool:
@@ -90,10 +91,10 @@ def review_order(
         own, solution = problem, found
         if order == 2:
             lines = replace(
-                model, penalties=make_penalties((2,), (1.0,)), settings=Settings(tol=1e-4)
+                model, penalties=make_penalties((2,), (1.0,)), settings=Settings(tol=1e-6)
             )
             own = lines.problem(data)
-            solution = lines.solve(own, DeconvolveChoice(choice.beta), Run())
+            solution = lines.solve(own, DeconvolveChoice(_LINES_BETA * choice.beta), Run())
         assert solution.breaks is not None
         misfit = 2 * solution.proof.misfit * own.objective_unit / problem.objective_unit / variance
         return PiecewiseFit(own.restore(solution.z)[0], misfit, len(solution.breaks[-1]))

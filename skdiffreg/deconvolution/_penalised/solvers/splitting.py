@@ -1,13 +1,16 @@
 """Images and volumes: Chambolle and Pock's primal-dual method, preconditioned by the FFT.
 
-Each step moves the multipliers up, and then ``z`` down ::
+It minimises ``misfit(A z + background) + beta sum |D z|`` within bounds. ``y``, ``p`` and ``s`` are
+the multipliers of these three, and ``a``, ``r`` and ``t`` their steps. An iteration is ::
 
     y+ = prox(y + a A z),    p+ = project(p + r D z),    s+ = prox(s + t z),
     z+ = z - M^-1 (A' (2 y+ - y) + D' (2 p+ - p) + 2 s+ - s),
 
 and all go `_RELAX` times that far. It converges if ``M >= a A'A + r D'D + t I``, and is ADMM where
-they are equal. ``M`` is circulant on a periodic frame around the unknowns, so for a convolution
-the two differ only along the border and in gaps.
+they are equal. ``M`` is circulant on the frame, a padded FFT grid in which the unknowns lie at
+``place`` and the data at ``window``. So for a convolution the two differ only along the border and
+at missing data. A boundary condition may make the padding ``tied`` to the unknowns: ``extend``
+copies them out as far as ``reach``, and ``fold`` is its adjoint.
 """
 
 import copy
@@ -27,8 +30,8 @@ from skdiffreg.deconvolution._penalised.problem import Multipliers, PenalisedPro
 from skdiffreg.operators._penalties import lengths
 
 _RELAX = 1.8
-_WARM_UP = 12  # Steps with a long data step, which settle all but the margin.
-_SINGLE_BETA = 1e-6  # The multipliers of a smaller beta are lost in single precision.
+_WARM_UP = 12  # Iterations with a long data step, which settle all but the unobserved border.
+_LEAST_FLOAT32_BETA = 1e-6  # The multipliers of a smaller beta are lost in single precision.
 _LEAST_BETA = 1e-9  # The steps are those of a beta at least this large.
 
 
@@ -56,7 +59,9 @@ class Splitting:
     inverse: Floats  # The spectrum of `_RELAX / M`.
 
     def __init__(self, problem: PenalisedProblem, beta: float) -> None:
-        dtype = np.float32 if beta * problem.penalties[0].factor > _SINGLE_BETA else np.float64
+        dtype = (
+            np.float32 if beta * problem.penalties[0].factor > _LEAST_FLOAT32_BETA else np.float64
+        )
         self.problem, self.forward, self.beta = problem, problem.forward, beta
         self.blur = problem.forward if isinstance(problem.forward, FramedBlur) else None
         self.misfit = problem.misfit
@@ -66,8 +71,7 @@ class Splitting:
         constrained = problem.bounded or self.forward.tied
         self.s = np.zeros_like(self.framed) if constrained else None
         self.n_iter = 0
-        # The share of white noise that the blur lets through.
-        self._passed = min(rms(np.abs(self.blur.transfer)), 0.2) if self.blur else 0.2
+        self._noise_gain = min(rms(np.abs(self.blur.transfer)), 0.2) if self.blur else 0.2
         self._cast(dtype)
 
     @property
@@ -99,14 +103,14 @@ class Splitting:
         twin.misfit = misfit.astype(self.y.dtype)
         return twin
 
-    def retune(self, beta: float, leader: Self | None = None) -> None:
-        """Suit the steps to ``beta`` and the state, or take those of a ``leader``."""
+    def retune(self, beta: float, other: Self | None = None) -> None:
+        """Suit the steps to ``beta`` and the state, or take the ``other`` iteration's."""
         if beta != self.beta and self.beta > 0:
             for p in self.p:
                 p *= beta / self.beta
         self.beta = beta
-        if leader:
-            self.steps, self.inverse = leader.steps, leader.inverse
+        if other:
+            self.steps, self.inverse = other.steps, other.inverse
         elif (steps := self._balanced_steps()).far_from(self.steps):
             self._set_steps(steps)
 
@@ -149,19 +153,19 @@ class Splitting:
 
     def _step(self) -> None:
         forward = self.forward
-        residual = np.zeros_like(self.framed)
+        gradient = np.zeros_like(self.framed)
         for k, penalty in enumerate(self.problem.penalties):
-            residual[forward.place] += penalty.adjoint(self._ascend(k, self.p[k], _RELAX))
+            gradient[forward.place] += penalty.adjoint(self._ascend(k, self.p[k], _RELAX))
         if self.s is not None:
-            residual += _relax(self.s, self._ascend_bounds())
+            gradient += _relax(self.s, self._ascend_bounds())
         dual = _relax(self.y, self.misfit.dual_step(self.y, self.blurred(), self.steps.misfit))
         if self.blur:
             move = forward.spectrum(forward.embed(dual, self.blur.window))
             move *= self.adjoint_transfer
-            move += forward.spectrum(residual)
+            move += forward.spectrum(gradient)
         else:
-            residual[forward.place] += forward.adjoint(dual.astype(np.float64))
-            move = forward.spectrum(residual)
+            gradient[forward.place] += forward.adjoint(dual.astype(np.float64))
+            move = forward.spectrum(gradient)
         move *= self.inverse
         self.spectrum -= move
         np.copyto(move, self.spectrum)
@@ -198,25 +202,26 @@ class Splitting:
         return beyond
 
     def _start(self) -> Floats:
-        """Start from the data, continued outward, if the blur keeps its level."""
+        """Start from the data, continued outward, if the blur keeps most of the mean."""
         problem, blur = self.problem, self.blur
-        if not blur or abs(level := blur.transfer.flat[0].real) < 0.5:
+        if not blur or abs(dc_gain := blur.transfer.flat[0].real) < 0.5:
             return self.forward.embed(problem.flat(), self.forward.place)
         known = problem.misfit.data - problem.background
+        # Gaps start at the mean, which is 1 for counts and 0 otherwise.
         known = np.where(problem.misfit.weights > 0, known, float(problem.has_counts))
         sides = zip(blur.window[1:], blur.frame, strict=True)
         return np.pad(
-            known / level, [(0, 0), *((at.start, n - at.stop) for at, n in sides)], "edge"
+            known / dc_gain, [(0, 0), *((at.start, n - at.stop) for at, n in sides)], "edge"
         )
 
     def _balanced_steps(self) -> Steps:
-        """Make each step the size of its multipliers over the size of what drives them.
+        """Make each step ``|multipliers| / |K z|``, for its operator ``K``.
 
         The factors come from trials on photographs, phantoms and fields of stars.
         """
         problem, started = self.problem, self.n_iter >= _WARM_UP
         radii = problem.radii(max(self.beta, _LEAST_BETA / problem.penalties[0].factor))
-        height = _height(self._unknowns)
+        height = _typical_size(self._unknowns)
         slopes = [height if each.order == 0 else 0.2 for each in problem.penalties]
         if started and problem.penalties[0].order > 0:
             slopes = [float(lengths(d.apply(self._unknowns)).mean()) for d in problem.penalties]
@@ -227,13 +232,13 @@ class Splitting:
         if started:
             # Where there is no data, the data's step only holds `z` back.
             complete = math.prod(problem.shape) <= problem.n_known and not self.forward.tied
-            size = max(rms(self.y) / _height(self.misfit.data), 0.12 * misfit)
+            size = max(rms(self.y) / _typical_size(self.misfit.data), 0.12 * misfit)
             misfit = (6.0 if complete else 0.8) * size
         if self.s is None:
             return Steps(misfit, penalties, 0.0)
         least = max(
             (4.0 if self.forward.tied else 0.5) * penalties[0],
-            self._passed * misfit * problem.has_counts,
+            self._noise_gain * misfit * problem.has_counts,
         )
         return Steps(misfit, penalties, max(least, 2.5 * rms(self.s) / height))
 
@@ -255,7 +260,7 @@ def _relax(old: Floats, new: Floats) -> Floats:
     return new
 
 
-def _height(array: Floats) -> float:
-    """Return the size of the values that carry an array's mass, however few; at least 1."""
-    mass = float(np.abs(array).mean(dtype=np.float64))
-    return max(rms(array) ** 2 / mass, 1.0) if mass else 1.0
+def _typical_size(array: Floats) -> float:
+    """Return ``sum x^2 / sum |x|``, which also suits sparse arrays, but at least 1."""
+    mean = float(np.abs(array).mean(dtype=np.float64))
+    return max(rms(array) ** 2 / mean, 1.0) if mean else 1.0

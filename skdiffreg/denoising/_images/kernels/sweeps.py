@@ -1,4 +1,10 @@
-"""Relaxed primal-dual sweeps (Chambolle and Pock; Condat), and their stages on their own."""
+"""Relaxed primal-dual sweeps (Chambolle and Pock; Condat), and their stages on their own.
+
+They minimise ``loss(f, u) + alpha |D1 (u - f)|^2 / 2 + beta sum |L u|``, where ``D1`` is the
+gradient, and ``L`` the gradient or the Hessian, with one entry of ``scales`` for each component.
+``V`` is the penalty's dual, ``slope`` holds the alpha term, and ``leading`` is the extrapolated
+image. Arrays are flat and padded, in the shape ``sides``; a slice is one index of the first axis.
+"""
 
 from typing import Any
 
@@ -26,7 +32,7 @@ from skdiffreg.denoising._images.kernels.stencils import (
 # The columns of a table of steps, which has a row for each sweep.
 RELAXATION, TAU, SIGMA, SLOPE_SIGMA, N_STEPS = range(5)
 
-# Stages that follow each other through the slices, closely enough to share the cache.
+# Wavefront blocking: so many stages move through the slices together, and share the cache.
 _STAGES_IN_FLIGHT = 8
 
 
@@ -44,17 +50,17 @@ def sweep(
 
     A sweep has a primal and a dual stage, and a slice of one stage needs only three slices of
     the stage before. So several stages move through the array together, one slice apart.
-    ``region`` is ``(top, top_drift, bottom, bottom_drift)``: stage ``s`` covers the slices from
-    ``top + s * top_drift`` up to ``bottom + s * bottom_drift``. ``squares`` is a spare line, where
+    ``region`` is ``(top, top_skew, bottom, bottom_skew)``: stage ``s`` covers the slices from
+    ``top + s * top_skew`` up to ``bottom + s * bottom_skew``. ``squares`` is a spare line, where
     one pass cannot find a pixel's norm: in colour, and for a volume's Hessian.
     """
-    top, top_drift, bottom, bottom_drift = region
+    top, top_skew, bottom, bottom_skew = region
     for first in range(0, 2 * len(steps), _STAGES_IN_FLIGHT):
         stop = min(first + _STAGES_IN_FLIGHT, 2 * len(steps))
-        for front in range(top + first * (top_drift + 1), bottom + stop * (bottom_drift + 1)):
+        for front in range(top + first * (top_skew + 1), bottom + stop * (bottom_skew + 1)):
             for stage in range(first, stop):
                 i, k = front - stage, unsigned(stage >> 1)
-                if not top + stage * top_drift <= i < bottom + stage * bottom_drift:
+                if not top + stage * top_skew <= i < bottom + stage * bottom_skew:
                     continue
                 relaxation = steps[k, RELAXATION]
                 if stage & 1 == 0:
@@ -74,18 +80,19 @@ def _descend(
 
     Then extrapolate to ``2 u+ - u``, and relax the image towards ``u+`` by the factor ``rho``.
     """
-    (data, weights, box, delta), (u, leading, v, beta, scales) = fit, unknowns
+    (data, weights, box, huber_delta), (u, leading, v, beta, scales) = fit, unknowns
     real: Any = u.dtype.type
     for row in range(sides.n_rows):
         for channel in range(sides.n_channels):
             line = line_at(sides, i, row, channel)
+            # Equal weights are stored as one line.
             first_weight = line.start * unsigned(len(weights) > sides.width)
             for j in range(ONE, unsigned(sides.width - 1)):
                 at, p = line.start + j, beta * adjoint(v, scales, line, j, real)
                 if slope is not None:
                     p += adjoint(slope.dual, slope.scales, line, j, real)
                 start, w = u[at], weights[first_weight + j]
-                target = proximal_step(start, p, tau, data[at], w, box, delta, real)
+                target = proximal_step(start, p, tau, data[at], w, box, huber_delta, real)
                 leading[at] = target + (target - start)
                 u[at] = target + (rho - real(1)) * (target - start)
 
@@ -95,27 +102,31 @@ def _ascend(
     unknowns: Unknowns, sides: Sides, sigma: float, rho: float, squares: Any, i: int
 ) -> None:
     """Step along ``L u``, and project on the unit ball that a pixel's channels share."""
-    _, u, v, _, scales = unknowns
-    real: Any = u.dtype.type
+    _, leading, v, _, scales = unknowns
+    real: Any = v.dtype.type
     for row in range(sides.n_rows):
         if squares is not None:
             _gather_squares(unknowns, sides, sigma, squares, i, row)
         for channel in range(sides.n_channels):
             line = line_at(sides, i, row, channel)
-            if len(scales) == 9:  # A loop that writes all nine components would not vectorise.
+            if len(scales) == 9:  # A loop that writes a whole 3 x 3 Hessian would not vectorise.
                 _ascend_each_component(unknowns, scales, line, sigma, rho, squares)
                 continue
             for j in range(ONE, unsigned(sides.width - 1)):
-                at, slopes, square = line.start + j, derivatives(u, scales, line, j, real), real(0)
+                at, Lu, square = (
+                    line.start + j,
+                    derivatives(leading, scales, line, j, real),
+                    real(0),
+                )
                 for k in range(len(scales)):
-                    moved = v[k, at] + sigma * slopes[k]
+                    moved = v[k, at] + sigma * Lu[k]
                     square += moved * moved
                 if squares is not None:
                     square = squares[j]
                 shrink = real(1) / np.sqrt(max(square, real(1)))
                 for k in range(len(scales)):
                     start = v[k, at]
-                    v[k, at] = start + rho * (shrink * (start + sigma * slopes[k]) - start)
+                    v[k, at] = start + rho * (shrink * (start + sigma * Lu[k]) - start)
 
 
 @inlined_step
@@ -138,15 +149,15 @@ def _gather_squares(
     unknowns: Unknowns, sides: Sides, sigma: float, squares: Floats, i: int, row: int
 ) -> None:
     """Add up ``(V + sigma L u)^2`` over the components and channels of each pixel in a row."""
-    _, u, v, _, scales = unknowns
-    real: Any = u.dtype.type
+    _, leading, v, _, scales = unknowns
+    real: Any = v.dtype.type
     for channel in range(sides.n_channels):
         line = line_at(sides, i, row, channel)
         for j in range(ONE, unsigned(sides.width - 1)):
-            slopes = derivatives(u, scales, line, j, real)
+            Lu = derivatives(leading, scales, line, j, real)
             square = squares[j] if channel else real(0)
             for k in range(len(scales)):
-                moved = v[k, line.start + j] + sigma * slopes[k]
+                moved = v[k, line.start + j] + sigma * Lu[k]
                 square += moved * moved
             squares[j] = square
 
@@ -155,7 +166,7 @@ def _gather_squares(
 def _ascend_slope(
     fit: DataFit, u: Floats, slope: SlopeFit, sides: Sides, sigma: float, rho: float, i: int
 ) -> None:
-    """Move the gradient fit's multiplier towards ``alpha min(w, w') D1 (u - f)``."""
+    """Move the gradient fit's multiplier towards ``alpha D1 (u - f)``, times the edge's weight."""
     (v, alpha, scales), real = slope, u.dtype.type
     for row in range(sides.n_rows):
         for channel in range(sides.n_channels):
@@ -194,5 +205,5 @@ def gather_adjoint(unknowns: Unknowns, sides: Sides, p: Floats, slices: tuple[in
             for channel in range(sides.n_channels):
                 line = line_at(sides, i, row, channel)
                 for j in range(ONE, unsigned(sides.width - 1)):
-                    inflow = adjoint(unknowns.dual, unknowns.scales, line, j, real)
-                    p[i, row, channel, j - ONE] = unknowns.beta * inflow
+                    transposed = adjoint(unknowns.dual, unknowns.scales, line, j, real)
+                    p[i, row, channel, j - ONE] = unknowns.beta * transposed

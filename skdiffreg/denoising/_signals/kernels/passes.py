@@ -1,4 +1,9 @@
-"""Adding and dropping knots until the optimality conditions hold."""
+"""An active-set method for trend filtering: ``min |u - f|_w^2 / 2 + beta |D u|_1``.
+
+The active set is the knots, where ``D u`` jumps, each with a sign. A pass fits the spline on them,
+drops knots until every jump has its sign, and adds one in each segment whose dual exceeds beta.
+The order is ``len(mesh.levels)``, and `bare` hands an array on as a plain address.
+"""
 
 from typing import Any, NamedTuple
 
@@ -19,16 +24,17 @@ from skdiffreg.denoising._signals.kernels.fit import (
     solve_band,
 )
 
-# The columns of a row's report. BEST is the lowest objective so far, and REACH is `_drop_knots`'s.
+# The columns of a row's report. BEST is the lowest objective so far, and REACH the radius of the
+# ratio test, in knots.
 OBJECTIVE, GAP, PASSES, FINISHED, BEST, REACH, STALLS, N_COLUMNS = range(8)
 
-_MAX_STALLS = 4  # Exact passes that gain nothing; rounding then hides what is left to gain.
+_MAX_STALLS = 4  # Passes at full reach that gain nothing; rounding then hides what is left.
 _NO_CROSSING = 2.0  # Beyond the whole step, for a jump that keeps its sign.
 _UNFITTED_JUMP = 1e-300  # It stands for 0, but marks a knot and has a sign.
 
 
 class RowArrays(NamedTuple):
-    """Signals and their solutions. ``jumps`` and ``reports`` start as zeros, and carry on."""
+    """Signals and their solutions. ``jumps`` and ``reports`` start as 0, and last between calls."""
 
     data: Floats
     betas: Floats
@@ -81,7 +87,7 @@ def run_passes(
 
 @kernel_step
 def _update_reach(report: Floats, objective: float, count: int) -> None:
-    """Widen the ratio test while the objective sets no record, and count useless passes."""
+    """Widen the ratio test while the objective is above its best, and count useless passes."""
     if report[PASSES] == 0 or objective < report[BEST]:
         report[BEST], report[REACH] = objective, max(1.0, report[REACH] // 2)
     elif report[REACH] < count:
@@ -136,12 +142,12 @@ def _drop_knots(mesh: Mesh, spline: ActiveSpline, count: int, reach: Any) -> int
             covered = s + reach + 1 if s + reach < count else count
             for near in range(first, covered):
                 step[near] = crossing[s]
-            step[s] = -1.0
+            step[s] = -1.0  # It marks a knot to drop.
     # Take the steps, and merge the segments on either side of each dropped knot.
     kept = 1
     for s in range(1, count):
         if step[s] < 0:
-            spline.gram[kept - 1, 0, 0] = STALE
+            spline.gram[kept - 1, 0, 0] = STALE  # The segment will be measured again.
             continue
         target = spline.sign[s] * spline.jump[s]
         size[s] = max(0.0, size[s] + step[s] * (target - size[s]))
@@ -185,7 +191,7 @@ def _load_knots(mesh: Mesh, jumps: Floats, spline: ActiveSpline) -> int:
 
 @kernel_step
 def _store_knots(mesh: Mesh, spline: ActiveSpline, count: int, jumps: Floats) -> None:
-    """Write the jumps that stand out from their rounding."""
+    """Write the jumps that exceed their rounding error, by the ``scale`` of the coefficients."""
     m = len(mesh.levels)
     for s in range(1, count):
         rounding = 0.0

@@ -2,7 +2,9 @@
 
     costs[t] = min over s < t of costs[s] + penalty + cost of the piece from s to t.
 
-Each start ``s`` that may still be the best is a candidate, with the moments of its piece.
+Each start ``s`` that may still be the best is a candidate, with the moments of its piece. A node
+pools the samples at one position, and ``scatter`` is their sum of squares about its value.
+``shares`` weigh the channels. A piece is a constant at order 1, and a line at order 2.
 """
 
 import math
@@ -16,8 +18,9 @@ from skdiffreg.segmentation._partition.kernels.growth import MEAN, SQUARES, WEIG
 COST, N_FIELDS = SQUARES + 1, SQUARES + 2
 
 _NEVER = 2**62
-_THINNING = 4  # A thinned search keeps one start in each quarter of an age.
+_THINNING = 4  # A thinned search keeps the cheapest start from each s up to s + (t - s) / 4.
 _PRUNE_EVERY = 16
+_REBASE = 1024  # A cost that all share would round the penalty away, beyond so many times it.
 
 
 class Recursion(NamedTuple):
@@ -77,18 +80,18 @@ def advance_candidates(
             else:
                 sample = value, weight, scatter[channel, node] if scatter.size else 0.0
                 _add_to_costs(moments[channel], totals, count, sample, cost, share)
-        end, ripe = node + 1, count  # The first `ripe` candidates make a piece long enough.
-        while ripe and starts[ripe - 1] + min_length > end:
-            ripe -= 1
+        end, admissible = node + 1, count  # So many candidates make a piece long enough.
+        while admissible and starts[admissible - 1] + min_length > end:
+            admissible -= 1
         best, least = 0, math.inf
-        for i in range(ripe):
+        for i in range(admissible):
             if totals[i] < least:
                 best, least = i, totals[i]
         costs[end], best_starts[end], entry = base + least, starts[best], least + penalty
         lowest = least
-        for i in range(ripe, count):
+        for i in range(admissible, count):
             lowest = min(lowest, totals[i])
-        if lowest > 1024 * abs(penalty):  # A cost that all share would round the penalty away.
+        if lowest > _REBASE * abs(penalty):
             base, entry = base + lowest, least - lowest + penalty
             for i in range(count):
                 totals[i] -= lowest
@@ -103,19 +106,19 @@ def _add_to_squares(
 ) -> None:
     """Add a node to every candidate's piece, where the cost is the sum of squares."""
     x, value, weight = sample
-    total, mean, centre, spread, slope = moments[0], moments[1], moments[2], moments[3], moments[4]
+    sum_w, mean, x_mean, sxx, slope = moments[0], moments[1], moments[2], moments[3], moments[4]
     if order == 2:
         for i in range(count):
-            fit, rise = grow(
-                (total[i], mean[i], centre[i], spread[i], slope[i]), x, value, weight, 2
+            fit, increase = grow(
+                (sum_w[i], mean[i], x_mean[i], sxx[i], slope[i]), x, value, weight, 2
             )
-            total[i], mean[i], centre[i], spread[i], slope[i] = fit
-            totals[i] += rise
+            sum_w[i], mean[i], x_mean[i], sxx[i], slope[i] = fit
+            totals[i] += increase
     else:
         for i in range(count):
-            fit, rise = grow((total[i], mean[i], 0.0, 0.0, 0.0), x, value, weight, 1)
-            total[i], mean[i] = fit[WEIGHT], fit[MEAN]
-            totals[i] += rise
+            fit, increase = grow((sum_w[i], mean[i], 0.0, 0.0, 0.0), x, value, weight, 1)
+            sum_w[i], mean[i] = fit[WEIGHT], fit[MEAN]
+            totals[i] += increase
 
 
 @inlined_step
@@ -127,15 +130,15 @@ def _add_to_costs(
     cost: SegmentCost,
     share: float,
 ) -> None:
-    """Add a node to every candidate's level, and evaluate its cost anew."""
+    """Add a node to every candidate's constant fit, and evaluate its cost anew."""
     value, weight, scatter = sample
-    total, mean, squares, own = moments[WEIGHT], moments[MEAN], moments[SQUARES], moments[COST]
+    sum_w, mean, squares, costs = moments[WEIGHT], moments[MEAN], moments[SQUARES], moments[COST]
     for i in range(count):
-        fit, rise = grow((total[i], mean[i], 0.0, 0.0, 0.0), 0.0, value, weight, 1)
-        total[i], mean[i], squares[i] = fit[WEIGHT], fit[MEAN], squares[i] + rise + scatter
+        fit, increase = grow((sum_w[i], mean[i], 0.0, 0.0, 0.0), 0.0, value, weight, 1)
+        sum_w[i], mean[i], squares[i] = fit[WEIGHT], fit[MEAN], squares[i] + increase + scatter
     for i in range(count):
-        before, own[i] = own[i], of_piece(cost, total[i], mean[i], squares[i])
-        totals[i] += share * (own[i] - before)
+        before, costs[i] = costs[i], of_piece(cost, sum_w[i], mean[i], squares[i])
+        totals[i] += share * (costs[i] - before)
 
 
 @kernel_step
@@ -145,17 +148,18 @@ def _prune(
     """Drop the candidates that cannot win, and return how many are left.
 
     Cutting a piece never raises its cost. So a candidate that costs more than a new one has lost,
-    once that is long enough. To ``thin`` is to keep only the cheapest of about the same age.
+    once that reaches ``min_length``. To ``thin`` is to keep only the cheapest of about the same
+    age.
     """
     moments, totals, starts, expiries = candidates
-    end, kept, group_end, leader = frontier.node, 0, -1, starts[best]
+    end, kept, group_end, best_start = frontier.node, 0, -1, starts[best]
     for i in range(frontier.n_candidates):
         start = starts[i]
         if totals[i] >= frontier.entry:
             expiries[i] = min(expiries[i], end + min_length)
-        if start != leader and expiries[i] <= end + 1:
+        if start != best_start and expiries[i] <= end + 1:
             continue
-        if thin and start < group_end and start != leader and starts[kept - 1] != leader:
+        if thin and start < group_end and start != best_start and starts[kept - 1] != best_start:
             if totals[i] >= totals[kept - 1]:
                 continue
             kept -= 1
