@@ -72,6 +72,13 @@ def test_smooth_peaks_are_not_made_stairs_in_silence(kind, seed):
         sd.deconvolve(case.data, **case.options)
 
 
+def test_the_guard_spares_components_that_amplify_nothing(rng):
+    steps = np.repeat(rng.uniform(0, 3, 5), 200)
+    data = rng.normal(ndimage.convolve(steps, bell(4)), 0.01)
+    path = sd.pptsvd_path(data, psf=bell(4), ks=range(5, 30))
+    assert sd.pptsvd(data, psf=bell(4)).k == path.ks[path.criterion.argmin()]
+
+
 def test_a_slight_blur_does_not_hide_the_noise(rng):
     data = rng.normal(ndimage.convolve(camera()[::2, ::2] * 1.0, bell(0.4, 2)), 8)
     assert sd.estimate_noise(data, psf=bell(0.4, 2)).std == pytest.approx(8, rel=0.1)
@@ -119,6 +126,11 @@ def test_real_photographs_get_a_warning(data_dir):
     for file in (data_dir / "camera").glob("*.npz"):
         with pytest.warns(UserWarning, match="noise='correlated'"):
             sd.denoise(np.load(file)["noisy"], channel_axis=-1)
+
+
+def test_edges_between_sparse_pixels_are_no_noise(rng):
+    image = np.where(rng.random((256, 256)) < 0.95, np.nan, camera()[::2, ::2])
+    assert sd.estimate_noise(image).std < 15
 
 
 def test_gaps_are_no_outliers(rng):

@@ -133,6 +133,10 @@ def run():
     rows = [each for part in parts for each in part(np.random.default_rng(0))]
     return f"""## Where a call is slowest
 
+Default arguments, unless they are named. These were tried and gained nothing uniform: for
+`deconvolve`, averaged duals and annealed steps; for gaps, ADMM with cosine transforms; for hundreds
+of knots, a threshold on violators and dropping sites early.
+
 {table(["Call", "Time", "Beside", "Time over that"], rows)}
 
 {machine("scikit-image", "cvxpy")}"""

@@ -19,19 +19,6 @@ def lag_one(residual: Floats, weights: Floats | None = None, n_parameters: float
     return _corrected_lag_one(_standardise(residual, weights)[0], n_parameters)
 
 
-def long_run_variance(
-    residual: Floats, weights: Floats | None = None, n_parameters: float = 0
-) -> float:
-    """Estimate the variance of white noise whose long sums would vary as much as this noise's.
-
-    It is ``variance * (1 + r) / (1 - r)`` at a weight of 1, with the ``r`` of `lag_one`.
-    """
-    unit, scale = _standardise(residual, weights)
-    correlation = _corrected_lag_one(unit, n_parameters)
-    variance = float(unit @ unit) / max(len(unit) - n_parameters, 1) * scale * scale
-    return variance * (1 + correlation) / (1 - correlation)
-
-
 def innovation_loss(residual: Floats, weights: Floats | None = None, floor: float = 0.0) -> float:
     """Return ``n log(variance of the innovations)``: minus twice the AR(1) log-likelihood.
 

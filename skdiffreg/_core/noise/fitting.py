@@ -181,6 +181,8 @@ def _contrasts(examples: Sequence[Readings], step: float, blurred: bool) -> list
         return [each.take(np.arange(0)) for each in rows]
     if not (rough := robust_std(sizes)):
         return rows
+    if is_sparse:  # Neighbours are far apart, so edges would pass for noise that follows the level.
+        rows = [each._replace(levels=0 * each.levels) for each in rows]
     is_coarse = rough < step  # The smoothest blocks are then those that noise happened to spare.
     blocks = [block_contrasts(each, () if is_coarse else find_limits(each)) for each in examples]
     usable = [each._replace(roughness=None) if is_coarse else each for each in blocks if each]

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import signal
 
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.norms import norm
@@ -38,7 +38,8 @@ def warn_of_staircase(
     if steps.values.shape != data.shape:
         return
     distance = norm(steps.values - level)
-    if distance <= _SHARPENED * norm(ndimage.convolve(level, psf / psf.sum()) - level):
+    padded = np.pad(level, ((len(psf) - 1) // 2, len(psf) // 2), "symmetric")
+    if distance <= _SHARPENED * norm(signal.convolve(padded, psf / psf.sum(), "valid") - level):
         return
     lines = fit_at_order(2)
     gain = (

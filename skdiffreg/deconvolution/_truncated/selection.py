@@ -73,7 +73,9 @@ def choose_tsvd_k(criterion: MeanCriterion) -> tuple[int, float]:
 
 def stable_k(problem: TruncatedProblem, best: int) -> int:
     """Lower ``k`` while its last components swamp those before, as behind a wrong psf."""
-    solve = cache(problem.tsvd)
+    solve, gains = cache(problem.tsvd), problem.basis.singular_values
+    if gains[problem.basis.kept(best)].min(initial=math.inf) > gains.max(initial=0) / 2:
+        return best  # Such components amplify nothing.
     inverse = stabilise(lambda x: solve(round(1 / x)), 1 / best, _K_RATIO, 1 / _FEWEST_K, _K_POWER)
     return round(1 / inverse)
 
