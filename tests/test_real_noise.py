@@ -133,6 +133,11 @@ def test_edges_between_sparse_pixels_are_no_noise(rng):
     assert sd.estimate_noise(image).std < 15
 
 
+def test_hot_pixels_are_no_correlated_noise(rng):
+    image = np.where(rng.random((96, 128)) < 0.02, 4095, rng.normal(camera()[:96, :128], 20))
+    assert not messages(lambda: sd.denoise(image, order=1, loss="huber"))[1]
+
+
 def test_gaps_are_no_outliers(rng):
     image = np.where(rng.random((128, 128)) < 0.8, np.nan, camera()[100:228, 180:308])
     assert "outliers" not in messages(lambda: sd.denoise(image, order=1))[1]

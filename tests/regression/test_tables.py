@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer, load_wine
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, r2_score
-from sklearn.model_selection import KFold, cross_val_predict
+from sklearn.model_selection import KFold, cross_val_predict, cross_val_score
 from sklearn.preprocessing import scale
 
 from skdiffreg import (
@@ -147,3 +147,9 @@ def test_real_penguins(data_dir):
     table = pd.read_csv(data_dir / "tables/penguins.csv")
     y = table.pop("body_mass_g")
     assert r2_score(y, cross_val_predict(TrendFilterRegressor(), table, y, cv=FOLDS)) > 0.86
+
+
+def test_uneven_noise_costs_a_table_no_free_knots(data_dir):
+    X = pd.read_csv(data_dir / "tables/bikeshare.csv")
+    y = X.pop(X.columns[0])
+    assert cross_val_score(FreeKnotRegressor(), X, y, cv=FOLDS).mean() > 0.69

@@ -97,7 +97,9 @@ def fit_free_knots(
             values = y - problem.scale * fit.residual / problem.roots
             noise = evidence.noise_of(values, search.n_polynomial + _KNOT_PARAMETERS * fit.n_knots)
             long_run = evidence.inflation * float(marginal_power(noise, len(y))[0])
-            wanted = long_run * (peak_std(noise) / noise.std) ** 2 if noise.std else 1.0
+            wanted = long_run if noise.std else 1.0
+            if noise.std and len(problem.features) == 1:  # With more, a knot's rows mix all levels.
+                wanted *= (peak_std(noise) / noise.std) ** 2
             if (
                 n_knots is not None
                 or start
