@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from skdiffreg._core.input.arrays import as_floats
-from skdiffreg._core.input.zones import utc_offsets, zone_of
+from skdiffreg._core.input.zones import DAY, utc_offsets, zone_of
 from skdiffreg._core.typing import Floats
 
 _KINDS = {"M": "dates", "m": "durations"}
-_DAY, _YEAR = 86_400.0, 365.2425 * 86_400
-DURATIONS = {"hour": _DAY / 24, "day": _DAY, "week": 7 * _DAY, "year": _YEAR}  # In seconds.
+_YEAR = 365.2425 * DAY
+DURATIONS = {"hour": DAY / 24, "day": 1.0 * DAY, "week": 7.0 * DAY, "year": _YEAR}
 _NAMED = {"second": 1.0, "minute": 60.0, "month": _YEAR / 12} | DURATIONS
 
 
@@ -43,7 +43,7 @@ class Clock:
 
     def is_calendar_period(self, period: float) -> bool:
         """Tell whether so many steps are whole days in a zone, and so follow its local clock."""
-        days = period * self.step_seconds / _DAY if self.zone else 0.5
+        days = period * self.step_seconds / DAY if self.zone else 0.5
         return abs(days - round(days)) < 1e-6
 
     def local(self, counts: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from skdiffreg._core.typing import Floats
 
-_DAY = 86_400
+DAY = 86_400  # In seconds.
 
 
 def zone_of(dates: Any) -> str:
@@ -48,9 +48,9 @@ def utc_offsets(seconds: Floats, zone: str) -> Floats:
         )
         return np.array([date.utcoffset() for date in dates], "timedelta64[s]").astype(np.float64)
 
-    days, day_of_sample = np.unique(seconds // _DAY * _DAY, return_inverse=True)
+    days, day_of_sample = np.unique(seconds // DAY * DAY, return_inverse=True)
     day_of_sample = day_of_sample.reshape(seconds.shape)
     at_start = ahead(days)
-    offsets, changes = at_start[day_of_sample], (at_start != ahead(days + _DAY))[day_of_sample]
+    offsets, changes = at_start[day_of_sample], (at_start != ahead(days + DAY))[day_of_sample]
     offsets[changes] = ahead(seconds[changes].round(3))
     return offsets

@@ -21,8 +21,8 @@ from skdiffreg._core.typing import Floats
 _FEWEST_CYCLES, _FEWEST_SAMPLES, _MOST_PERIODS = 2.9, 12, 3
 _PADDING = 4  # Frequencies within one bin of the transform.
 _LOBE, _WINDOW = 2, 31  # In bins: half the width of a peak, and the width of a local median.
-_PEAKS, _MOST_HARMONICS = 8, 60
-_HARMONIC_PENALTY, _PERIOD_PENALTY = 3.0, 7.0  # At these, 1 series of noise in 100 has a period.
+_PEAKS, _MOST_TEETH = 8, 60
+_TOOTH_PENALTY, _PERIOD_PENALTY = 3.0, 7.0  # At these, 1 series of noise in 100 has a period.
 _LEAST_SHARE = 0.01  # Of the first season's power, that another must have.
 _SIDEBANDS = (
     0.15  # Of a season's frequency: peaks this near a harmonic show that its height varies.
@@ -78,8 +78,8 @@ def _fundamentals(cycles: Floats, power: Floats) -> list[float]:
 
     def comb(frequency: float) -> tuple[float, Floats]:
         """Return the score of the best number of harmonics, and those."""
-        teeth = frequency * np.arange(1, min((cycles[-1] + 0.3) // frequency, _MOST_HARMONICS) + 1)
-        scores = np.cumsum(np.interp(teeth, cycles, ratios) - _HARMONIC_PENALTY)
+        teeth = frequency * np.arange(1, min((cycles[-1] + 0.3) // frequency, _MOST_TEETH) + 1)
+        scores = np.cumsum(np.interp(teeth, cycles, ratios) - _TOOTH_PENALTY)
         return float(scores.max()), teeth[: scores.argmax() + 1]
 
     while len(found) < _MOST_PERIODS and ratios.max() > _PERIOD_PENALTY:
@@ -88,7 +88,7 @@ def _fundamentals(cycles: Floats, power: Floats) -> list[float]:
         if not (combs := [comb(each) for each in candidates[candidates >= _FEWEST_CYCLES]]):
             break
         score, teeth = max(combs, key=itemgetter(0))
-        heights = np.interp(teeth, cycles, power * (ratios > _HARMONIC_PENALTY))
+        heights = np.interp(teeth, cycles, power * (ratios > _TOOTH_PENALTY))
         # Each octave is as likely to hold a period, so a high frequency is one choice among more.
         if (
             score < math.log(teeth[0] * math.log(cycles[-1])) + _PERIOD_PENALTY

@@ -47,9 +47,11 @@ def warn_of_correlation(
     examples: Sequence[Readings], noise: NoiseModel, *, takes_period: bool = False
 ) -> None:
     """Report noise that is taken as white and plainly is not, or a season that looks like it."""
+    if not (is_white(noise) and noise.std):
+        return
     if noise.outlier_share and not examples[0].is_signal:  # They would fill every block.
         examples = [e.with_values(find_outliers(e, noise).replaced(e.values)) for e in examples]
-    if not (is_white(noise) and noise.std and looks_correlated(examples, noise)):
+    if not looks_correlated(examples, noise):
         return
     if takes_period and examples[0].is_signal:
         nodes = map(known_nodes, examples)

@@ -221,7 +221,7 @@ class Splitting:
         """
         problem, started = self.problem, self.n_iter >= _WARM_UP
         radii = problem.radii(max(self.beta, _LEAST_BETA / problem.penalties[0].factor))
-        height = _typical_size(self._unknowns)
+        height = _magnitude(self._unknowns)
         slopes = [height if each.order == 0 else 0.2 for each in problem.penalties]
         if started and problem.penalties[0].order > 0:
             slopes = [float(lengths(d.apply(self._unknowns)).mean()) for d in problem.penalties]
@@ -232,7 +232,7 @@ class Splitting:
         if started:
             # Where there is no data, the data's step only holds `z` back.
             complete = math.prod(problem.shape) <= problem.n_known and not self.forward.tied
-            size = max(rms(self.y) / _typical_size(self.misfit.data), 0.12 * misfit)
+            size = max(rms(self.y) / _magnitude(self.misfit.data), 0.12 * misfit)
             misfit = (6.0 if complete else 0.8) * size
         if self.s is None:
             return Steps(misfit, penalties, 0.0)
@@ -260,7 +260,7 @@ def _relax(old: Floats, new: Floats) -> Floats:
     return new
 
 
-def _typical_size(array: Floats) -> float:
+def _magnitude(array: Floats) -> float:
     """Return ``sum x^2 / sum |x|``, which also suits sparse arrays, but at least 1."""
     mean = float(np.abs(array).mean(dtype=np.float64))
     return max(rms(array) ** 2 / mean, 1.0) if mean else 1.0

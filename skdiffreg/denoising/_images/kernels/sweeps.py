@@ -113,11 +113,8 @@ def _ascend(
                 _ascend_each_component(unknowns, scales, line, sigma, rho, squares)
                 continue
             for j in range(ONE, unsigned(sides.width - 1)):
-                at, Lu, square = (
-                    line.start + j,
-                    derivatives(leading, scales, line, j, real),
-                    real(0),
-                )
+                at, square = line.start + j, real(0)
+                Lu = derivatives(leading, scales, line, j, real)
                 for k in range(len(scales)):
                     moved = v[k, at] + sigma * Lu[k]
                     square += moved * moved
