@@ -86,7 +86,7 @@ def test_objective_matches_cvxpy_and_the_gap_is_a_bound(seed):
     # The objective is that of `values`, which keep the limits and bend only at the knots.
     values = np.bincount(node, result.values) / np.bincount(node)
     v.value = np.log(np.maximum(values, 1e-300)) if settings["loss"] == "poisson" else values
-    assert all(rule.violation().max() < 1e-11 for rule in problem.constraints)
+    assert all(np.max(rule.violation()) < 1e-11 for rule in problem.constraints)
     if values.min() > 1e-300 or settings["loss"] != "poisson":
         assert problem.objective.value == pytest.approx(optimum, abs=slack)
         x = np.arange(len(f)) if settings["positions"] is None else settings["positions"]

@@ -73,7 +73,7 @@ def test_the_stated_objective_is_minimised(loss, beta, order, shapes, bounds):
     for (nodes, u), spline in zip(curves, fitted.splines_, strict=True):
         u.value = spline(nodes)
     assert fitted.objective_ == pytest.approx(cost.value, rel=1e-8)
-    assert all(constraint.violation().max() < 1e-8 for constraint in constraints)
+    assert all(np.max(constraint.violation()) < 1e-8 for constraint in constraints)
     assert fitted.objective_ == pytest.approx(optimum, rel=1e-5)
     assert fitted.objective_ - fitted.dual_gap_ <= optimum + 1e-7 * abs(optimum)
 
