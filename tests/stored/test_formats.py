@@ -12,16 +12,22 @@ from skdiffreg import GreenOMP
 from skdiffreg._core.interface.estimator import PICKLE_FORMAT
 
 
+def assert_transforms_as_before(estimator, X, output):
+    found = estimator.transform(X)
+    found = found.toarray() if scipy.sparse.issparse(found) else found
+    tol = 1e-10
+    if getattr(estimator, "image_shape", None):
+        tol = estimator.tol or 1e-4
+    assert_allclose(found, output, rtol=0, atol=tol * abs(output).max())
+
+
 @pytest.mark.parametrize("version", range(1, PICKLE_FORMAT + 1))
 def test_stored_estimators_and_codes_open(version):
     records = pickle.loads(Path(__file__).with_name(f"format_{version}.pkl").read_bytes())
     assert records
     for estimator, attributes, X, output, decoded in records:
         assert all(hasattr(estimator, name) for name in attributes)
-        found = estimator.transform(X)
-        assert_allclose(
-            found.toarray() if scipy.sparse.issparse(found) else found, output, atol=0.02
-        )
+        assert_transforms_as_before(estimator, X, output)
         assert clone(estimator).fit(X).n_features_in_ == X.shape[1]
         if decoded is not None:
             assert_allclose(estimator.inverse_transform(output), decoded, atol=1e-8)
@@ -40,11 +46,11 @@ def release(request):
 
 def test_released_estimators_transform_score_print_and_clone(release):
     for estimator, X, output, score, text in release["estimators"]:
-        assert_allclose(estimator.transform(X), output, atol=0.02)
+        assert_transforms_as_before(estimator, X, output)
         assert estimator.score(X) == pytest.approx(score, rel=1e-3)
         assert repr(estimator) == repr(clone(estimator))
         assert repr(estimator).partition("<")[0] == text.partition("<")[0]  # SciPy's part varies.
-        assert_allclose(pickle.loads(pickle.dumps(estimator)).transform(X), output, atol=0.02)
+        assert_transforms_as_before(pickle.loads(pickle.dumps(estimator)), X, output)
 
 
 def test_released_results_are_whole(release):
@@ -66,9 +72,9 @@ def test_released_results_still_evaluate(release):
     for name, (positions, values) in release.get("evaluations", {}).items():
         assert_allclose(release["results"][name][0].at(positions), values)
     for regressor, X, predictions in release.get("regressors", []):
-        assert_allclose(regressor.predict(X), predictions)
+        assert_allclose(regressor.predict(X), predictions, rtol=1e-10)
     for classifier, X, probabilities in release.get("classifiers", []):
-        assert_allclose(classifier.predict_proba(X), probabilities)
+        assert_allclose(classifier.predict_proba(X), probabilities, rtol=1e-10)
     for name, band in release.get("bands", {}).items():
         assert_allclose(release["results"][name][0].band(), band, rtol=0.05)
 
