@@ -127,7 +127,7 @@ def g_norm(data: ArrayLike) -> float:
     problem = cp.Problem(cp.Minimize(cp.max(cp.norm(field, 2, axis=0))), [balance])
     if not solve_reference(problem, 1e-6, None)[1]:
         warn("g_norm may be inaccurate: cvxpy stopped short of the optimum.", ConvergenceWarning)
-    return scale * float(problem.value)
+    return scale * float(np.asarray(problem.value))
 
 
 def derivative_norm(data: ArrayLike, order: int | Sequence[int] = 1) -> float:

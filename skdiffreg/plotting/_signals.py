@@ -12,6 +12,7 @@ from skdiffreg._core.input.arrays import check_array, check_signal
 from skdiffreg._core.input.clock import as_times
 from skdiffreg._core.input.parameters import check_integer
 from skdiffreg._core.input.positions import positions_of
+from skdiffreg._core.input.tables import index_of
 from skdiffreg._core.input.zones import in_zone, zone_of
 from skdiffreg._core.interface.columns import reads_index
 from skdiffreg._core.interface.estimator import check_own_estimator
@@ -122,7 +123,7 @@ class FitDisplay:
             data,
             values,
             knots=result.knots,
-            positions=positions_of(data, positions),
+            positions=None if positions is None else positions_of(data, positions),
             band=band,
             trend=trend,
             **marks,
@@ -162,7 +163,7 @@ class FitDisplay:
             raise ValueError("estimator restores images, not signals. Use ImageDisplay.")
         names = batch.diagnostics.keys() & {"knots", "intervals", "outliers"}
         marks = {name: batch.diagnostics[name][0] for name in names}
-        positions = X.index if reads_index(estimator) else getattr(estimator, "positions", None)
+        positions = index_of(X) if reads_index(estimator) else getattr(estimator, "positions", None)
         marks["trend"] = None if batch.trends is None else batch.trends[0]
         return cls(data, batch.values[0], positions=positions, **marks).plot(ax, **line_kw)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from skdiffreg._core.input.arrays import is_single
 from skdiffreg._core.input.parameters import check_choice, find_feature
@@ -75,7 +75,7 @@ class AdditiveEstimator(Estimator):
         self._forget()  # A fit that fails half-way must not leave an earlier one behind.
         check_choice(self.extrapolation, "extrapolation", ("continue", "constant"))
         table, columns = split_table(X)
-        validate_data(self, table, reset=True, skip_check_array=True)
+        self._check_features(table, reset=True)
         targets, weights = self._read_targets(y, check_repetitions(sample_weight, table.shape[0]))
         counted, names = weights > 0, self._feature_names()
         kinds = check_categorical(self.categorical_features, names, len(columns))
@@ -143,7 +143,7 @@ class AdditiveEstimator(Estimator):
         """Return new rows as the floats that the terms take, and the type of their predictions."""
         check_is_fitted(self)
         table, columns = split_table(X)
-        validate_data(self, table, reset=False, skip_check_array=True)
+        self._check_features(table, reset=False)
         return self._encode(columns), np.float32 if is_single(table) else np.float64
 
     def _term(self, total: Sum, feature: int, x: Floats) -> Floats:
@@ -206,6 +206,8 @@ class AdditiveEstimator(Estimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
+        tags.input_tags.categorical = True
+        tags.input_tags.string = True
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -7,19 +7,24 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import log_expit, softmax
+from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from skdiffreg._core.input.parameters import check_number
+from skdiffreg._core.input.arrays import as_masked
+from skdiffreg._core.input.parameters import check_number, check_size
+from skdiffreg._core.input.tables import in_memory, is_table
 from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.objective.losses import LogisticLoss
 from skdiffreg._core.typing import Floats
+from skdiffreg.regression._levels import as_levels, refuse_twin_labels
 from skdiffreg.regression._rows import AdditiveSolution, Rows
-from skdiffreg.regression._table import as_levels
 from skdiffreg.regression._trend_filter import TrendFilterEstimator
+
+MAX_CLASSES = 1000  # Each is a fit of its own.
 
 
 class TrendFilterClassifier(ClassifierMixin, TrendFilterEstimator):
@@ -158,9 +163,24 @@ class TrendFilterClassifier(ClassifierMixin, TrendFilterEstimator):
         ndarray of shape (n_rows, n_classes)
             The probabilities, in the order of ``classes_``.
         """
+        return np.exp(self.predict_log_proba(X))
+
+    def predict_log_proba(self, X: ArrayLike) -> Floats:
+        """Return the logarithm of the probability of each class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+            The logarithms, in the order of ``classes_``.
+        """
         odds = self.decision_function(X)
         odds = np.column_stack([-odds, odds]) if odds.ndim == 1 else odds
-        return np.asarray(softmax(log_expit(odds), axis=1))
+        return np.asarray(log_softmax(log_expit(odds), axis=1))
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Return the likeliest class.
@@ -187,7 +207,8 @@ class TrendFilterClassifier(ClassifierMixin, TrendFilterEstimator):
     def _read_targets(self, y: Any, weights: Floats) -> tuple[Floats, Floats]:
         if y is None:
             raise ValueError("A classifier requires y to be passed, but the target y is None.")
-        labels = column_or_1d(y, warn=True)
+        y = in_memory(y)
+        labels = column_or_1d(y.to_numpy() if is_table(y) else as_masked(y), warn=True)
         if len(labels) != len(weights):
             raise ValueError(
                 f"y has {len(labels)} labels, but X has {len(weights)} rows. Give one for each."
@@ -196,26 +217,33 @@ class TrendFilterClassifier(ClassifierMixin, TrendFilterEstimator):
             raise ValueError("y contains NaN or missing labels. Drop those rows.")
         if labels.dtype.kind == "f" and np.isinf(labels).any():
             raise ValueError("y contains infinity, which is no label. Drop those rows.")
+        if labels.dtype == object and not any(isinstance(each, str) for each in labels):
+            labels = np.array(labels.tolist())  # A category of numbers.
         check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
+        remedy = "For a number, use TrendFilterRegressor."
+        check_size(len(self.classes_), MAX_CLASSES, "The number of classes", remedy)
+        refuse_twin_labels(as_levels(self.classes_))
         totals = np.bincount(codes, weights)
         if np.count_nonzero(totals) < 2:
             raise ValueError("y has only one class with a weight. Give rows of at least two.")
         if self.class_weight == "balanced":
             weights = weights * (totals.sum() / len(totals) / np.maximum(totals, 1e-300))[codes]
         elif self.class_weight is not None:
-            weights = (
-                weights
-                * compute_class_weight(self.class_weight, classes=self.classes_, y=labels)[codes]
-            )
+            factors = compute_class_weight(self.class_weight, classes=self.classes_, y=labels)
+            for factor in factors:
+                check_number(factor, "each weight in class_weight")
+            weights = weights * factors[codes]
+            if np.count_nonzero(totals * factors) < 2:
+                raise ValueError("class_weight leaves only one class. Give at least two a weight.")
         fitted = np.arange(len(totals))[len(totals) == 2 :]
         return 1.0 * (codes == fitted[:, None]), weights
 
     def _solve(self, rows: Rows) -> list[AdditiveSolution]:
         if len(rows.targets) > 1 and any(self._shapes()):
             raise ValueError(
-                "constraint needs two classes, since not every class can rise with a feature. "
-                "Leave it out, or fit one class against the rest."
+                "Only binary classification is supported with a constraint, since not every class "
+                "can rise with a feature. Leave it out, or fit one class against the rest."
             )
         model = self._model(penalty_factors=None, ridge=check_number(self.ridge, "ridge"))
         trends = self._fit_trends(rows, model)
@@ -225,3 +253,9 @@ class TrendFilterClassifier(ClassifierMixin, TrendFilterEstimator):
 
     def _learned_params(self) -> dict[str, Any]:
         return {"beta": self.beta_}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = self.constraint is None
+        tags.classifier_tags.poor_score = self.constraint is not None
+        return tags

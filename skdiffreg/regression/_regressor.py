@@ -12,6 +12,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skdiffreg._core.input.parameters import check_integer, find_feature
+from skdiffreg._core.input.tables import in_memory
 from skdiffreg._core.interface.bands import (
     Bootstrap,
     Coverage,
@@ -128,9 +129,10 @@ class AdditiveRegressor(RegressorMixin, AdditiveEstimator):
         """
         check_is_fitted(self)
         j = find_feature(feature, self._feature_names(), self.n_features_in_, "feature")
-        column = x if hasattr(x, "dtype") else np.asarray(x, object)
-        if np.ndim(column) != 1:
-            raise ValueError(f"x must be 1-D, got shape {np.shape(column)}. Pass one column.")
+        column = in_memory(x)
+        column = column if hasattr(column, "shape") else np.asarray(column, object)
+        if len(column.shape) != 1:
+            raise ValueError(f"x must be 1-D, got shape {column.shape}. Pass one column.")
         return self._band(
             j, self._encodings()[j].encode(column, "x"), check_coverage(level, simultaneous)
         )

@@ -4,8 +4,8 @@
 or -1 if `fit` has not seen it, and a missing value becomes NaN.
 """
 
-import sys
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +14,15 @@ import scipy.sparse
 from skdiffreg._core.input.arrays import as_masked
 from skdiffreg._core.input.clock import Clock, as_numbers, as_times, count_positions, make_clock
 from skdiffreg._core.input.parameters import find_feature
+from skdiffreg._core.input.tables import in_memory, is_category, is_table, ordered_levels
 from skdiffreg._core.input.zones import zone_of
 from skdiffreg._core.typing import Floats, Mask
-
-_FEWEST_IDENTIFIERS = 10  # So many rows with a different text in each are no levels.
+from skdiffreg.regression._levels import (
+    as_levels,
+    find_levels,
+    learn_levels,
+    refuse_misread_text,
+)
 
 
 class Encoding(NamedTuple):
@@ -39,9 +44,8 @@ class Encoding(NamedTuple):
     def encode(self, column: Any, name: str) -> Floats:
         """Return a column as floats."""
         if self.levels is not None:
-            index = {level: k for k, level in enumerate(self.levels)} | {None: np.nan}
             unseen = np.nan if self.is_ordered else -1
-            return np.array([index.get(level, unseen) for level in as_levels(column)], np.float64)
+            return find_levels(as_levels(column), self.levels, unseen, name)
         numbers = count_positions(column, self.to_clock(), name)
         if np.isinf(numbers).any():
             raise ValueError(
@@ -51,14 +55,12 @@ class Encoding(NamedTuple):
 
 
 def split_table(X: Any) -> tuple[Any, list[tuple[str, Any]]]:
-    """Return ``X`` in a form that scikit-learn can count, and its columns with their labels."""
+    """Return ``X`` as a 2-D array or a `Table`, and its columns with their labels."""
     if scipy.sparse.issparse(X):
         raise TypeError("X is sparse, but dense data is required. Pass X.toarray().")
-    X = X.compute() if hasattr(X, "dask") else X
-    if hasattr(X, "column_names"):  # Arrow.
-        named: Any = zip(X.column_names, X.columns, strict=True)
-    elif hasattr(X, "columns"):
-        named = X.items() if hasattr(X, "iloc") else ((name, X[name]) for name in X.columns)
+    X = in_memory(X)
+    if is_table(X):
+        named: Any = ((column.name, column) for column in X.iter_columns())
     else:
         X = _as_array(X)
         named = enumerate(X.T)
@@ -107,59 +109,23 @@ def check_categorical(given: Any, names: Sequence[str], n_features: int) -> list
 
 def learn_encoding(column: Any, counted: Mask, name: str, is_categorical: bool | None) -> Encoding:
     """Return the encoding of a column, from its ``counted`` rows."""
-    if is_categorical is None and (ranks := _ordered_levels(column)) is not None:
-        return Encoding(levels=ranks, is_ordered=True)
-    if not (_holds_levels(column) if is_categorical is None else is_categorical):
-        times = as_times(column, name)
-        values = as_numbers(column, name) if times is None else times
-        known = values[counted & ~np.isnan(values)]
-        clock = make_clock(known) if len(known) else None
-        zone = None if times is None else zone_of(column)
-        return Encoding(None if clock is None else (*clock.stored()[:2], zone))
-    present = [
-        level
-        for level, counts in zip(as_levels(column), counted, strict=True)
-        if counts and level is not None
-    ]
-    levels = sorted(set(present), key=lambda level: (isinstance(level, str), level))
-    if len(levels) == len(present) >= _FEWEST_IDENTIFIERS:
-        raise ValueError(
-            f"{name} has a different value in each of its {len(present)} rows, so it only "
-            "names the rows. Drop it, or convert it to numbers or dates."
-        )
-    return Encoding(levels=levels)
+    if is_categorical is None:
+        if (ranks := ordered_levels(column)) is not None:
+            return Encoding(levels=as_levels(np.array(ranks, object)), is_ordered=True)
+        is_categorical = is_category(column)
+        if not is_categorical and _holds_text(column):
+            refuse_misread_text(as_levels(column), name)
+            is_categorical = True
+    if is_categorical:
+        return Encoding(levels=learn_levels(list(compress(as_levels(column), counted)), name))
+    times = as_times(column, name)
+    values = as_numbers(column, name) if times is None else times
+    known = values[counted & ~np.isnan(values)]
+    clock = make_clock(known) if len(known) else None
+    zone = None if times is None else zone_of(column)
+    return Encoding(None if clock is None else (*clock.stored()[:2], zone))
 
 
-def _type_name(column: Any) -> str:
-    """Return the name that pandas, Polars, Arrow or NumPy gives a column's type, in lower case."""
-    return str(column.dtype if hasattr(column, "dtype") else column.type).lower()
-
-
-def _holds_levels(column: Any) -> bool:
-    if (kind := _type_name(column)) == "object":
-        return any(isinstance(item, str) for item in np.asarray(column))
-    return any(word in kind for word in ("categor", "dictionary", "str", "utf8"))
-
-
-def _ordered_levels(column: Any) -> list[Any] | None:
-    """Return the categories of an ordered column, from the lowest up."""
-    kind = column.dtype if hasattr(column, "dtype") else column.type
-    if not (getattr(kind, "ordered", False) or _type_name(column).startswith("enum")):
-        return None
-    is_arrow = not hasattr(kind, "categories")
-    return as_levels(column.combine_chunks().dictionary if is_arrow else kind.categories)
-
-
-def as_levels(column: Any) -> list[Any]:
-    """Return Python's own values, with None for every kind of missing one."""
-    listing = next(name for name in ("to_pylist", "to_list", "tolist") if hasattr(column, name))
-    missing = getattr(sys.modules.get("pandas"), "NA", None)
-    items = (
-        item.item() if isinstance(item, np.generic) else item for item in getattr(column, listing)()
-    )
-    return [None if item is missing or item != item else _plain(item) for item in items]
-
-
-def _plain(level: Any) -> Any:
-    """Turn a level of pandas' own, such as an interval, into text that any pickle can hold."""
-    return str(level) if type(level).__module__.startswith("pandas") else level
+def _holds_text(column: Any) -> bool:
+    entries = as_masked(column)
+    return entries.dtype.kind in "OUT" and any(isinstance(entry, str) for entry in entries)

@@ -147,7 +147,7 @@ def test_warnings_name_the_column():
         (sd.PPTSVD(np.eye(90, 80), 5, axis=0), TABLE, "changes the length"),
         (sd.GreenOMP(axis=2), TABLE, "axis must be from 0 to 1"),
         (sd.GreenOMP(positions="index"), TABLE.T, "needs axis=0"),
-        (sd.GreenOMP(positions="index", axis=0), TABLE.to_numpy(), "pandas DataFrame"),
+        (sd.GreenOMP(positions="index", axis=0), TABLE.to_numpy(), "pandas Series or DataFrame"),
         (sd.GreenOMP(axis=0), TABLE.volts, "to_frame"),
         (sd.GreenOMP(axis=0), TABLE.assign(pascals=np.nan), "column 1, holds only NaN"),
     ],

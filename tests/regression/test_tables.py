@@ -57,7 +57,7 @@ def test_numbered_shops_are_levels_and_an_unseen_one_has_no_effect(kind):
 
 def test_thousands_of_levels_but_no_identifiers(rng):
     levels = rng.integers(3000, size=9000)
-    table, y = pd.DataFrame({"id": levels.astype(str)}), rng.normal(np.sin(levels), 0.1)
+    table, y = pd.DataFrame({"id": [f"id{k}" for k in levels]}), rng.normal(np.sin(levels), 0.1)
     assert TrendFilterRegressor().fit(table, y).score(table, y) > 0.95
     with pytest.raises(ValueError, match="different value in each"):
         TrendFilterRegressor().fit(table.drop_duplicates(), y[: table.id.nunique()])

@@ -4,15 +4,26 @@ The results may share memory with the input, so nothing writes to them.
 """
 
 import datetime
-import sys
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import scipy.sparse
 
+from skdiffreg._core.input.tables import (
+    Table,
+    column_values,
+    has_type,
+    in_memory,
+    is_column,
+    is_missing,
+    is_table,
+)
+from skdiffreg._core.input.text import describe_text
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.typing import Floats, Mask
 
+MAX_WEIGHT_RATIO = 1e15  # Beside a sample that is heavier still, float64 loses the others.
 _NON_NUMBERS = {
     "text": (str, bytes),
     "dates or durations": (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64),
@@ -28,6 +39,9 @@ def as_floats(data: Any, name: str, *, batch: bool = False) -> Floats:
     """
     if scipy.sparse.issparse(data):
         raise TypeError(f"{name} is sparse, but dense data is required. Pass {name}.toarray().")
+    data = in_memory(data)
+    if is_table(data):
+        return _table_as_floats(data, name)
     array, missing = _unwrap(data, name)
     kind = array.dtype.kind
     if kind not in "biuf":
@@ -80,8 +94,9 @@ def check_array(data: Any, name: str, *, gaps: str | None = None) -> Floats:
 
 def check_signal_or_image(data: Any, *, gaps: str | None = None) -> Floats:
     """Convert and check the ``data`` of a function that takes both."""
+    data = in_memory(data)
     values = check_array(data, "data", gaps=gaps)
-    if hasattr(data, "columns"):
+    if is_table(data):
         warn(
             "data is a table, which is read as one image. For a signal, pass a single column. For "
             "many, use an estimator, with one in each row. For an image, pass data.to_numpy()."
@@ -121,12 +136,31 @@ def check_weights(weights: Any, values: Floats) -> Floats | None:
     return weights
 
 
+def check_weight_ratio(weights: Floats | None, name: str = "weights") -> None:
+    """Refuse a weight in whose rounding the usual samples would be lost."""
+    if weights is None:
+        return
+    usual = np.quantile(weights[weights > 0], 0.5, method="lower")
+    if weights.max() / MAX_WEIGHT_RATIO > usual:
+        raise ValueError(
+            f"{name} is limited to {MAX_WEIGHT_RATIO:g} times its median, but sample "
+            f"{weights.argmax()} has {weights.max():.3g} beside {usual:.3g}. Lower it: a million "
+            "times the median already pins a sample."
+        )
+
+
+def _table_as_floats(table: Table, name: str) -> Floats:
+    """Convert a table. An error names the column."""
+    if 0 in table.shape:
+        return np.empty(table.shape)
+    if has_type(table, nw.Float64) or has_type(table, nw.Float32):  # Wide tables are common.
+        return as_floats(table.to_numpy(), name)
+    columns = [as_floats(each, f"{name}, column {each.name!r},") for each in table.iter_columns()]
+    return np.column_stack(columns)
+
+
 def _unwrap(data: Any, name: str) -> tuple[np.ndarray, Mask | None]:
     """Return the entries of a container and, if it has one, its mask."""
-    data = data.compute() if hasattr(data, "dask") else data
-    library = type(data).__module__.partition(".")[0]
-    if library in ("pandas", "polars") and hasattr(data, "shape") and hasattr(data, "to_numpy"):
-        return _from_frame(data, name, library), None
     try:
         array = as_masked(data)
         if isinstance(array, np.ma.MaskedArray):
@@ -140,20 +174,17 @@ def _unwrap(data: Any, name: str) -> tuple[np.ndarray, Mask | None]:
 
 
 def as_masked(data: Any) -> np.ndarray:
-    """Convert to an array, which is masked if the data or its items are."""
-    data = data.compute() if hasattr(data, "dask") else data
+    """Convert data that is `in_memory` to an array, which is masked if it or its items are."""
+    if is_column(data):
+        return column_values(data)
     if isinstance(data, list | tuple) and _holds_masks(data):  # np.asarray would drop them.
         return np.ma.stack([_masked(item) for item in data])
     return data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
 
 
-def is_single(table: Any) -> bool:
-    """Tell whether all of an array or a table is float32."""
-    kinds = table.schema.types if hasattr(table, "column_names") else getattr(table, "dtypes", None)
-    return all(
-        str(kind).lower() in ("float32", "float")
-        for kind in ([table.dtype] if kinds is None else kinds)
-    )
+def is_single(data: Any) -> bool:
+    """Tell whether all of an array or a `Table` is float32."""
+    return has_type(data, nw.Float32) if is_table(data) else bool(data.dtype == np.float32)
 
 
 def _holds_masks(items: list | tuple) -> bool:
@@ -170,27 +201,6 @@ def _masked(item: Any) -> np.ma.MaskedArray:
     return np.ma.array(np.ma.getdata(item, subok=False), mask=np.ma.getmaskarray(item))
 
 
-def _from_frame(frame: Any, name: str, library: str) -> np.ndarray:
-    """Convert a pandas or Polars table or column, keeping nullable float32 as float32."""
-    dtypes = list(frame.dtypes) if len(frame.shape) == 2 else [frame.dtype]
-    if library == "polars":
-        # Polars would silently cast a date column to the type of its neighbours.
-        if any(dtype.is_temporal() for dtype in dtypes):
-            raise _kind_error(name, "dates or durations")
-        polars = sys.modules["polars"]
-        if all(dtype.is_numeric() or dtype == polars.Boolean for dtype in dtypes):
-            single = all(dtype == polars.Float32 for dtype in dtypes)
-            frame = frame.cast(polars.Float32 if single else polars.Float64)
-        return frame.to_numpy()
-    dtypes = [getattr(dtype, "subtype", dtype) for dtype in dtypes]  # Of a sparse column.
-    if dtypes and all(dtype.kind in "biuf" for dtype in dtypes):
-        single = all(dtype.kind == "f" and dtype.itemsize == 4 for dtype in dtypes)
-        return frame.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
-    # A frame's common type would turn the gaps of an integer category into numbers.
-    has_categories = any(str(dtype) == "category" for dtype in dtypes)
-    return (frame.astype(object) if has_categories else frame).to_numpy()
-
-
 def _refuse_non_numbers(array: np.ndarray, name: str, batch: bool) -> None:
     types = set(map(type, array.flat)) if array.dtype.kind == "O" else {array.dtype.type}
     for found, kinds in _NON_NUMBERS.items():
@@ -203,30 +213,27 @@ def _refuse_non_numbers(array: np.ndarray, name: str, batch: bool) -> None:
                 else np.frompyfunc(lambda item, kinds=kinds: isinstance(item, kinds), 1, 1)(array)
             )
             name = f"{name}, row {np.argmax(faulty) // array.shape[1]},"
-        raise _kind_error(name, found)
+        raise _kind_error(name, found, array)
 
 
 def _objects_as_floats(array: np.ndarray, name: str) -> Floats:
     """Convert Python objects, reading None and ``pandas.NA`` as missing."""
-    not_available = getattr(sys.modules.get("pandas"), "NA", None)
-    items = (np.nan if item is None or item is not_available else item for item in array.flat)
+    items = (np.nan if is_missing(item) else item for item in array.flat)
     try:
         return np.fromiter(map(float, items), np.float64, array.size).reshape(array.shape)
     except (TypeError, OverflowError) as error:
         raise TypeError(f"{name} must hold only real numbers: {error}.") from error
 
 
-def _kind_error(name: str, found: str) -> ValueError:
+def _kind_error(name: str, found: str, array: np.ndarray) -> ValueError:
     if found == "complex numbers":
         return ValueError(
             f"Complex data not supported: {name} contains complex numbers. Without a complex "
             "operator, treat the real and imaginary parts separately. With one, for a real scene, "
             "stack them: np.r_[data.real, data.imag] and np.r_[A.real, A.imag]."
         )
-    if name == "positions" and found == "text":
-        return ValueError(
-            "positions contains text. Convert it to numbers, or to dates with pandas.to_datetime."
-        )
+    if found == "text":
+        return ValueError(f"{name} contains text, {describe_text(array.flat)}")
     return ValueError(
         f"{name} contains {found}, where real numbers are needed. Convert those entries to "
         "numbers, or leave them out."

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._core.input.arrays import as_floats
+from skdiffreg._core.input.arrays import as_floats, as_masked
+from skdiffreg._core.input.tables import in_memory, is_missing, is_table
 from skdiffreg._core.input.zones import DAY, utc_offsets, zone_of
 from skdiffreg._core.typing import Floats
 
@@ -64,6 +65,8 @@ class Clock:
                 return numbers - np.float64(self.origin)
             return _ticks_between(self.origin, numbers)
         times, kind = as_times(positions, name), self.origin.dtype.kind
+        if times is None and np.isnan(numbers := as_floats(positions, name)).all():
+            return numbers.astype(np.float64)  # Missing values have no type of their own.
         if times is None or times.dtype.kind != kind:
             raise ValueError(
                 f"The fit was made on {_KINDS[kind]}, but {name} holds something else. "
@@ -183,20 +186,17 @@ def as_numbers(positions: Any, name: str = "positions") -> np.ndarray:
     floats = as_floats(positions, name)
     if not np.isfinite(floats).all() or (np.abs(floats) < 2**53).all():
         return floats
-    raw = np.asarray(positions.to_list() if hasattr(positions, "to_list") else positions)
+    raw = as_masked(in_memory(positions))
+    raw = np.asarray(raw.tolist()) if raw.dtype == object else raw
     return raw if raw.dtype.kind in "iu" else floats
 
 
 def as_times(positions: Any, name: str = "positions") -> np.ndarray | None:
     """Return dates or durations as NumPy's own, and None for anything else."""
-    if getattr(getattr(positions, "dtype", None), "is_numeric", bool)():
-        return None  # Polars cannot hand every integer type to NumPy.
-    in_utc = getattr(getattr(positions, "dtype", None), "tz", None) and positions.dtype.base
-    array = np.asarray(positions, in_utc)  # Without the type, pandas makes objects.
+    positions = in_memory(positions)
+    array = as_masked(positions.to_numpy() if is_table(positions) else positions)
     if array.dtype.kind in "Mm":
-        if np.ma.is_masked(positions):
-            return np.where(positions.mask, np.array("NaT", array.dtype), array)
-        return array
+        return np.ma.filled(array, array.dtype.type("NaT", np.datetime_data(array.dtype)))
     if array.dtype.kind != "O":
         return None
     items = [item.to_timestamp() if hasattr(item, "to_timestamp") else item for item in array.flat]
@@ -210,7 +210,7 @@ def as_times(positions: Any, name: str = "positions") -> np.ndarray | None:
 
 
 def _as_time(item: Any, name: str) -> Any:
-    if item is None or item != item:  # NaN and NaT differ from themselves.
+    if is_missing(item):
         return None
     if hasattr(item, "to_numpy"):  # A pandas scalar: UTC, with its nanoseconds.
         return item.to_numpy()

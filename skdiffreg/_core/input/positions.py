@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 
 from skdiffreg._core.input.clock import as_numbers, as_times, count_positions, make_clock
+from skdiffreg._core.input.tables import index_of
+from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.typing import Floats, Indices
+
+_EVEN_STEPS = 1.5  # Steps that are within this ratio of each other, as months are, count as even.
 
 
 @dataclass(frozen=True)
@@ -83,11 +87,35 @@ def make_grid(positions: Any, n_samples: int) -> Grid | None:
 
 def positions_of(data: Any, positions: Any) -> Any:
     """Return ``positions``, or for ``"index"`` the index of a pandas Series or table."""
+    if positions is None:
+        warn_of_uneven_index(data)
     if not (isinstance(positions, str) and positions == "index"):
         return positions
-    if not hasattr(data, "iloc"):
+    index = index_of(data)
+    if index is None:
         raise ValueError(
-            f"positions='index' reads the index of a pandas Series or DataFrame, but the data is "
-            f"a {type(data).__name__}. Pass one of those, or the positions themselves."
+            "positions='index' reads the index of a pandas Series or DataFrame, but the data has "
+            "none. Pass one of those, or the positions themselves."
         )
-    return data.index
+    return index
+
+
+def index_dates(data: Any) -> np.ndarray | None:
+    """Return the index of pandas data if it holds dates or durations."""
+    index = index_of(data)
+    return None if index is None or index.nlevels > 1 else as_times(index)
+
+
+def warn_of_uneven_index(data: Any) -> None:
+    """Report dates in an index that are ignored although they are not evenly spaced."""
+    dates = index_dates(data)
+    if dates is None or len(dates) < 3:
+        return
+    steps = np.diff(dates.astype(np.int64).astype(np.float64))
+    steps *= np.sign(np.median(steps)) or 1.0
+    if steps.max() > _EVEN_STEPS * steps.min():
+        warn(
+            "The dates in the index are not evenly spaced, but the samples are taken to be. If "
+            "some are missing, pass positions='index'. If the holes do not count, as between "
+            "trading days, pass the values alone, by to_numpy()."
+        )

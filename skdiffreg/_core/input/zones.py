@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from skdiffreg._core.input.tables import in_memory, is_column
 from skdiffreg._core.typing import Floats
 
 DAY = 86_400  # In seconds.
@@ -13,15 +14,14 @@ DAY = 86_400  # In seconds.
 
 def zone_of(dates: Any) -> str:
     """Return the name of the zone that some dates have, or "" if they have none."""
-    kind = getattr(dates, "dtype", getattr(dates, "type", None))
-    zone = getattr(kind, "tz", None) or getattr(kind, "time_zone", None)
-    if isinstance(zone, str):
-        return zone
-    if zone is None and getattr(kind, "kind", "M" if kind else "O") != "O":
+    dates = in_memory(dates)
+    if is_column(dates):
+        dates = dates.drop_nulls().head(1).to_list()
+    elif isinstance(dates, np.ndarray) and dates.dtype != object:
         return ""
-    items = np.asarray(dates[:1] if zone else dates, object).flat
-    first = next((item for item in items if getattr(item, "tzinfo", None)), None)
-    zone = zone or getattr(first, "tzinfo", None)
+    entries = np.asarray(dates, object).flat
+    first = next((entry for entry in entries if getattr(entry, "tzinfo", None)), None)
+    zone = getattr(first, "tzinfo", None)
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
     return name or ("" if first is None else first.strftime("%z"))
 

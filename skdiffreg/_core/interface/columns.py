@@ -9,11 +9,11 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from sklearn.utils.validation import validate_data
 
 from skdiffreg._core.input.arrays import as_floats, check_values
 from skdiffreg._core.input.clock import Clock, count_positions, make_clock
-from skdiffreg._core.input.positions import make_grid
+from skdiffreg._core.input.positions import make_grid, positions_of, warn_of_uneven_index
+from skdiffreg._core.input.tables import in_memory, is_table
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.running.parallel import make_run, map_tasks, progress_bar
 from skdiffreg._core.typing import Floats
@@ -38,6 +38,7 @@ def reads_index(estimator: Any) -> bool:
 def fit_columns(estimator: Any, X: Any) -> Batch:
     """Fit every column, and give ``estimator`` their attributes, with one entry for each."""
     _refuse_what_needs_rows(estimator)
+    X = in_memory(X)
     signals = _check_table(estimator, X, reset=True)
     if reads_index(estimator):
         clock = make_clock(_index(X))
@@ -63,6 +64,7 @@ def _fit_group(group: Group) -> tuple[Any, Batch]:
 
 def fitted_groups(estimator: Any, X: Any) -> list[Group]:
     """Return the columns of ``X``, of any length, each with the fit of its column in `fit`."""
+    X = in_memory(X)
     groups = _make_groups(estimator, X, _check_table(estimator, X, reset=False))
     for group, state in zip(groups, estimator._columns_, strict=True):
         single, length = group.estimator, group.rows.shape[1]
@@ -122,21 +124,17 @@ def _check_table(estimator: Any, X: Any, *, reset: bool) -> Floats:
             f"X must be 2-D, with one signal in each column, got shape {table.shape}. Reshape "
             "your data: pass series.to_frame() or signal.reshape(-1, 1)."
         )
-    validate_data(
-        estimator, X if hasattr(X, "columns") else table, reset=reset, skip_check_array=True
-    )
+    estimator._check_features(X if is_table(X) else table, reset=reset)
+    if reset and getattr(estimator, "positions", "") is None:
+        warn_of_uneven_index(X)
     check_values(table.T, "X", gaps=estimator._gap_remedy, batch=True, part="column")
     return table.T
 
 
 def _index(X: Any) -> Any:
-    if not hasattr(X, "columns") or not hasattr(X, "index"):
-        raise ValueError(
-            f"positions='index' reads the index of a pandas DataFrame, but X is a "
-            f"{type(X).__name__}. Pass a DataFrame, or the positions themselves."
-        )
-    make_grid(X.index, len(X.index))
-    return X.index
+    index = positions_of(X, "index")
+    make_grid(index, len(index))
+    return index
 
 
 def _make_groups(estimator: Any, X: Any, signals: Floats) -> list[Group]:

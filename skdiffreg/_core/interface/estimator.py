@@ -7,7 +7,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import scipy.sparse
 from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
 
+from skdiffreg._core.input.tables import is_table
 from skdiffreg._core.noise.model import NoiseModel, load_noise, store_noise
 
 # Raise it, and migrate in `__setstate__`, whenever the fitted attributes change meaning.
@@ -64,6 +66,10 @@ class Estimator(BaseEstimator, ABC):
     def _set_noise(self, noise: NoiseModel | None) -> None:
         self._noise_ = noise and store_noise(noise)
         self.noise_std_: Any = noise and noise.std
+
+    def _check_features(self, X: Any, *, reset: bool) -> None:
+        """Record or check the number and the names of the columns of a 2-D array or a `Table`."""
+        validate_data(self, X.to_native() if is_table(X) else X, reset=reset, skip_check_array=True)
 
     def _fitted_state(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name.endswith("_")}

@@ -13,11 +13,13 @@ from numpy.typing import ArrayLike
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from skdiffreg._core.input.arrays import as_floats, check_values
-from skdiffreg._core.input.clock import Clock, as_times
+from skdiffreg._core.input.clock import Clock
 from skdiffreg._core.input.parameters import check_integer
+from skdiffreg._core.input.positions import index_dates
+from skdiffreg._core.input.tables import in_memory, is_table
 from skdiffreg._core.interface.columns import (
     Group,
     fit_columns,
@@ -177,8 +179,8 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
             that needs no truth and can be compared across all parameters.
         """
         groups = self._groups(X)
-        y = y.toarray() if scipy.sparse.issparse(y) else y
-        shape = np.shape(y) if hasattr(y, "shape") else np.asarray(y).shape
+        y = y.toarray() if scipy.sparse.issparse(y) else in_memory(y)
+        shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
         n_rows = groups[0].rows.shape[1 - self.axis]
         is_lone_column = self.axis == 0 and self.n_features_in_ == 1
         if shape in ((), (n_rows,)) or (shape == (n_rows, 1) and not is_lone_column):
@@ -208,6 +210,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
                 "positions='index' places the rows of a table, so it needs axis=0. For signals "
                 "in rows, pass the positions themselves, such as X.columns."
             )
+        X = in_memory(X)
         rows = self._check_rows(X, reset=True)
         _warn_if_columns_are_signals(X, rows)
         self._learn(rows, make_run(self.n_jobs, self.verbose))
@@ -250,6 +253,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         return np.concatenate(map_blocks(partial(_rate_each, risk), rows, run))
 
     def _check_rows(self, X: ArrayLike, *, reset: bool) -> Floats:
+        X = in_memory(X)
         rows = as_floats(X, "X", batch=True)
         if rows.ndim != 2:
             raise ValueError(
@@ -257,8 +261,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
                 f"{rows.shape}. Reshape your data: pass [X] for one signal, or "
                 "X.reshape(n_images, -1) and image_shape for images."
             )
-        named = X if hasattr(X, "columns") else rows
-        validate_data(self, named, reset=reset, skip_check_array=True)
+        self._check_features(X if is_table(X) else rows, reset=reset)
         if rows.shape[1] < 2 and self._first_column is None:
             raise ValueError(
                 f"X has {rows.shape[1]} feature(s) (shape={rows.shape}) while a minimum of 2 is "
@@ -281,15 +284,11 @@ def _rate_each(risk: Callable[[Floats], float], rows: Floats, run: Run) -> Float
 
 def _warn_if_columns_are_signals(X: Any, rows: Floats) -> None:
     n_rows, n_columns = rows.shape
-    if not hasattr(X, "columns") or n_columns >= n_rows:
+    if not is_table(X) or n_columns >= n_rows:
         return
-    if n_columns < _FEW_COLUMNS or (hasattr(X, "index") and _is_dated(X.index)):
+    if n_columns < _FEW_COLUMNS or index_dates(X) is not None:
         warn(
             f"X is a table, and each of its {n_rows} rows is read as a signal of only {n_columns} "
             "samples. If its columns are the signals, use axis=0, or pass X.to_numpy().T. If its "
             "rows are, pass X.to_numpy()."
         )
-
-
-def _is_dated(index: Any) -> bool:
-    return index.nlevels == 1 and as_times(index[:1]) is not None

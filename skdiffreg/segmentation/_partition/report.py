@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from skdiffreg._core.input.arrays import as_masked
 from skdiffreg._core.input.clock import as_times
+from skdiffreg._core.input.tables import in_memory
 from skdiffreg._core.input.zones import in_zone, zone_of
 from skdiffreg._core.noise.model import NoiseModel, rescale_noise, with_residual
 from skdiffreg._core.objective.loss import TINY
@@ -122,11 +124,6 @@ def _positions_of(samples: Indices, positions: Any) -> Any:
         return samples
     if (zone := zone_of(positions)) and (times := as_times(positions)) is not None:
         return in_zone(times[samples], zone)
-    if hasattr(positions, "array") and not isinstance(positions.dtype, np.dtype):
-        return positions.array[samples]  # pandas keeps its periods.
-    return np.asarray(positions.to_list() if _is_wide(positions) else positions)[samples]
-
-
-def _is_wide(positions: Any) -> bool:
-    """Tell whether these are Polars' integers of 128 bits, which it cannot hand to NumPy."""
-    return str(getattr(positions, "dtype", "")).endswith("Int128")
+    entries = as_masked(in_memory(positions))[samples]
+    is_wide = entries.dtype == object and all(isinstance(each, int) for each in entries)
+    return np.array(entries.tolist()) if is_wide else entries
