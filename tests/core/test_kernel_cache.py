@@ -1,9 +1,7 @@
-"""Compiling: the cache and its failures, other numbas, no numba at all, and the notice."""
+"""Compiling: the cache and its failures, other numbas, and no numba at all."""
 
 import errno
 import importlib
-import io
-import itertools
 import os
 import sys
 from typing import NamedTuple
@@ -14,7 +12,7 @@ import pytest
 from numba.core import caching, codegen, cpu, options
 from sklearn.base import clone
 
-from skdiffreg._core.running import compiling, jit, kernel_cache
+from skdiffreg._core.running import jit, kernel_cache
 from skdiffreg._core.running.bare import bare, local_square
 from tests.core.test_process import run_python
 from tests.estimators import ALL, X
@@ -101,6 +99,22 @@ def test_a_full_disk_neither_fails_nor_revives_older_code(
     assert not comes_from_disk(fresh_kernel())
 
 
+def test_an_interrupted_save_revives_no_other_kernel(fresh_kernel, tmp_path, monkeypatch):
+    def replace(source, target, replace=os.replace):
+        if target.endswith(".nbc"):
+            raise KeyboardInterrupt
+        replace(source, target)
+
+    assert fresh_kernel(term=9)(3.0) == 15
+    with monkeypatch.context() as interrupted:
+        interrupted.setattr(os, "replace", replace)
+        next(tmp_path.rglob("*.nbi")).unlink()  # An upgrade empties the index, and leaves the code.
+        with pytest.raises(KeyboardInterrupt):
+            fresh_kernel()(3.0)
+    assert not comes_from_disk(fresh_kernel())
+    assert comes_from_disk(fresh_kernel())
+
+
 def test_a_numba_without_its_private_parts_gives_the_same_results(fresh_kernel, monkeypatch):
     fresh_kernel()(3.0)
     monkeypatch.delattr(caching, "FunctionCache")
@@ -132,32 +146,12 @@ def test_every_estimator_runs_without_compiling(tmp_path):
             np.testing.assert_allclose(found, clone(estimator).fit_transform(X[:1]), atol=1e-3)
 
 
-class Terminal(io.StringIO):
-    def isatty(self):
-        return True
-
-
-class Notebook(io.StringIO):
-    __module__ = "ipykernel.iostream"
-
-
-@pytest.mark.parametrize(
-    ("stream", "tick", "decorator", "lines"),
-    [
-        (Terminal, 0.1, jit.kernel, 1),
-        (Notebook, 0.1, jit.kernel, 1),
-        (io.StringIO, 0.1, jit.kernel, 0),
-        (Terminal, 1e-6, jit.kernel, 0),
-        (Terminal, 0.1, numba.njit, 0),
-    ],
-)
-def test_a_long_compile_is_announced_to_a_person(stream, tick, decorator, lines, monkeypatch):
-    monkeypatch.setattr(jit, "attach_cache", lambda dispatcher: None)
-    monkeypatch.setattr(compiling, "monotonic", itertools.count(0, tick).__next__)
-    monkeypatch.setattr(compiling._watcher, "_last_seen", -9.0)
-    monkeypatch.setattr(sys, "stderr", stream())
-    assert decorator(lambda x: x + 1)(1) + decorator(lambda x: x + 2)(1) == 5
-    assert sys.stderr.getvalue().splitlines() == [compiling._NOTICE] * lines
+def test_the_import_needs_no_event_of_numba():
+    run_python("""
+        import numba.core.event
+        numba.core.event.register = None
+        import skdiffreg
+    """)
 
 
 class Workspace(NamedTuple):

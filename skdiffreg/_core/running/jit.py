@@ -14,7 +14,6 @@ from numba.extending import overload, register_jitable
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from skdiffreg._core.running import bare
-from skdiffreg._core.running.compiling import watch
 from skdiffreg._core.running.kernel_cache import attach_cache, record_source
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -44,7 +43,6 @@ _INLINED = _if_known(forceinline=True, no_cpython_wrapper=True)
 
 def _enrol(function: _Function) -> _Function:
     record_source(function, also=(__name__, bare.__name__))
-    watch(function)
     return function
 
 

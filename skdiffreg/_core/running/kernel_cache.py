@@ -1,8 +1,8 @@
 """Compiled kernels on disk: never stale, and never a reason for a call to fail.
 
-numba's own cache raises if its files cannot be written or read, and notices a change only to a
-kernel's own file. It has no public hook for either. A numba that lacks the private ones used
-here compiles anew in each process.
+numba's own cache raises if its files cannot be written or read, notices a change only to a
+kernel's own file, and trusts its index. It has no public hook for any of these.
+A numba that lacks the private ones used here compiles anew in each process.
 """
 
 import sys
@@ -28,7 +28,28 @@ def attach_cache(dispatcher: Any) -> None:
         from numba.core.caching import FunctionCache
 
         if hasattr(dispatcher._cache, "load_overload"):
-            dispatcher._cache = KernelCache(FunctionCache(dispatcher.py_func), dispatcher.py_func)
+            files: Any = FunctionCache(dispatcher.py_func)
+            files._cache_file = _LabelledFiles(files._cache_file)
+            dispatcher._cache = KernelCache(files, dispatcher.py_func)
+
+
+class _LabelledFiles:
+    """numba's files, with each kernel's key stored beside its code.
+
+    numba writes its index first, and reuses the names of files. After an interrupted save, the
+    index therefore points at the code of another kernel.
+    """
+
+    def __init__(self, files: Any) -> None:
+        self._files = files
+        self.flush = files.flush
+
+    def save(self, key: Any, code: Any) -> None:
+        self._files.save(key, (key, code))
+
+    def load(self, key: Any) -> Any:
+        stored_key, code = self._files.load(key) or (None, None)
+        return code if stored_key == key else None
 
 
 class KernelCache:
@@ -50,10 +71,8 @@ class KernelCache:
 
     def save_overload(self, signature: Any, *arguments: Any) -> None:
         """Store the code, if that is possible."""
-        try:
+        with suppress(Exception):
             self._files.save_overload((signature, self._fingerprint), *arguments)
-        except Exception:
-            self.flush()  # The index is written first, and may now point at older code.
 
     def flush(self) -> None:
         """Forget what is stored, if that is possible."""

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, cpu_count, delayed, effective_n_jobs
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from skdiffreg._core.input.parameters import check_integer
 from skdiffreg._core.interface.warnings import collected, warn
@@ -58,6 +58,8 @@ def make_run(n_jobs: Any, verbose: Any, *, diagnostics: bool = True) -> Run:
 
 class _Bar(tqdm):
     """A bar with a lock of its own. That of tqdm would fix multiprocessing's start method."""
+
+    monitor_interval = 0  # A monitor's thread would stay behind, and make a later fork unsafe.
 
 
 _Bar.set_lock(threading.RLock())
