@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.fft
 import scipy.sparse
-from scipy.sparse.linalg import aslinearoperator, svds
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, svds
 
 from skdiffreg._core.input.parameters import check_size
 from skdiffreg._core.interface.warnings import warn
@@ -32,6 +32,7 @@ MAX_VECTOR_ENTRIES = 50_000_000
 AUTO_VECTORS = 300
 # ARPACK works on A'A, in which smaller singular values drown in rounding.
 _PARTIAL_CUTOFF = 1e-7
+_ROUGH_TOL = 1e-4  # svds squares it. That is enough to tell whether a singular value was missed.
 # The leading singular values of a signal's blur lie so close that ARPACK takes about a step for
 # each sample, and each step costs the samples times the vectors. This is a quarter of an hour.
 _SLOW_ARPACK = 10**11
@@ -159,10 +160,33 @@ class ImplicitMatrix(Matrix):
                 "hours to find. Use deconvolve, which needs none, or give the blur as psf= or as "
                 "a banded sparse matrix."
             )
-        start = np.random.default_rng(0).normal(size=short)
-        u, values, vt = svds(aslinearoperator(matrix), count, v0=start)
-        by_size = np.argsort(-values, kind="stable")  # svds promises no order.
-        return u.T[by_size], values[by_size], vt[by_size]
+        return _leading_triplets(aslinearoperator(matrix), count)
+
+
+def _leading_triplets(matrix: LinearOperator, count: int) -> tuple[Floats, Floats, Floats]:
+    """Return the first ``count`` rows of ``U'`` and ``V'``, with their singular values between.
+
+    A Krylov space holds one vector of each repeated singular value, and only rounding adds the
+    others. So the search is repeated, from a new start, on what the vectors found leave over.
+    """
+    rng = np.random.default_rng(0)
+
+    def search(operator: LinearOperator, n_wanted: int, tol: float = 0) -> tuple[Floats, ...]:
+        u, values, vt = svds(operator, n_wanted, tol=tol, v0=rng.normal(size=min(matrix.shape)))
+        return u.T, values, vt
+
+    found = search(matrix, count)
+    n_missing = 1
+    while True:
+        largest = np.argsort(-found[1], kind="stable")[:count]
+        left, values, right = (each[largest] for each in found)
+        rest = matrix - aslinearoperator(left.T * values) @ aslinearoperator(right)
+        least = max(values[-1] * (1 + _ROUGH_TOL**2), _PARTIAL_CUTOFF * values[0])
+        if values[-1] <= _PARTIAL_CUTOFF * values[0] or search(rest, 1, _ROUGH_TOL)[1][0] <= least:
+            return left, values, right
+        n_missing = min(2 * n_missing, count)
+        pairs = zip((left, values, right), search(rest, n_missing), strict=True)
+        found = tuple(map(np.concatenate, pairs))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -162,3 +162,11 @@ def test_lanczos_fixes_the_lsqr_solution_on_the_krylov_space(order):
 def test_lanczos_stops_when_the_krylov_space_is_exhausted(level, k):
     result = pptsvd(np.full(20, level), psf=[0.25, 0.5, 0.25], k=k, basis="lanczos")
     assert_allclose(result.values, level, atol=1e-12)
+
+
+@pytest.mark.parametrize("k", [25, 45])
+@pytest.mark.parametrize("method", [tsvd, pptsvd])
+def test_repeated_singular_values_are_all_found(method, k, rng):
+    G = gaussian_filter1d(np.eye(32), 1, axis=0, mode="wrap")
+    A, b = np.kron(G, G), rng.normal(size=1024)
+    assert_allclose(method(b, aslinearoperator(A), k), method(b, A, k), atol=1e-7)

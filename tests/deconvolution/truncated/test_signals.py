@@ -124,6 +124,10 @@ def test_stopping_short_warns_and_bounds_the_error(solver):
 
 def test_loose_tol_saves_pivots():
     data, blur, _ = blurred_steps()
-    loose, exact = pptsvd(data, blur, 30, tol=0.1), pptsvd(data, blur, 30)
-    assert loose.n_iter < exact.n_iter
-    assert loose.objective - exact.objective <= loose.dual_gap <= 0.1 * loose.objective
+    saved = 0
+    for k in range(20, 40):  # A single path of pivots may be longer by chance.
+        loose, exact = pptsvd(data, blur, k, tol=0.1), pptsvd(data, blur, k)
+        saved += exact.n_iter - loose.n_iter
+        assert loose.objective - exact.objective <= loose.dual_gap + 1e-12
+        assert loose.dual_gap <= 0.1 * loose.objective
+    assert saved > 20
