@@ -23,7 +23,13 @@ from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.selection.criteria import schwarz_penalty
 from skdiffreg._core.typing import Floats, Indices
-from skdiffreg.approximation._pursuit.codes import CODE_FORMAT, anchors, decode, encode
+from skdiffreg.approximation._pursuit.codes import (
+    CODE_FORMAT,
+    anchors,
+    decode,
+    encode,
+    stored_entries,
+)
 from skdiffreg.approximation._pursuit.problem import ADVICE, KnotModel, KnotProblem, make_model
 from skdiffreg.approximation._pursuit.search import KnotSearch
 from skdiffreg.approximation._pursuit.selection import (
@@ -195,7 +201,7 @@ class GreenOMP(RowTransformer):
                 f"to {CODE_FORMAT}. Upgrade skdiffreg."
             )
         model = self._model()
-        return decode(model, codes, self._shared_nodes(model))
+        return decode(model, codes, stored_entries(X, codes), self._shared_nodes(model))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Name each output column after the sample whose value it holds.

@@ -82,3 +82,13 @@ def test_what_is_no_code_is_refused():
     coder.code_format_ += 1
     with pytest.raises(ValueError, match="Upgrade"):
         coder.inverse_transform([[0, 2, 1]])
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+def test_a_knot_survives_being_rounded_to_zero(layout):
+    X = np.interp(np.arange(50), [10, 25, 40], [5, 0.2, 5])[None]
+    coder = GreenOMP(3, output="code")
+    codes = coder.fit_transform(X).asformat(layout)
+    codes.data = codes.data.round()
+    expected = np.interp(np.arange(50), [10, 25, 40], [5, 0, 5])
+    assert_allclose(coder.inverse_transform(codes)[0], expected, atol=1e-9)

@@ -9,7 +9,7 @@ import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.typing import Floats, Indices
+from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.approximation._pursuit.fast import FastSpace
 from skdiffreg.approximation._pursuit.problem import ADVICE, KnotModel
 from skdiffreg.approximation._pursuit.scaling import make_problem
@@ -44,7 +44,7 @@ def encode(
     columns = [np.sort(model.to_samples(anchors(model, model.to_nodes(k)))) for k in knots]
     counts, indices = [len(row) for row in columns], np.concatenate(columns)
     data = values[np.repeat(np.arange(len(values)), counts), indices]
-    data[data == 0] = np.finfo(data.dtype).tiny  # A stored zero would be lost, with its knot.
+    data[data == 0] = np.finfo(data.dtype).tiny  # A dense copy would lose a zero, and its knot.
     # Many of scikit-learn's estimators take only 32-bit indices.
     index = np.int32 if max(len(data), model.n_samples) < 2**31 - 1 else np.int64
     layout = (data, indices.astype(index), np.cumsum([0, *counts], dtype=index))
@@ -54,18 +54,28 @@ def encode(
     return scipy.sparse.hstack([sparse, scipy.sparse.csr_array(sums)], format="csr")
 
 
-def decode(model: KnotModel, codes: Floats, shared_nodes: Indices | None) -> Floats:
-    """Return the signals of some dense rows of codes."""
+def decode(model: KnotModel, codes: Floats, stored: Mask, shared_nodes: Indices | None) -> Floats:
+    """Return the signals of some dense rows of codes, of which these entries were ``stored``."""
     signals = np.empty((len(codes), model.n_samples), codes.dtype)
     for i, code in enumerate(codes):
         values, coef_sum = (code[:-1], float(code[-1])) if model.has_sum else (code, 0.0)
         if shared_nodes is None:
-            samples = np.flatnonzero(values) if values.any() else np.zeros(1, np.intp)
+            samples = np.flatnonzero(stored[i, : len(values)])
+            samples = samples if len(samples) else np.zeros(1, np.intp)
             nodes, values = model.to_nodes(samples), values[samples]
         else:
             nodes = anchors(model, shared_nodes)
         signals[i] = model.spread(interpolate(model, nodes, values, coef_sum))
     return signals
+
+
+def stored_entries(X: Any, codes: Floats) -> Mask:
+    """Mark the anchors of codes ``X``. A sparse array may store a 0, as it does after rounding."""
+    stored = codes != 0
+    if scipy.sparse.issparse(X) and X.format != "bsr":  # Blocks are padded with zeros.
+        entries = X.tocoo()
+        stored[entries.row, entries.col] = True
+    return stored
 
 
 def interpolate(model: KnotModel, nodes: Indices, values: Floats, coef_sum: float = 0.0) -> Floats:
