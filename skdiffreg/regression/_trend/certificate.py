@@ -13,7 +13,6 @@ import numpy as np
 import scipy.linalg
 
 from skdiffreg._core.typing import Floats, Indices
-from skdiffreg.operators._differences import difference_matrix
 from skdiffreg.regression._trend.problem import TrendFeature, TrendProblem
 from skdiffreg.regression._trend.space import Curve, Space
 
@@ -125,13 +124,27 @@ def _site_duals(feature: TrendFeature, slopes: Floats, shapes: Floats) -> Floats
     nodes, level, signed = feature.nodes, feature.shape_order, feature.shape_sign * shapes
     sums = np.asarray(np.bincount(feature.node_of_row, slopes), np.float64)
     if level > feature.order:
-        sums += signed @ difference_matrix(len(nodes), level, positions=nodes)
+        return np.full(feature.n_sites, _least_convex_dual(nodes, feature.shape_sign * sums))
     for q in range(1, feature.order):
         sums = np.cumsum(sums[:-1]) * (nodes[:-q] - nodes[q:]) / q
         if q == level:
             sums += signed
     dual = np.cumsum(sums[:-1])
     return feature.jump_sign * dual if feature.jump_sign else np.abs(dual, out=dual)
+
+
+def _least_convex_dual(nodes: Floats, sums: Floats) -> float:
+    """Return the least ``max |V|`` of convex steps, over all multipliers of their shape.
+
+    The multipliers are the integral of ``V`` less the running ``sums``. They vanish at both ends,
+    and are never positive, so ``V`` has to outweigh the mean of those sums from either end on. A
+    solver's own multipliers would be divided by the smallest steps, and lose their digits.
+    """
+    steps = np.diff(nodes)
+    areas = steps * np.cumsum(sums[:-1])
+    from_left = -np.cumsum(areas) / np.cumsum(steps)
+    from_right = np.cumsum(areas[::-1]) / np.cumsum(steps[::-1])
+    return float(max(from_left.max(), from_right.max(), 0.0))
 
 
 def missing_sites(curve: Curve, duals: Floats, beta: float) -> Indices:
