@@ -1,10 +1,13 @@
 import datetime
+import io
 import sys
 
+import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import skdiffreg as sd
@@ -107,3 +110,26 @@ def test_a_volume_shows_one_slice():
         assert (shown == expected + 1).all()
     with pytest.raises(ValueError, match="channel_axis"):
         ImageDisplay(volume[..., :3], volume[..., :3])
+
+
+@pytest.mark.parametrize("add", [lambda f: f.add_axes((0.2, 0.2, 0.6, 0.6)), Figure.add_subplot])
+def test_a_season_is_drawn_on_any_axes_and_twice(add):
+    data = np.sin(np.arange(60) * np.pi / 3) + np.arange(60) / 20
+    ax = add(Figure())
+    box = ax.get_position().frozen()
+    for beta in (1, 9):
+        display = FitDisplay.from_result(data, sd.denoise(data, beta=beta, period=6), ax=ax)
+    ax.figure.savefig(io.BytesIO())
+    assert ax.figure.axes == display.axes_
+    assert len(display.axes_[1].lines) == 2
+    assert display.axes_[-1].get_position().y0 == pytest.approx(box.y0)
+
+
+@pytest.mark.parametrize("feature", ["price_in_$_per_$", "cost"])
+def test_dollars_are_not_typeset(feature, rng):
+    table = pd.DataFrame({"price_in_$_per_$": rng.random(30), "cost": ["$", "$$", "$1k-$2k"] * 10})
+    model = sd.TrendFilterRegressor().fit(table, rng.random(30))
+    display = FitDisplay.from_estimator(model, table, feature=feature)
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        display.figure_.savefig(picture := io.StringIO(), format="svg")
+    assert f">{'$1k-$2k' if feature == 'cost' else feature}<" in picture.getvalue()

@@ -154,7 +154,7 @@ class FitDisplay:
         if is_regressor(estimator) or is_classifier(estimator):
             name, curve = estimator._trace_curve(X, y, 0 if feature is None else feature)
             display = cls(**curve).plot(ax, **line_kw)
-            display.ax_.set(xlabel=name)
+            display.ax_.set_xlabel(name, parse_math=False)
             return display
         if feature is not None:
             row = find_column(estimator, feature)
@@ -264,6 +264,7 @@ def _name_levels(ax: Any, levels: list[str]) -> None:
         ax.set_xticks(
             range(len(levels)),
             levels,
+            parse_math=False,
             rotation=45 * (len(levels) > 6),
             ha="right" if len(levels) > 6 else "center",
         )
