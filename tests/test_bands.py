@@ -92,7 +92,7 @@ def test_what_has_no_band_says_so():
 @pytest.mark.parametrize("kind", [sd.TrendFilterRegressor, sd.FreeKnotRegressor])
 def test_errors_of_the_regressors(kind):
     held = []
-    for seed in range(12):
+    for seed in range(40):
         rng = np.random.default_rng(seed)
         rows = rng.random((200, 2))
         truth = np.abs(rows[:, 0] - 0.4) + rows[:, 1]
@@ -101,3 +101,11 @@ def test_errors_of_the_regressors(kind):
         held.append(np.abs(predictions - truth) < 1.96 * std)
     assert 0.88 < np.mean(held) < 0.995
     assert_allclose(np.mean(model.band(1, X), axis=0), model.splines_[1](X))
+
+
+def test_counts_after_a_long_gap_have_a_band():
+    counts = [np.nan] * 6 + [1, 0, 0, 0, 0, 0, 0, 0, 2, 1, 0, 1]
+    result = sd.denoise(counts, loss="poisson", order=3, beta=0.1)
+    low, high = result.band(n_resamples=20)
+    assert ((low <= result.values) & (result.values <= high)).all()
+    assert high[6:].max() < 10

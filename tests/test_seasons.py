@@ -184,3 +184,12 @@ def test_regular_teeth_are_changes_and_no_season():
     teeth = np.repeat([0, 2.5] * 7, 10)
     found = [sd.segment(np.random.default_rng(seed).normal(teeth)).knots for seed in range(60)]
     assert sum(len(knots) >= 11 for knots in found) >= 44
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("n_changes", [18, 19])
+def test_pieces_that_leave_the_season_nothing(n_changes, seed):
+    data = np.random.default_rng(seed).normal(size=40)
+    result = sd.segment(data, n_changes, period=5, order=2)
+    assert len(result.knots) == n_changes
+    assert np.abs(result.values - data).max() < (1e-9 if n_changes == 19 else 1)

@@ -1,9 +1,8 @@
 """What `green_omp` returns."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from skdiffreg._core.interface.results import SplineResult
+from skdiffreg._core.interface.results import SplineResult, check_derivative
 from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices
 
@@ -48,9 +47,8 @@ class GreenOMPResult(SplineResult):
     noise_std: float | None = None
     _coef_sum: float = 0.0  # Summing ``coef`` would cancel.
 
-    def __call__(self, positions: Any) -> Floats:
-        """Evaluate the approximation anywhere; the same as `at`."""
-        return self.at(positions)
+    def _check_derivative(self, derivative: int) -> None:
+        check_derivative(derivative, len(self._find_pieces().coefficients))
 
     def _find_pieces(self) -> Pieces:
         if self._pieces is None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils import Tags
 
 from skdiffreg._core.input.parameters import check_beta
 from skdiffreg._core.interface.results import Batch
@@ -146,6 +147,11 @@ class L1Deconvolver(BlurTransformer):
         self.axis = axis
         self.n_jobs = n_jobs
         self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = self.loss == "poisson"
+        return tags
 
     def _model(self) -> PenalisedModel:
         return make_model((self.n_features_in_,), self.get_params(deep=False))

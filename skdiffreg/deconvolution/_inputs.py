@@ -20,6 +20,7 @@ from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Count, Shape
 from skdiffreg.deconvolution._blur.convolution import PAD_MODES, Convolution
 from skdiffreg.deconvolution._blur.operators import (
+    MAX_VECTOR_ENTRIES,
     ImplicitMatrix,
     Kronecker,
     Matrix,
@@ -33,10 +34,12 @@ from skdiffreg.deconvolution._truncated.penalty import MAX_HIGH_ORDER_SIDE, MAX_
 from skdiffreg.deconvolution._truncated.reference import check_reference_entries
 from skdiffreg.deconvolution._truncated.solver import TruncatedSettings
 
+MAX_SIGNAL_LENGTH = MAX_VECTOR_ENTRIES // 2  # Two vectors are the least that give a knot.
 GAP_REMEDY = (
     "Deconvolution needs every value. Fill the gaps first, for example with skdiffreg.denoise, "
     "or drop those values and the matching rows of an operator matrix."
 )
+_SMALL_PSF = 2**16  # A larger one may reach beyond the data by the width of that, and no further.
 _FINITE = "Every entry must be a finite number."
 
 
@@ -56,6 +59,8 @@ def check_truncated_model(
 ) -> TruncatedSettings:
     """Check what is minimised and how, for solutions of ``shape``."""
     order = check_integer(order, "order", 0, MAX_ORDER)
+    if len(shape) == 1:
+        check_size(shape[0], MAX_SIGNAL_LENGTH, "The length of a signal", "Use deconvolve.")
     if len(shape) == 2 and 2 <= order < min(shape):
         remedy = "Use order=1, or restore the image in tiles."
         check_size(max(shape), MAX_HIGH_ORDER_SIDE, f"At order {order}, an image's side", remedy)
@@ -126,10 +131,12 @@ def _make_convolution(psf: Any, boundary: str, shape: Shape) -> Operator:
         kernel = kernel[None]
     if kernel.ndim != len(shape):
         raise ValueError(
-            f"psf is {kernel.ndim}-D, but the data is {len(shape)}-D. The psf needs one axis for "
-            "each of the data's, such as np.outer(psf, psf) for an image. An estimator takes its "
-            "rows for signals, unless it is given image_shape."
+            f"psf is {kernel.ndim}-D, but the data is {len(shape)}-D. "
+            f"{_psf_remedy(kernel.ndim, len(shape))}"
         )
+    limit = max(_SMALL_PSF, 3 ** len(shape) * math.prod(shape))
+    remedy = "Crop it: what lies further out than the data is wide cannot be restored."
+    check_size(kernel.size, limit, "For this data, the number of values in psf", remedy)
     if not kernel.any():
         raise ValueError("psf holds only zeros, so the data says nothing. Give the blur's kernel.")
     review_psf(kernel)
@@ -140,6 +147,19 @@ def _make_convolution(psf: Any, boundary: str, shape: Shape) -> Operator:
         boundary="neumann" if psf is None else boundary,
         precision=float(np.finfo(kernel.dtype).eps),
     )
+
+
+def _psf_remedy(psf_axes: int, data_axes: int) -> str:
+    if data_axes == 1:
+        return "An estimator takes its rows for signals, unless it is given image_shape."
+    if (psf_axes, data_axes) == (1, 2):
+        return "For an image, pass np.outer(psf, psf). For many signals, use an estimator."
+    if (psf_axes, data_axes) == (2, 3):
+        return (
+            "For a stack of images, use an estimator. For colours, pass channel_axis. For a "
+            "volume that is blurred only within its planes, pass psf[None]."
+        )
+    return "Give it one axis for each of the data's, apart from the colours."
 
 
 def _is_pair(operator: Any) -> bool:

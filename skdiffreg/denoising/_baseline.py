@@ -16,7 +16,7 @@ from scipy import ndimage
 from scipy.signal import find_peaks
 from sklearn.exceptions import ConvergenceWarning
 
-from skdiffreg._core.input.arrays import check_signal, check_weights
+from skdiffreg._core.input.arrays import check_signal, check_weight_ratio, check_weights
 from skdiffreg._core.input.parameters import check_number, is_auto
 from skdiffreg._core.input.positions import Grid, make_grid, positions_of
 from skdiffreg._core.interface.results import Result
@@ -138,6 +138,7 @@ class PeakedSignal(NamedTuple):
     @classmethod
     def of(cls, values: Floats, grid: Grid | None, weights: Floats | None) -> PeakedSignal:
         """Prepare checked data, whose ``weights`` are 0 in its gaps."""
+        check_weight_ratio(weights)
         weights = np.ones(len(values)) if weights is None else weights / weights[weights > 0].mean()
         x = np.arange(float(len(values))) if grid is None else grid.spread(grid.nodes)
         ordered = np.argsort(x, kind="stable")

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skdiffreg._core.input.parameters import check_choice, check_image_shape
@@ -279,6 +280,11 @@ class L1GradientFitDenoiser(_Denoiser):
                 season.periods, model.positions(len(example)), self._table_clock or model.clock
             )
         return replace(model, season=season, clock=self._table_clock or model.clock)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = self.loss in ("poisson", "logistic")
+        return tags
 
     def _keep(self, model: Any) -> None:
         season = getattr(model, "season", Season())

@@ -7,8 +7,8 @@ import numpy as np
 
 from skdiffreg._core.input.clock import count_positions
 from skdiffreg._core.input.parameters import check_choice, check_integer
-from skdiffreg._core.interface.bands import check_coverage, draw_seed
-from skdiffreg._core.interface.results import Result, SplineResult, Summary
+from skdiffreg._core.interface.bands import MAX_RESAMPLES, check_coverage, draw_seed
+from skdiffreg._core.interface.results import Result, SplineResult, Summary, check_derivative
 from skdiffreg._core.objective.loss import LikelihoodLoss
 from skdiffreg._core.objective.losses import check_loss
 from skdiffreg._core.running.parallel import make_run
@@ -146,11 +146,18 @@ class DenoiseResult(SplineResult):
         x = None if positions is None else count_positions(positions, self._clock)
         part = check_choice(component, "component", ("values", "trend"))
         query = None if x is None else x.ravel(), derivative, part
-        resamples = check_integer(n_resamples, "n_resamples", 2), draw_seed(random_state)
+        resamples = (
+            check_integer(n_resamples, "n_resamples", 2, MAX_RESAMPLES),
+            draw_seed(random_state),
+        )
         band = signal_band(self, query, coverage, resamples, make_run(n_jobs, verbose))
         shape = self.values.shape if x is None else x.shape
         low, high = ((unit * side).reshape(shape).astype(self.values.dtype) for side in band)
         return low, high
+
+    def _check_derivative(self, derivative: int) -> None:
+        if self._sampling is not None:
+            check_derivative(derivative, self._sampling["order"])
 
     def _find_pieces(self) -> Pieces:
         if self.knots is None:

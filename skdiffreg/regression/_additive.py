@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,6 +46,9 @@ class AdditiveEstimator(Estimator):
     extrapolation: str
     _encodings_: list[Any]  # As plain tuples, so that a pickle names no private class.
     _sums_: list[Any]
+    # With metadata routing on, the weights reach these methods unasked.
+    __metadata_request__fit: ClassVar = {"sample_weight": True}
+    __metadata_request__score: ClassVar = {"sample_weight": True}
 
     @abstractmethod
     def _read_targets(self, y: Any, weights: Floats) -> tuple[Floats, Floats]:
@@ -55,7 +58,7 @@ class AdditiveEstimator(Estimator):
     def _solve(self, rows: Rows) -> list[AdditiveSolution]:
         """Fit each target, and set the attributes that are this estimator's own."""
 
-    def _after_fit(self, data: TrainingData, targets: Floats, rows: Rows) -> None:
+    def _after_fit(self, rows: Rows) -> None:
         """Do what needs the finished fit."""
 
     @property
@@ -105,7 +108,7 @@ class AdditiveEstimator(Estimator):
         intercepts = [each.intercept for each in sums]
         self.intercept_ = intercepts[0] if len(sums) == 1 else np.array(intercepts)
         self.objective_ = float(sum(each.objective for each in solutions))
-        self._after_fit(data, targets[:, kept], rows)
+        self._after_fit(rows)
         self.n_iter_ = max(1, *(each.n_iter for each in solutions))
         return Batch(
             values=np.concatenate([self._loss.mean(each.fit) for each in solutions]),

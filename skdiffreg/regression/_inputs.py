@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import column_or_1d
 
-from skdiffreg._core.input.arrays import as_floats, check_values
+from skdiffreg._core.input.arrays import as_floats, check_values, check_weight_ratio
 from skdiffreg._core.input.parameters import check_choice, find_feature
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.autoregression import lag_one
@@ -47,7 +47,9 @@ def check_repetitions(sample_weight: Any, n_rows: int) -> Floats:
     check_values(weights, "sample_weight", gaps="Use 0 to leave a row out.")
     if (weights < 0).any() or not weights.any():
         raise ValueError("sample_weight is negative somewhere, or zero everywhere. Pass counts.")
-    return np.broadcast_to(weights.astype(np.float64), n_rows)
+    weights = np.broadcast_to(weights.astype(np.float64), n_rows)
+    check_weight_ratio(weights, "sample_weight")
+    return weights
 
 
 def warn_of_far_values(X: Floats, names: Sequence[str]) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from skdiffreg._core.input.parameters import check_integer, find_feature
 from skdiffreg._core.input.tables import in_memory
 from skdiffreg._core.interface.bands import (
+    MAX_RESAMPLES,
     Bootstrap,
     Coverage,
     check_coverage,
@@ -28,13 +30,14 @@ from skdiffreg._core.objective.bounds import UNBOUNDED
 from skdiffreg._core.objective.loss import LikelihoodLoss
 from skdiffreg._core.running.parallel import make_run
 from skdiffreg._core.splines import Pieces
-from skdiffreg._core.typing import Floats
-from skdiffreg.regression._additive import AdditiveEstimator, TrainingData
+from skdiffreg._core.typing import Floats, Indices
+from skdiffreg.regression._additive import AdditiveEstimator
 from skdiffreg.regression._inputs import check_targets
 from skdiffreg.regression._rows import AdditiveSolution, Rows
 from skdiffreg.regression._sums import Sum
 
 _ONE_DEVIATION = Coverage(0.6826894921370859, simultaneous=False)
+_MOST_COPIES = 2**16
 
 
 class AdditiveRegressor(RegressorMixin, AdditiveEstimator):
@@ -179,21 +182,23 @@ class AdditiveRegressor(RegressorMixin, AdditiveEstimator):
             return self._loss.mean(self._loss.link(targets) - others)
         return targets - others
 
-    def _after_fit(self, data: TrainingData, targets: Floats, rows: Rows) -> None:
-        count = check_integer(self.n_resamples, "n_resamples")
+    def _after_fit(self, rows: Rows) -> None:
+        count = check_integer(self.n_resamples, "n_resamples", 0, MAX_RESAMPLES)
         run = make_run(self.n_jobs, self.verbose)
         if not count:
             return
         pilot = self._refit(rows, is_pilot=True)
-        by_time = (
-            np.arange(len(data.X)) if data.times is None else np.argsort(data.times, kind="stable")
-        )
-        fit = self._loss.mean(pilot.fit)[rows.row_of_given]
-        noise = self._resampling_noise(targets[0][by_time], fit[by_time], pilot.n_parameters)
-        bootstrap = Bootstrap(fit[by_time], np.ones(len(fit)), noise, self._loss)
+        # The rows are sorted, so independent draws do not depend on the sequence that was given.
+        ordered = rows.by_time if self._is_noise_correlated() else np.arange(len(rows.X))
+        y = rows.targets[0][ordered]
+        fit = self._loss.mean(pilot.fit)[ordered]
+        copies = np.maximum(rows.weights[ordered], 1)
+        noise = self._resampling_noise(y, fit, copies, pilot.n_parameters)
+        bootstrap = Bootstrap(fit, copies, noise, self._loss)  # A row draws the mean of its copies.
 
         def refit(draws: Floats) -> list[tuple[Any, ...]]:
-            tables = (data.merged(draw[None]) for draw in draws[:, np.argsort(by_time)])
+            draws = draws[:, np.argsort(ordered)]
+            tables = (replace(rows, targets=draw[None]) for draw in draws)
             return [
                 tuple(self._make_sum(self._refit(each, is_pilot=False), rows)) for each in tables
             ]
@@ -205,12 +210,31 @@ class AdditiveRegressor(RegressorMixin, AdditiveEstimator):
         ]
         self._known_ = [np.unique(x) for x in rows.X.T]
 
-    def _resampling_noise(self, y: Floats, fit: Floats, n_parameters: float) -> NoiseModel:
+    def _is_noise_correlated(self) -> bool:
+        if isinstance(self.noise, NoiseModel):
+            return bool(self.noise.correlation)
+        return self.noise == "correlated" or any(self._sums()[0].seasons)
+
+    def _resampling_noise(
+        self, y: Floats, fit: Floats, copies: Floats, n_parameters: float
+    ) -> NoiseModel:
+        """Return the noise of one copy of a row."""
+        is_correlated = self._is_noise_correlated()
+        if not is_correlated:  # Copies side by side would pass for correlation.
+            listed = _list_copies(copies)
+            n_parameters *= len(listed) / copies.sum()
+            y, fit = y[listed], fit[listed]
         if isinstance(self._loss, LikelihoodLoss):
             return likelihood_noise(self._loss, y, fit, np.ones(len(y)), n_parameters)
         if isinstance(self.noise, NoiseModel):
             return self.noise
         residuals = y - fit
         residuals -= np.median(residuals) if self._loss.normal_offset else 0.0
-        is_correlated = self.noise == "correlated" or any(self._sums()[0].seasons)
         return residual_noise(residuals, fit, n_parameters, correlated=is_correlated)
+
+
+def _list_copies(copies: Floats) -> Indices:
+    """Return the row of each copy, or of an even sample of them if they are very many."""
+    ends = np.cumsum(copies)
+    count = min(round(ends[-1]), max(_MOST_COPIES, len(copies)))
+    return np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)

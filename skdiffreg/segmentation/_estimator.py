@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+from sklearn.utils import Tags
 
 from skdiffreg._core.input.parameters import check_flag
 from skdiffreg._core.interface.results import Batch
@@ -158,6 +159,11 @@ class Segmenter(RowTransformer):
     def noise_(self) -> list[Any]:
         """The `NoiseModel` of each training row."""
         return [load_noise(stored, None) for stored in self._noises_]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = self.loss in ("poisson", "logistic")
+        return tags
 
     def _model(self) -> ChangeModel:
         model = make_model(self.n_features_in_, self.get_params(deep=False))

@@ -52,7 +52,7 @@ def test_types():
     assert steps.knots.tolist() == [3]
     assert_allclose(steps.values, [200, 200, 200, 50, 50, 50])
     single = green_omp(np.float32(NOISY), 5)
-    assert single.values.dtype == single.coef.dtype == single([0.5]).dtype == np.float32
+    assert single.values.dtype == single.coef.dtype == single.at([0.5]).dtype == np.float32
     strided = np.repeat(NOISY, 2).astype(">f8")[::2]
     strided.flags.writeable = False
     assert_array_equal(green_omp(strided, 5).values, green_omp(NOISY, 5).values)

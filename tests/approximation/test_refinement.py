@@ -102,13 +102,13 @@ def test_the_spline_passes_through_the_values_and_has_no_jumps(boundary, order, 
     assert_allclose(spline(x), found.values, atol=1e-8)
     assert_array_equal(spline.x[1:-1], breaks)
     if order > 1:
-        assert_allclose(found(breaks - 1e-7), found(breaks + 1e-7), atol=1e-5)
+        assert_allclose(found.at(breaks - 1e-7), found.at(breaks + 1e-7), atol=1e-5)
 
 
 def test_between_samples():
     x = np.linspace(0, 49, 333)
     lines, steps = green_omp(walk(50), 6), green_omp(walk(50), 6, order=1, boundary="free")
-    assert_allclose(lines(x), np.interp(x, np.arange(50), lines.values), atol=1e-10)
-    assert_allclose(steps(x), steps.values[x.astype(int)])
+    assert_allclose(lines.at(x), np.interp(x, np.arange(50), lines.values), atol=1e-10)
+    assert_allclose(steps.at(x), steps.values[x.astype(int)])
     cycle = green_omp(walk(50), 6, boundary="periodic")
-    assert_allclose(cycle(x + 70), np.interp(x + 70, range(50), cycle.values, period=50))
+    assert_allclose(cycle.at(x + 70), np.interp(x + 70, range(50), cycle.values, period=50))

@@ -103,6 +103,7 @@ def test_refusals_for_size_come_under_a_memory_cap():
         from tests.deconvolution.truncated.test_limits import REFUSALS
 
         long, image = np.sin(np.arange(2e6)), np.sin(np.arange(1e6)).reshape(1000, 1000)
+        very_long, wide_psf = np.ones(51_000_000), np.ones((3001, 3001))
         identity = scipy.sparse.eye_array(20_000)
         calls = [call for call, _ in REFUSALS.values()] + [
             lambda: sd.denoise(long, solver="cvxpy"),
@@ -117,6 +118,12 @@ def test_refusals_for_size_come_under_a_memory_cap():
             lambda: operators.pseudo_inverse(identity),
             lambda: operators.spline_kernels(20_000, 2),
             lambda: metrics.g_norm(image),
+            lambda: sd.denoise(long[:28_000], period=14_000, harmonics=7000),
+            lambda: sd.denoise(long[:28_000], period=np.arange(2, 5002)),
+            lambda: sd.pptsvd(very_long),
+            lambda: sd.pptsvd(image[:32, :32], psf=wide_psf),
+            lambda: sd.deconvolve(image[:32, :32], psf=wide_psf),
+            lambda: sd.TrendFilterClassifier().fit(long[:40_000, None], np.arange(40_000) // 2),
         ]
         used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + 200_000_000,) * 2)
@@ -127,7 +134,7 @@ def test_refusals_for_size_come_under_a_memory_cap():
                 call()
         print(len(calls) - len(REFUSALS))
     """
-    assert run_python(code) == "12"
+    assert run_python(code) == "18"
 
 
 def test_import_is_light_and_needs_no_writable_cache():
@@ -182,3 +189,17 @@ def test_ctrl_c_stops_the_threads_too():
             print([ended.acquire(timeout=60) for _ in X])
     """
     assert run_python(code) == "[True, True]"
+
+
+def test_the_import_and_a_fit_are_silent_and_leave_no_thread():
+    code = """
+        import sys, threading, types, warnings
+        warnings.simplefilter("error")
+        shell = types.SimpleNamespace(config={"IPKernelApp": {}})  # A notebook without widgets.
+        sys.modules["IPython"] = types.SimpleNamespace(get_ipython=lambda: shell)
+        from tests.estimators import ALL, X
+        ALL["trend"].fit(X)
+        ALL["trend"].set_params(verbose=1).fit(X)
+        print(threading.active_count())
+    """
+    assert run_python(code) == "1"

@@ -93,10 +93,10 @@ def test_copies_of_samples_are_no_sign_of_a_clean_signal():
 def test_a_fit_on_dates_is_evaluated_at_dates(keep, zone):
     weeks = pd.date_range("2020-01-05", periods=100, freq="W", tz=zone)
     fit = sd.green_omp(abs(np.arange(100) - 40)[keep], 1, boundary="free", positions=weeks[keep])
-    assert_allclose(fit(weeks[1:4] + pd.Timedelta(days=3.5)), [38.5, 37.5, 36.5])
-    assert fit(weeks[50]) == pytest.approx(10)
+    assert_allclose(fit.at(weeks[1:4] + pd.Timedelta(days=3.5)), [38.5, 37.5, 36.5])
+    assert fit.at(weeks[50]) == pytest.approx(10)
     with pytest.raises(ValueError, match="fit was made on dates"):
-        fit(weeks - weeks[0])
+        fit.at(weeks - weeks[0])
 
 
 def test_rounding_in_a_straight_line_is_no_knot():
@@ -118,3 +118,27 @@ def test_only_an_equal_matrix_keeps_the_fit(kind):
     fitted = sd.PPTSVD(kind(np.eye(24)), 5).fit(X)
     assert hasattr(fitted.set_params(operator=kind(np.eye(24)), k=np.int64(5)), "k_")
     assert not hasattr(fitted.set_params(operator=kind(2 * np.eye(24))), "k_")
+
+
+ROWS = np.sin(np.arange(120.0) ** 2).reshape(3, 40)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: sd.compare_solvers(sd.BaselineCorrector(), ROWS), "no reference solver"),
+        (
+            lambda: sd.TrendFilterClassifier(order=5).fit(ROWS.T[:, :1], ROWS[1] > 0),
+            "Only a regressor on one",
+        ),
+        (lambda: sd.deconvolve(np.ones((5, 9, 9)), psf=np.ones((3, 3))), "stack of images"),
+        (lambda: sd.denoise(ROWS[0]).band(n_resamples=10**12), "from 2 to 100000"),
+        (lambda: sd.FreeKnotRegressor(n_resamples=10**12).fit(ROWS.T, ROWS[0]), "to 100000"),
+        (lambda: sd.denoise(ROWS[0], beta=1).at([3], derivative=2), "order=3"),
+        (lambda: sd.denoise(ROWS[0], beta=1, order=1).band(derivative=1), "order=2"),
+        (lambda: sd.green_omp(ROWS[0], 3).at([3], derivative=2), "order=3"),
+    ],
+)
+def test_a_refusal_names_its_true_cause(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()

@@ -18,6 +18,7 @@ KINDS = [L1GradientFitDenoiser, InfConvolutionDenoiser]
 @parametrize_with_checks(
     [
         L1GradientFitDenoiser(),
+        L1GradientFitDenoiser(beta=1, loss="poisson"),
         L1GradientFitDenoiser(1.2, 0.5, 1),
         L1GradientFitDenoiser(beta=0.5, loss="huber", noise="correlated"),
         InfConvolutionDenoiser(),

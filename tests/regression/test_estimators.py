@@ -36,7 +36,13 @@ each_width = pytest.mark.parametrize("width", [1, 2])
 
 
 @estimator_checks.parametrize_with_checks(
-    [TrendFilterRegressor(), FreeKnotRegressor(), TrendFilterClassifier()]
+    [
+        TrendFilterRegressor(),
+        TrendFilterRegressor(loss="poisson"),
+        FreeKnotRegressor(),
+        TrendFilterClassifier(),
+        TrendFilterClassifier(constraint="increasing"),
+    ]
 )
 def test_common_checks(estimator, check):
     check(estimator)

@@ -7,10 +7,12 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
+from sklearn import config_context
+from sklearn.base import clone
 from sklearn.datasets import load_breast_cancer, load_wine
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, r2_score
-from sklearn.model_selection import KFold, cross_val_predict, cross_val_score
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
 from sklearn.preprocessing import scale
 
 from skdiffreg import (
@@ -84,11 +86,59 @@ def test_more_coefficients_than_counts(rng):
     assert_allclose(model.predict(rows), counts, atol=0.01)
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_convex_steps_close_their_gap():
-    # Their duals are double sums, whose rounding leaves a gap on either side of the default tol.
-    model = TrendFilterRegressor(order=1, constraint="convex").fit(X[:, :2], Y)
-    assert model.dual_gap_ <= 1e-4 * model.objective_
+def convex_table(seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.random((100, 3))
+    return rows, np.sin(4 * rows[:, 0]) + 3 * (rows[:, 1] - 0.5) ** 2 + rng.normal(0, 0.2, 100)
+
+
+@pytest.mark.parametrize("table", [(X[:, :2], Y), *map(convex_table, range(12))])
+def test_convex_steps_close_their_gap(table):
+    model = TrendFilterRegressor(order=1, constraint="convex").fit(*table)
+    assert model.dual_gap_ <= 1e-6 * model.objective_
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("shape", ["convex", "concave"])
+def test_the_gap_of_rough_convex_steps_is_a_bound(shape, seed):
+    rough = TrendFilterRegressor(0.07, 1, constraint=shape, tol=0.3).fit(*convex_table(seed))
+    exact = clone(rough).set_params(solver="cvxpy", tol=None).fit(*convex_table(seed))
+    assert rough.objective_ - rough.dual_gap_ <= exact.objective_ < rough.objective_
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("loss", ["squared", "poisson"])
+def test_counts_as_weights_give_the_errors_of_repeated_rows(loss, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.integers(0, 6, 2000)
+    rows = np.column_stack([x, rng.poisson(3 + x)]).astype(float)
+    distinct, counts = np.unique(rows, axis=0, return_counts=True)
+    model, grid = TrendFilterRegressor(1e-3, loss=loss, n_resamples=60), np.arange(6.0)[:, None]
+    repeated = model.fit(rows[:, :1], rows[:, 1]).predict(grid, return_std=True)[1]
+    weighted = model.fit(distinct[:, :1], distinct[:, 1], counts).predict(grid, return_std=True)[1]
+    assert_allclose(weighted, repeated)
+    assert_allclose(weighted, np.sqrt((3 + np.arange(6)) / np.bincount(x)), rtol=0.35)
+
+
+@pytest.mark.parametrize("weight", [-1, np.nan, np.inf, 0])
+def test_a_class_weight_that_drops_a_class_is_refused(weight):
+    with pytest.raises(ValueError, match="class_weight"):
+        TrendFilterClassifier(class_weight={0: weight, 1: 1}).fit(X, 1 * (Y > 0.6))
+
+
+def test_log_probabilities():
+    model = TrendFilterClassifier().fit(X, np.digitize(Y, [0, 1]))
+    assert_allclose(np.exp(model.predict_log_proba(X)).sum(axis=1), 1)
+    assert (model.predict_log_proba(X).argmax(axis=1) == model.predict(X)).all()
+
+
+def test_routed_weights_reach_fit_and_score():
+    weights = np.where(np.arange(400) % 2, 1.0, 0.0)
+    search = GridSearchCV(TrendFilterRegressor(), {"beta": [0.1, 1]}, cv=2)
+    expected = clone(search).fit(X[1::2], Y[1::2]).best_score_
+    with config_context(enable_metadata_routing=True):
+        search.fit(X, np.where(weights, Y, 99), sample_weight=weights)
+    assert search.best_score_ == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -14,7 +14,9 @@ X[0] *= 5
 X[1, 20] = 70
 
 
-@parametrize_with_checks([Segmenter(), Segmenter(penalty=1.0, shared_knots=True)])
+@parametrize_with_checks(
+    [Segmenter(), Segmenter(loss="poisson"), Segmenter(penalty=1.0, shared_knots=True)]
+)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

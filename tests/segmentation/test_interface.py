@@ -113,3 +113,8 @@ def test_the_table_keeps_the_time_zone_of_polars():
     found = segment(STEP, positions=pl.Series(hours.to_pydatetime().tolist()))
     start = found.segments["start"][1]
     assert (start, start.utcoffset()) == (hours[found.knots[0]], hours[found.knots[0]].utcoffset())
+
+
+def test_a_gap_among_zero_counts():
+    result = segment([0, 0, np.nan, 0, 0, 5, 6, 4, 5], loss="poisson")
+    assert result.values.tolist() == [0] * 5 + [5] * 4

@@ -92,8 +92,8 @@ if __name__ == "__main__":
         "results": {name: (result, public_fields(result)) for name, result in made.items()},
         "evaluations": {name: (HOURS, made[name].at(HOURS)) for name in ("denoise", "segment")},
         "calls": {
-            "green_omp": ([0.5, 30.25], made["green_omp"]([0.5, 30.25])),
-            "green_omp_on_dates": (HOURS, made["green_omp_on_dates"](HOURS)),
+            "green_omp": ([0.5, 30.25], made["green_omp"].at([0.5, 30.25])),
+            "green_omp_on_dates": (HOURS, made["green_omp_on_dates"].at(HOURS)),
         },
     }
     with Path(__file__).with_name(f"release_{sys.argv[1]}.pkl").open("xb") as file:

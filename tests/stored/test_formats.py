@@ -68,7 +68,7 @@ def test_released_results_are_whole(release):
 
 def test_released_results_still_evaluate(release):
     for name, (positions, values) in release["calls"].items():
-        assert_allclose(release["results"][name][0](positions), values)
+        assert_allclose(release["results"][name][0].at(positions), values)
     for name, (positions, values) in release.get("evaluations", {}).items():
         assert_allclose(release["results"][name][0].at(positions), values)
     for regressor, X, predictions in release.get("regressors", []):

@@ -24,6 +24,7 @@ from skdiffreg._core.typing import Floats
 _Output = TypeVar("_Output")
 
 PILOT_SHARE = 0.4  # Of beta. Less widens the band everywhere, and more loses the corners.
+MAX_RESAMPLES = 100_000
 MAX_KEPT_VALUES = 2**23  # A simultaneous band that needs more errors than this refits twice.
 _BLOCK_VALUES, _MOST_IN_BLOCK = 2**16, 50
 _CHANCE_DISPERSION = 4.0  # A dispersion within this over sqrt(n) of 1 is that of plain counts.
@@ -54,11 +55,13 @@ class Bootstrap(NamedTuple):
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Return rows of new data, of which the loss's own fit is the pilot."""
         noise, roots = self.noise, np.sqrt(np.where(self.weights > 0, self.weights, 1))
-        errors = draw_signals(noise, self.fit, count, rng)
+        # No draw is used in a gap, where a fit may swing far beyond the data.
+        fit = np.where(self.weights > 0, self.fit, self.fit[self.weights.argmax()])
+        errors = draw_signals(noise, fit, count, rng)
         if offset := self.loss.normal_offset:
-            errors -= offset * noise.std * np.sqrt(relative_variance(noise, self.fit))
+            errors -= offset * noise.std * np.sqrt(relative_variance(noise, fit))
         errors /= roots
-        errors += self.fit
+        errors += fit
         return errors.clip(*self.loss.support) if self.loss.has_link else errors
 
     def refits(

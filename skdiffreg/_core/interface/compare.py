@@ -99,6 +99,11 @@ def compare_solvers(estimator: Any, X: ArrayLike, y: ArrayLike | None = None) ->
     True
     """
     check_own_estimator(estimator)
+    if "solver" not in estimator.get_params():
+        raise TypeError(
+            f"{type(estimator).__name__} has no reference solver to compare with. Its fits are "
+            "those of L1GradientFitDenoiser, which has one."
+        )
     fitted = clone(estimator).set_params(solver="fast").fit(X, y)
     if isinstance(fitted, RowTransformer):
         solves = [_row_solves(group) for group in fitted._groups(X)]

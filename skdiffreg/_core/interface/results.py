@@ -101,7 +101,7 @@ class SplineResult(Result):
             Where: as the signal's ``positions`` were given, dates included, or else as sample
             indices.
         derivative : int, default=0
-            1 gives the slope, and 2 the curvature.
+            1 gives the slope, and 2 the curvature. It must be less than the order of the fit.
         per : str or timedelta, optional
             For dates, the unit of time of a derivative, such as ``"day"`` or ``"year"``. By
             default it is their median step.
@@ -154,9 +154,13 @@ class SplineResult(Result):
         assert self._pieces is not None
         return self._pieces
 
+    def _check_derivative(self, derivative: int) -> None:
+        """Refuse a derivative that says nothing about the data."""
+
     def _unit_of_derivative(self, derivative: Any, per: Any) -> float:
         """Check the two arguments; return what turns a derivative by steps into one ``per``."""
         order = check_integer(derivative, "derivative")
+        self._check_derivative(order)
         if per is not None and not order:
             raise ValueError("per is the unit of a derivative. Pass derivative=1 too.")
         if per is None or (isinstance(per, numbers.Real) and not isinstance(per, np.timedelta64)):
@@ -173,6 +177,15 @@ class SplineResult(Result):
             ]
             heights += np.stack(columns, axis=-1).reshape(heights.shape)
         return heights
+
+
+def check_derivative(derivative: int, order: int) -> None:
+    """Refuse a derivative that is 0 on every piece, whatever the data is."""
+    if derivative >= order:
+        raise ValueError(
+            f"Derivative {derivative} is 0 on every piece of a fit of order {order}. Fit again "
+            f"with order={derivative + 1} or higher."
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

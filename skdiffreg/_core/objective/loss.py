@@ -122,8 +122,9 @@ class Loss(ABC):
             needs = "counts. Pass them before any background is subtracted"
             if high < math.inf:
                 needs = f"values from {low:g} to {high:g}. Pass labels of 0 and 1, or shares"
+            opening = "Negative values in data: " if value < 0 else ""  # As scikit-learn has it.
             raise ValueError(
-                f"{name} has the {'negative ' * int(value < 0)}value {value:g}, but "
+                f"{opening}{name} has the {'negative ' * int(value < 0)}value {value:g}, but "
                 f"loss={self.name!r} needs {needs}, or use another loss."
             )
 

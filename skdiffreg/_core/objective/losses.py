@@ -154,7 +154,8 @@ class PoissonLoss(LikelihoodLoss):
 
     def divergence(self, mean: Floats, v: Floats) -> Floats:
         positive = mean > 0
-        distance = v - np.log(np.where(positive, mean, 1.0))  # Accurate also where it is small.
+        # This form is accurate also where the distance is small.
+        distance = np.where(positive, v - np.log(np.where(positive, mean, 1.0)), 0.0)
         return np.where(positive, mean * (np.expm1(distance) - distance), np.exp(v))
 
     def least(self, f: Floats, w: Weights = 1.0) -> Floats:

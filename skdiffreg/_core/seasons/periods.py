@@ -9,7 +9,7 @@ import scipy.fft
 from scipy.ndimage import uniform_filter1d
 
 from skdiffreg._core.input.clock import Clock, count_duration
-from skdiffreg._core.input.parameters import check_integer, check_number, is_auto
+from skdiffreg._core.input.parameters import check_integer, check_number, check_size, is_auto
 from skdiffreg._core.noise.contrasts import robust_std
 from skdiffreg._core.noise.outliers import GROSS
 from skdiffreg._core.objective.loss import TINY
@@ -17,6 +17,8 @@ from skdiffreg._core.seasons.detection import find_periods
 from skdiffreg._core.seasons.waves import MAX_WAVE_VALUES, Season, phases_of
 from skdiffreg._core.typing import Floats
 
+MAX_PERIODS = 20
+MAX_HARMONICS = 2000  # Of all periods together. A fit factorises a matrix of twice this side.
 _CALENDAR_SLACK = 0.02  # By this share months and years differ in length.
 _MOST_HARMONICS = 100
 _PHASE_BINS = 2**13
@@ -37,8 +39,11 @@ def check_periods(period: Any, clock: Clock | None) -> tuple[float, ...] | None:
         return ()
     if isinstance(period, str) and period == "auto":
         return None
+    listed = period if isinstance(period, list | tuple | np.ndarray) else [period]
+    remedy = "Pass the lengths of the cycles, and not a value for each sample."
+    check_size(len(listed), MAX_PERIODS, "The number of periods", remedy)
     periods = []
-    for each in period if isinstance(period, list | tuple | np.ndarray) else [period]:
+    for each in listed:
         if isinstance(each, numbers.Real) and not isinstance(each, np.timedelta64):
             step = 1.0 if clock is None else clock.calendar_step
             periods.append(check_number(each, "period", positive=True) * step)
@@ -75,7 +80,9 @@ def settle_season(
         return _choose_harmonics(
             examples, periods, np.minimum(most, min(_MOST_HARMONICS, affordable)), clock
         )
-    return Season(periods, tuple(map(min, counts, most)))
+    harmonics = tuple(map(min, counts, most))
+    check_size(sum(harmonics), MAX_HARMONICS, "The number of harmonics", "Pass fewer.")
+    return Season(periods, harmonics)
 
 
 def is_auto_period(period: Any) -> bool:

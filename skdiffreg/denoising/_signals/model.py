@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._core.input.arrays import check_weights
+from skdiffreg._core.input.arrays import check_weight_ratio, check_weights
 from skdiffreg._core.input.clock import make_clock
 from skdiffreg._core.input.parameters import check_integer, check_number
 from skdiffreg._core.input.positions import make_grid
@@ -145,10 +145,12 @@ def make_signal_model(
         raise ValueError("solver='chambolle' is for images. For signals use 'fast' or 'cvxpy'.")
     if settings.solver == "cvxpy":
         check_reference_size(len(signal))
+    weights = None if weights is None else check_weights(weights, signal)
+    check_weight_ratio(weights)
     return SignalModel(
         check_number(alpha, "alpha"),
         check_integer(order, "order", 1, MAX_ORDER),
-        None if weights is None else check_weights(weights, signal),
+        weights,
         make_grid(positions, len(signal)),
         settings,
         loss,

@@ -70,7 +70,8 @@ def fit_trends(
 def _check_additive(model: TrendModel, X: Floats) -> None:
     if model.order > MAX_ADDITIVE_ORDER:
         raise ValueError(
-            f"With several features, order is limited to {MAX_ADDITIVE_ORDER}, got {model.order}."
+            f"order is limited to {MAX_ADDITIVE_ORDER}, got {model.order}. Only a regressor on one "
+            "numeric feature without missing values takes more."
         )
     check_size(
         X.shape[1], MAX_FEATURES, "The number of features", "Select some, as by SelectKBest."

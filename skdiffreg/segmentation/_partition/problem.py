@@ -96,4 +96,5 @@ def trace_back(starts: Indices) -> Indices:
     edges = [len(starts) - 1]
     while edges[-1]:
         edges.append(starts.item(edges[-1]))
+        assert edges[-1] < edges[-2], "A cost is not a number."
     return np.array(edges[::-1], np.intp)

@@ -110,5 +110,8 @@ def _fit_season(series: Series, channel: int, cuts: Cuts, waves: Waves) -> tuple
         return basis.adjoint(weights * (signal - pieces))
 
     normal = LinearOperator((len(basis),) * 2, lambda c: unexplained(basis.apply(c)), dtype=float)
-    found = unit * cg(normal, unexplained(values / unit), rtol=1e-10, maxiter=_MOST_SWEEPS)[0]
+    # Short pieces explain some waves, or all. What is left of those is rounding, and has no fit.
+    rounding = 1e-13 * float(weights.sum())
+    products = unexplained(values / unit)
+    found = unit * cg(normal, products, rtol=1e-10, atol=rounding, maxiter=_MOST_SWEEPS)[0]
     return basis.harmonic_coefficients(found), basis.apply(found)

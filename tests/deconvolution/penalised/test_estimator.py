@@ -16,7 +16,9 @@ BLURRED = scipy.ndimage.convolve(SHARP, PSF[None], mode="nearest")
 X = BLURRED + np.random.default_rng(1).normal(0, 0.1, SHARP.shape)
 
 
-@parametrize_with_checks([L1Deconvolver(psf=[0.2, 0.6, 0.2], beta=100.0)])
+@parametrize_with_checks(
+    [L1Deconvolver(psf=[0.2, 0.6, 0.2], beta=100.0, loss=loss) for loss in ("squared", "poisson")]
+)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

@@ -141,7 +141,7 @@ def test_inf_convolution_keeps_the_wave_or_says_so(far):
 
 
 @pytest.mark.parametrize("order", [1, 2, 4])
-@pytest.mark.parametrize("weight", [1e6, 1e10, 1e14, 1e20, 1e30, 1e200])
+@pytest.mark.parametrize("weight", [1e6, 1e10, 1e14, 1e15])
 def test_a_huge_weight_pins_its_sample_or_is_named(order, weight):
     def solve(weight):
         return denoise(WAVE, beta=2, order=order, weights=np.where(T == 77, weight, 1))
@@ -168,3 +168,22 @@ def test_clean_data_does_not_warn(order, beta):
     steps, ramps = np.repeat([0, 1e6, 1e6 + 1e-3, 0.3], 100), np.maximum(T - 150, 0) / 7
     for clean in (steps, ramps, np.exp(-(((T - 200) / 5) ** 2)), np.exp(-T), 0 * T):
         assert denoise(clean, beta=1e-6 if beta == "auto" else beta, order=order).converged
+
+
+@pytest.mark.parametrize("weight", [1e16, 1e26, 1e28, 1e40, 1e200])
+@pytest.mark.parametrize("options", [{"order": 4}, {"loss": "quantile"}, {"bounds": (-1, 1)}])
+def test_a_weight_that_hides_the_others_is_refused(options, weight):
+    with pytest.raises(ValueError, match="times its median, but sample 77 has"):
+        denoise(WAVE, beta=2, weights=np.where(T == 77, weight, 1), **options)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("weight", [1e10, 1e12, 1e15])
+@pytest.mark.parametrize("order", [1, 2, 4])
+@pytest.mark.parametrize("options", [{}, {"loss": "quantile"}, {"bounds": (-1, 1)}])
+def test_no_weight_gets_a_false_certificate(options, order, weight):
+    heavy, pinned = (
+        denoise(WAVE, beta=2, order=order, weights=np.where(T == 77, each, 1), **options)
+        for each in (weight, 1e7)
+    )
+    assert not heavy.converged or heavy.objective == pytest.approx(pinned.objective, rel=1e-5)

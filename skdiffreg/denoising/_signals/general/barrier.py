@@ -217,6 +217,9 @@ def _finish(system: DifferenceSystem, method: InteriorPoint, n_iter: int) -> Gen
     trend, season = z[0], z[system.fit] - z[0] if system.fit else None
     if 1 in (system.order, system.shape):
         trend = level_pieces(trend, is_active[1, :-1] | (np.abs(np.diff(trend)) > 1e-12))
+        # Under a heavy weight, even so slight a move costs something.
+        levelled = trend if season is None else trend + season
+        gap += max(problem.misfit(levelled) - problem.misfit(z[system.fit]), 0.0)
     jumps: Floats = np.zeros(max(len(trend) - level, 0))
     if level in (system.order, system.shape):
         jumps = system.jumps(z, level)

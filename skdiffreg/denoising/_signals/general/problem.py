@@ -56,7 +56,8 @@ class GeneralProblem:
         share = _RESOLUTION**2 if self.loss.is_smooth else _RESOLUTION
         if self.loss.has_link and np.isin(self.data, self.loss.support).any():
             share += EXACT * self.one_count  # A mean at the edge is approached, but never reached.
-        return float(self.weights.sum() * share)
+        # The rounding of a few vast weights must not excuse a poor fit of all other samples.
+        return float(np.minimum(self.weights, 16 * np.median(self.weights)).sum() * share)
 
     @cached_property
     def one_count(self) -> float:
