@@ -2,6 +2,7 @@
 
 import ast
 import re
+import tomllib
 from collections import Counter
 from pathlib import Path
 
@@ -88,3 +89,13 @@ def test_the_oldest_versions_are_those_that_are_declared():
     tested = dict(re.findall(r"(?m)^(\S+)==([\d.]*\d)", (root / ".ci/oldest.txt").read_text()))
     assert {"numpy", "scipy", "scikit-learn", "numba"} <= tested.keys()
     assert tested.items() <= declared.items()
+
+
+def test_every_dependency_of_the_tests_has_a_tested_version():
+    root = Path(__file__).parent.parent
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    declared = [*project["dependencies"], *extras["plot"], *extras["examples"], *extras["test"]]
+    bounded = re.findall(r"(?m)^([\w-]+)<", (root / "constraints.txt").read_text())
+    assert {re.match(r"[\w-]+", each)[0] for each in declared} - {"skdiffreg"} <= set(bounded)
+    assert not any("<" in each for each in declared)
