@@ -13,6 +13,7 @@ from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.typing import Floats
 
 _FEWEST_IDENTIFIERS = 10  # So many rows with a different text in each are no levels.
+_INVISIBLE = "\0\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"
 _PADDED_CODE = re.compile(r"0\d+")
 
 
@@ -30,10 +31,10 @@ def _plain(entry: Any) -> Any:
 
 
 def _canonical(level: Any) -> Any:
-    """Drop the differences that no reader sees: outer spaces, and Unicode's forms of a letter."""
+    """Drop the differences that no reader sees: outer blanks, and Unicode's forms of a letter."""
     if not isinstance(level, str):
         return level
-    return unicodedata.normalize("NFC", level).strip() or None
+    return unicodedata.normalize("NFC", level).strip().strip(_INVISIBLE) or None
 
 
 def _caseless(level: Any) -> Any:

@@ -33,10 +33,11 @@ def looks_like_number(entry: Any) -> bool:
 def describe_text(entries: Iterable[Any]) -> str:
     """Name the text that keeps a column from being read as numbers or dates, with the remedy."""
     texts = [entry for entry in entries if isinstance(entry, str | bytes)]
-    if date := next(filter(looks_like_date, texts), None):
+    if any(map(looks_like_date, texts)):
+        entry = min(texts, key=looks_like_date)  # One that is no date, if there is any.
         return (
-            f"such as {str(date)!r}. Convert dates with pandas.to_datetime, and give it their "
-            "format."
+            f"such as {str(entry)!r}. Drop any row that has no date, and convert the others with "
+            "pandas.to_datetime, in their format."
         )
     strays = [text for text in texts if not looks_like_number(text)]
     separated = [text for text in texts if not _parses(text)]
