@@ -14,7 +14,7 @@ ROOT = Path(skdiffreg.__file__).parent
 FILES = sorted(ROOT.rglob("*.py"))
 FAMILIES = {"approximation", "deconvolution", "denoising", "segmentation"}
 # Each package may import those in the layers below its own.
-LAYERS = [{"_core"}, {"operators"}, FAMILIES, {"regression"}]
+LAYERS = [{"_core"}, {"operators"}, {"_auto"}, FAMILIES, {"regression"}]
 INTERFACE, METHOD, KERNEL = 3, 2, 1
 
 
@@ -49,7 +49,7 @@ def allowed(source, target):
         return layer(target) < layer(source) or layer(source) == len(LAYERS)
     if source[1:] == ("_results",):
         return target[1] == "_bands"  # A result refits itself for its band.
-    if source[0] == "_core" or role(source) == INTERFACE:
+    if source[0] in ("_core", "_auto") or role(source) == INTERFACE:
         return True
     # The constants that both solvers of a method follow are plain data too.
     return role(target) <= role(source) or "rules" in target

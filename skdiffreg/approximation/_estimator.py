@@ -8,6 +8,8 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import check_is_fitted
 
+from skdiffreg._auto.noise.fitting import given_noise, settle_noise
+from skdiffreg._auto.risk import schwarz_penalty
 from skdiffreg._core.input.arrays import as_floats, check_values, check_weights
 from skdiffreg._core.input.parameters import (
     check_choice,
@@ -17,11 +19,9 @@ from skdiffreg._core.input.parameters import (
 )
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.transformer import BlockSolver, RowTransformer, learning_sample
-from skdiffreg._core.noise.fitting import given_noise, settle_noise
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.selection.criteria import schwarz_penalty
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.approximation._pursuit.codes import (
     CODE_FORMAT,

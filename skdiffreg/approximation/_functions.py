@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
+from skdiffreg._auto.noise.fitting import given_noise, settle_noise
 from skdiffreg._core.input.arrays import as_floats, check_signal, check_weights
 from skdiffreg._core.input.clock import make_clock
 from skdiffreg._core.input.parameters import check_integer, is_auto
 from skdiffreg._core.input.positions import positions_of
 from skdiffreg._core.interface.results import noise_fields
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.fitting import given_noise, settle_noise
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.typing import Floats

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
+from skdiffreg._auto.noise.fitting import given_noise
 from skdiffreg._core.input.parameters import check_number, is_auto
 from skdiffreg._core.interface.results import noise_fields
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.fitting import given_noise
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.norms import norm
 from skdiffreg.deconvolution._blur.operators import ImplicitMatrix

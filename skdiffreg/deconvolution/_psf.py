@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.optimize import minimize
 
+from skdiffreg._auto.noise.spectrum import periodogram
 from skdiffreg._core.input.arrays import check_signal_or_image
 from skdiffreg._core.input.images import check_image_axes, is_signal
 from skdiffreg._core.input.parameters import check_choice
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.contrasts import robust_std
 from skdiffreg._core.noise.outliers import OUTLYING
 from skdiffreg._core.noise.readings import Readings
-from skdiffreg._core.noise.spectrum import periodogram
+from skdiffreg._core.norms import robust_std
 from skdiffreg._core.typing import Floats
 
 _MIN_SIDE = 16

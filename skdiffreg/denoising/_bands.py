@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from skdiffreg._auto.noise.fitting import fit_noise
 from skdiffreg._core.input.positions import Grid
 from skdiffreg._core.interface.bands import (
     PILOT_SHARE,
@@ -14,7 +15,6 @@ from skdiffreg._core.interface.bands import (
     likelihood_noise,
     unseen_deviation,
 )
-from skdiffreg._core.noise.fitting import fit_noise
 from skdiffreg._core.objective.loss import LikelihoodLoss
 from skdiffreg._core.objective.losses import check_loss
 from skdiffreg._core.running.parallel import Run

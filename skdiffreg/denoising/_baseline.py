@@ -21,8 +21,8 @@ from skdiffreg._core.input.parameters import check_number, is_auto
 from skdiffreg._core.input.positions import Grid, make_grid, positions_of
 from skdiffreg._core.interface.results import Result
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.contrasts import NORMAL_MEDIAN
 from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.norms import NORMAL_MEDIAN
 from skdiffreg._core.objective.losses import QuantileLoss
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.solving.settings import Settings

@@ -6,21 +6,21 @@ from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from skdiffreg._core.input.parameters import check_beta
-from skdiffreg._core.interface.warnings import warn, warn_stopped_short
-from skdiffreg._core.noise.fitting import given_noise, settle_noise
-from skdiffreg._core.noise.model import NoiseModel
-from skdiffreg._core.noise.outliers import find_outliers
-from skdiffreg._core.noise.readings import Readings
-from skdiffreg._core.objective.losses import SQUARED
-from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.seasons.periods import is_auto_period
-from skdiffreg._core.selection.advice import (
+from skdiffreg._auto.advice import (
     is_noiseless,
     warn_of_correlation,
     warn_of_outliers,
     warn_of_range_end,
 )
+from skdiffreg._auto.noise.fitting import given_noise, settle_noise
+from skdiffreg._auto.seasons.harmonics import is_auto_period
+from skdiffreg._core.input.parameters import check_beta
+from skdiffreg._core.interface.warnings import warn, warn_stopped_short
+from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.noise.outliers import find_outliers
+from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.objective.losses import SQUARED
+from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._inputs import InfModel, Model
 from skdiffreg.denoising._results import DenoiseResult, InfConvolutionResult

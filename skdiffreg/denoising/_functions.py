@@ -9,13 +9,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skdiffreg._auto.advice import warn_of_range_end
 from skdiffreg._core.input.arrays import check_signal, check_signal_or_image
 from skdiffreg._core.input.parameters import check_size
 from skdiffreg._core.input.positions import positions_of
 from skdiffreg._core.interface.results import noise_fields
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import make_run, progress_bar
-from skdiffreg._core.selection.advice import warn_of_range_end
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._bands import store_problem
 from skdiffreg.denoising._choice import Choice, choose, fit_to_noise, warn_if_short

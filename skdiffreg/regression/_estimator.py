@@ -18,8 +18,8 @@ from skdiffreg._core.input.parameters import (
 )
 from skdiffreg._core.interface.bands import PILOT_SHARE
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.fitting import check_noise
 from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.noise.options import check_noise
 from skdiffreg._core.objective.bounds import UNBOUNDED, check_bounds
 from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.objective.losses import HuberLoss, SquaredLoss, check_loss

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import column_or_1d
 
+from skdiffreg._auto.noise.autoregression import lag_one
+from skdiffreg._auto.noise.fitting import fit_noise
 from skdiffreg._core.input.arrays import as_floats, check_values, check_weight_ratio
 from skdiffreg._core.input.parameters import check_choice, find_feature
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.autoregression import lag_one
-from skdiffreg._core.noise.contrasts import robust_std
-from skdiffreg._core.noise.fitting import fit_noise
 from skdiffreg._core.noise.outliers import GROSS, find_outliers
 from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.norms import robust_std
 from skdiffreg._core.objective.bounds import SHAPES
 from skdiffreg._core.typing import Floats
 from skdiffreg.regression._rows import Rows

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from skdiffreg._auto.seasons.harmonics import KnownSamples, settle_season
 from skdiffreg._core.input.parameters import check_beta, check_integer, find_feature
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.objective.loss import LikelihoodLoss
 from skdiffreg._core.running.parallel import make_run
-from skdiffreg._core.seasons.periods import KnownSamples, settle_season
 from skdiffreg._core.solving.settings import check_settings
 from skdiffreg.regression._additive import AdditiveEstimator
 from skdiffreg.regression._inputs import check_constraints, warn_of_far_values

@@ -17,7 +17,7 @@ from skdiffreg._core.input.parameters import (
 )
 from skdiffreg._core.input.positions import make_grid
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.fitting import check_noise
+from skdiffreg._core.noise.options import check_noise
 from skdiffreg._core.typing import Floats
 from skdiffreg.segmentation._partition.kernels.costs import (
     COSTS,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from skdiffreg._core.noise.autoregression import innovation_loss, lag_one
+from skdiffreg._auto.noise.autoregression import innovation_loss, lag_one
 from tests.segmentation.signals import autoregressive
 
 

@@ -1,1 +1,1 @@
-"""The model of the noise: estimating it from data, and drawing from it."""
+"""The description of noise, and of the data in which it is measured."""

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from skdiffreg._auto.noise.spectrum import variogram
+from skdiffreg._auto.risk import PLACE_COST, KnotDof, schwarz_penalty
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.model import NoiseModel, tail_std, variance_map
 from skdiffreg._core.noise.readings import Readings
-from skdiffreg._core.noise.spectrum import variogram
-from skdiffreg._core.selection.criteria import PLACE_COST, KnotDof, schwarz_penalty
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.approximation._pursuit.problem import KnotModel, KnotProblem
 from skdiffreg.approximation._pursuit.rules import Fit

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
+from skdiffreg._auto.risk import schwarz_penalty
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.norms import norm
-from skdiffreg._core.selection.criteria import schwarz_penalty
 from skdiffreg._core.typing import Floats
 
 _SHARPENED = 2.3  # The solution's distance from the data, over that of the data blurred again.

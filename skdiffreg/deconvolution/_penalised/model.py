@@ -9,11 +9,12 @@ from typing import Any, Self
 import numpy as np
 import scipy.fft
 
+from skdiffreg._auto.noise.fitting import settle_noise
 from skdiffreg._core.input.arrays import check_array, check_weights
 from skdiffreg._core.input.images import check_image_axes, check_image_weights
 from skdiffreg._core.input.parameters import check_integer, check_number, is_auto
-from skdiffreg._core.noise.fitting import check_noise, settle_noise
 from skdiffreg._core.noise.model import NoiseModel, counting_noise
+from skdiffreg._core.noise.options import check_noise
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.objective.bounds import UNBOUNDED, Bounds, check_bounds
 from skdiffreg._core.objective.losses import IntensityLoss, SquaredLoss, check_loss

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from skdiffreg._auto.advice import warn_of_hot_pixels
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.selection.advice import warn_of_hot_pixels
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.staircase import PiecewiseFit, warn_of_staircase

@@ -7,11 +7,11 @@ from itertools import product
 
 import numpy as np
 
+from skdiffreg._auto.minimise import Range, minimise, stabilise
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.model import NoiseModel, counting_noise
 from skdiffreg._core.objective.loss import TINY
 from skdiffreg._core.running.parallel import Run, progress_bar
-from skdiffreg._core.selection.search import Range, minimise, stabilise
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._penalised.solvers.splitting import Splitting
 from skdiffreg.deconvolution._penalised.trials import HeldOutTrials, RoughFit, Trials

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdiffreg._auto.risk import PROBE_SEED, KnotDof, random_signs
 from skdiffreg._core.noise.model import NoiseModel, colour, variance_map
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.norms import rms
 from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.selection.criteria import PROBE_SEED, KnotDof, random_signs
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._penalised.pieces import count_dof, knots_inside

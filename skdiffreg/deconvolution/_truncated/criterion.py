@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._core.noise.fitting import check_noise, settle_noise
+from skdiffreg._auto.noise.fitting import settle_noise
+from skdiffreg._auto.risk import PROBE_SEED, random_signs
 from skdiffreg._core.noise.model import NoiseModel, colour, is_white, marginal_power
+from skdiffreg._core.noise.options import check_noise
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.norms import norm, rms
-from skdiffreg._core.selection.criteria import PROBE_SEED, random_signs
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import EPS, Basis, Count
 from skdiffreg.deconvolution._blur.lanczos import LanczosBasis

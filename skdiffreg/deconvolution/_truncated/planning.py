@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from skdiffreg._auto.advice import warn_of_hot_pixels
+from skdiffreg._auto.noise.fitting import given_noise
 from skdiffreg._core.interface.transformer import learning_sample
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.fitting import given_noise
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.norms import norm
 from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.selection.advice import warn_of_hot_pixels
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.deconvolution._blur.bases import Count, Shape
 from skdiffreg.deconvolution._blur.operators import (

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from skdiffreg._auto.minimise import Range, minimise, stabilise
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.objective.loss import TINY
 from skdiffreg._core.running.parallel import Run, progress_bar
-from skdiffreg._core.selection.search import Range, minimise, stabilise
 from skdiffreg.deconvolution._blur.operators import MAX_VECTOR_ENTRIES
 from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution
 from skdiffreg.deconvolution._truncated.criterion import TruncationCriterion

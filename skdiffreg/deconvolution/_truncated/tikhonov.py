@@ -6,11 +6,11 @@ from functools import cache, partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from skdiffreg._auto.minimise import TEMPERATURE, Range, minimise, stabilise
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.norms import norm
 from skdiffreg._core.objective.loss import TINY
-from skdiffreg._core.selection.search import TEMPERATURE, Range, minimise, stabilise
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Basis
 from skdiffreg.deconvolution._blur.operators import Operator

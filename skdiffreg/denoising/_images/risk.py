@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from skdiffreg._auto.noise.rounding import find_limits
+from skdiffreg._auto.risk import PROBE_SEED, random_signs
 from skdiffreg._core.noise.model import NoiseModel, colour, variance_map
 from skdiffreg._core.noise.outliers import OUTLYING, find_outliers
 from skdiffreg._core.noise.readings import Readings
-from skdiffreg._core.noise.rounding import find_limits
 from skdiffreg._core.objective.losses import SQUARED
 from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.selection.criteria import PROBE_SEED, random_signs
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.denoising._images.layout import inside, pad

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skdiffreg._auto.minimise import Range, minimise_each
 from skdiffreg._core.running.parallel import Run, progress_bar
-from skdiffreg._core.selection.search import Range, minimise_each
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._images.layout import CHANNEL, Layout
 from skdiffreg.denoising._images.problem import ImageProblem

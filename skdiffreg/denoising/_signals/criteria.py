@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdiffreg._auto.noise.fitting import fit_noise
+from skdiffreg._auto.risk import FOLD_SHARE, KnotDof, make_folds
 from skdiffreg._core.input.arrays import check_weights
-from skdiffreg._core.noise.fitting import fit_noise
 from skdiffreg._core.noise.model import NoiseModel, is_even, is_white, variance_map
 from skdiffreg._core.noise.outliers import OUTLYING, find_outliers
 from skdiffreg._core.norms import norm
 from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.objective.losses import SQUARED, PoissonLoss
-from skdiffreg._core.selection.criteria import FOLD_SHARE, KnotDof, make_folds
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.denoising._signals.fitting import SignalFitter
 from skdiffreg.denoising._signals.problem import SignalProblem

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from skdiffreg._auto.minimise import Range, minimise
 from skdiffreg._core.input.arrays import check_weight_ratio, check_weights
 from skdiffreg._core.input.clock import make_clock
 from skdiffreg._core.input.parameters import check_integer, check_number
@@ -17,7 +18,6 @@ from skdiffreg._core.objective.bounds import Bounds
 from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.objective.losses import SQUARED
 from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.selection.search import Range, minimise
 from skdiffreg._core.solving.reference import check_reference_size
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from skdiffreg._auto.minimise import most_stable
+from skdiffreg._auto.seasons.harmonics import KnownSamples, rough_season, settle_season
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.norms import norm
 from skdiffreg._core.objective.loss import LikelihoodLoss
 from skdiffreg._core.objective.losses import SQUARED
 from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.seasons.periods import KnownSamples, rough_season, settle_season
 from skdiffreg._core.seasons.waves import Season
-from skdiffreg._core.selection.search import most_stable
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.denoising._signals.criteria import noise_scales
 from skdiffreg.denoising._signals.fitting import SignalFitter

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from skdiffreg._core.selection.criteria import schwarz_penalty
+from skdiffreg._auto.risk import schwarz_penalty
 from skdiffreg._core.typing import Floats
 from skdiffreg.approximation._pursuit.selection import MAX_AUTO_KNOTS
 from skdiffreg.regression._free_knots.exhaustive import better_corners, is_small

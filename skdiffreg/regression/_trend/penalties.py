@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from skdiffreg._auto.risk import PLACE_COST, schwarz_penalty
 from skdiffreg._core.objective.bounds import UNBOUNDED
 from skdiffreg._core.objective.loss import TINY, LikelihoodLoss
 from skdiffreg._core.objective.losses import SQUARED
-from skdiffreg._core.selection.criteria import PLACE_COST, schwarz_penalty
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising import denoise
 from skdiffreg.regression._trend.problem import Factor, TrendFeature, TrendProblem

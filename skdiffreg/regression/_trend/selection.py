@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdiffreg._core.noise.contrasts import robust_std
+from skdiffreg._auto.minimise import Range, minimise, most_stable
+from skdiffreg._core.norms import robust_std
 from skdiffreg._core.objective.loss import LikelihoodLoss
 from skdiffreg._core.running.parallel import Run, progress_bar
-from skdiffreg._core.selection.search import Range, minimise, most_stable
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.regression._trend.problem import TrendProblem
 from skdiffreg.regression._trend.working_set import Pass, WorkingSet

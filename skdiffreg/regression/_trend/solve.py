@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdiffreg._auto.noise.fitting import residual_noise
 from skdiffreg._core.input.parameters import check_size
-from skdiffreg._core.noise.fitting import residual_noise
 from skdiffreg._core.noise.model import NoiseModel, marginal_power
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.solving.reference import check_reference_size

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from skdiffreg._core.noise.contrasts import EPS, robust_std
-from skdiffreg._core.noise.fitting import fit_noise
+from skdiffreg._auto.noise.contrasts import EPS
+from skdiffreg._auto.noise.fitting import fit_noise
 from skdiffreg._core.noise.model import (
     NoiseModel,
     VarianceFunction,
@@ -17,6 +17,7 @@ from skdiffreg._core.noise.model import (
     variance_map,
 )
 from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.norms import robust_std
 from skdiffreg._core.typing import Floats
 from skdiffreg.segmentation._partition.series import WIDEST, Series
 

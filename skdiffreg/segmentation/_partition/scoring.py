@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from skdiffreg._core.noise.autoregression import innovation_loss
-from skdiffreg._core.noise.fitting import fit_noise
+from skdiffreg._auto.noise.autoregression import innovation_loss
+from skdiffreg._auto.noise.fitting import fit_noise
+from skdiffreg._auto.risk import PLACE_COST, schwarz_penalty
 from skdiffreg._core.noise.model import NoiseModel
-from skdiffreg._core.selection.criteria import PLACE_COST, schwarz_penalty
 from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.segmentation._partition.model import ChangeModel
 from skdiffreg.segmentation._partition.noise import settle_channel_noise

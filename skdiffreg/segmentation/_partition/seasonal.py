@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from skdiffreg._core.seasons.periods import KnownSamples, rough_season, settle_season
+from skdiffreg._auto.advice import describe_cycle
+from skdiffreg._auto.risk import PLACE_COST, schwarz_penalty
+from skdiffreg._auto.seasons.harmonics import KnownSamples, rough_season, settle_season
 from skdiffreg._core.seasons.waves import Season, Waves
-from skdiffreg._core.selection.advice import describe_cycle
-from skdiffreg._core.selection.criteria import PLACE_COST, schwarz_penalty
 from skdiffreg._core.typing import Floats
 from skdiffreg.segmentation._partition.model import ChangeModel
 from skdiffreg.segmentation._partition.series import Series

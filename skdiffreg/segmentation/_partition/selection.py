@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdiffreg._core.noise.autoregression import innovation_loss, lag_one
+from skdiffreg._auto.noise.autoregression import innovation_loss, lag_one
+from skdiffreg._auto.risk import PLACE_COST, schwarz_penalty
 from skdiffreg._core.noise.model import NoiseModel, marginal_power, tail_std
-from skdiffreg._core.selection.criteria import PLACE_COST, schwarz_penalty
 from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.segmentation._partition.kernels.costs import LEVELS, SegmentCost
 from skdiffreg.segmentation._partition.model import ChangeModel

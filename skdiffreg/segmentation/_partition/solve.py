@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._core.noise.autoregression import lag_one
+from skdiffreg._auto.noise.autoregression import lag_one
+from skdiffreg._auto.risk import PLACE_COST, schwarz_penalty
 from skdiffreg._core.noise.model import NoiseModel
-from skdiffreg._core.selection.criteria import PLACE_COST, schwarz_penalty
 from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.segmentation._partition.kernels.costs import (
     LINES,

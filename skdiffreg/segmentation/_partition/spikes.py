@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.ndimage import median_filter
 
-from skdiffreg._core.noise.contrasts import robust_std
+from skdiffreg._auto.risk import schwarz_penalty
 from skdiffreg._core.noise.model import is_even, variance_map
-from skdiffreg._core.selection.criteria import schwarz_penalty
+from skdiffreg._core.norms import robust_std
 from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.segmentation._partition.noise import ChannelNoise, unit_steps
 from skdiffreg.segmentation._partition.series import PieceFits, Series

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from skdiffreg._auto.minimise import Range, minimise_each
 from skdiffreg._core.input.arrays import check_weights
 from skdiffreg._core.noise.model import NoiseModel, marginal_power
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.objective.losses import SQUARED
 from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.selection.search import Range, minimise_each
 from skdiffreg._core.solving.reference import check_reference_size
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats, Mask

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skdiffreg._auto.noise.contrasts import known_nodes
+from skdiffreg._auto.noise.spectrum import looks_correlated
+from skdiffreg._auto.seasons.detection import find_periods
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.contrasts import known_nodes, robust_std
 from skdiffreg._core.noise.model import NoiseModel, is_white
 from skdiffreg._core.noise.outliers import GROSS, find_outliers
 from skdiffreg._core.noise.readings import Readings
-from skdiffreg._core.noise.spectrum import looks_correlated
-from skdiffreg._core.seasons.detection import find_periods
+from skdiffreg._core.norms import robust_std
 from skdiffreg._core.typing import Floats
 
 _HARMFUL_SHARE = 0.5  # Of the noise's energy, that outliers must add.

@@ -12,13 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from skdiffreg._core.noise.contrasts import (
-    MIN_BLOCKS,
-    cut_blocks,
-    known_nodes,
-    pseudo_residuals,
-    robust_std,
-)
+from skdiffreg._auto.noise.contrasts import MIN_BLOCKS, cut_blocks, known_nodes, pseudo_residuals
+from skdiffreg._auto.noise.variance import MAX_DOF, fit_components
 from skdiffreg._core.noise.model import (
     SIGNAL_FREQUENCIES,
     NoiseModel,
@@ -28,7 +23,7 @@ from skdiffreg._core.noise.model import (
 )
 from skdiffreg._core.noise.outliers import OUTLYING
 from skdiffreg._core.noise.readings import Readings
-from skdiffreg._core.noise.variance import MAX_DOF, fit_components
+from skdiffreg._core.norms import robust_std
 from skdiffreg._core.objective.loss import TINY
 from skdiffreg._core.typing import Floats
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from skdiffreg._auto.noise.fitting import settle_noise
 from skdiffreg._core.input.arrays import check_array, check_signal_or_image, check_weights
 from skdiffreg._core.input.images import check_image_axes, check_image_weights, is_signal
 from skdiffreg._core.input.positions import make_grid, positions_of
-from skdiffreg._core.noise.fitting import settle_noise
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.noise.readings import Readings
 

@@ -17,8 +17,6 @@ from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.typing import Floats, Indices, Mask
 
 EPS = float(np.finfo(np.float64).eps)
-NORMAL_MEDIAN = 0.6744897501960817  # The median of |z| for a standard normal z.
-_CUTOFF, _CUT_NORMAL_STD = 3.0, 0.9865783925581086  # The deviation of z, given |z| < 3.
 _ROUNDING = 8 * EPS
 _LONGEST_FLAT = 16  # More zeros in a row are a flat stretch, which says no more of the noise.
 _SIDES = (8, 4)  # Large blocks tell texture from noise better, but fit between fewer gaps.
@@ -55,23 +53,6 @@ def join_contrasts(parts: list[Contrasts]) -> Contrasts:
         return parts[0]
     fields = zip(*parts, strict=True)
     return Contrasts(*(None if each[0] is None else np.concatenate(each) for each in fields))  # type: ignore[arg-type]
-
-
-def robust_std(deviations: Floats) -> float:
-    """Estimate the standard deviation of centred normal values with outliers among them.
-
-    The median finds the scale; the mean square of what lies within three times that scale is
-    then about twice as precise. Zeros count in the mean, but would hide the scale.
-    """
-    sizes = np.abs(deviations).ravel()
-    typical = sizes if sizes.all() else sizes[sizes > 0]
-    if not len(typical):
-        return 0.0
-    half = len(typical) // 2
-    ordered = np.partition(typical, half)  # One partition, where numpy.median takes three.
-    middle = ordered[half] if len(typical) % 2 else ordered[:half].max() / 2 + ordered[half] / 2
-    inliers = sizes[sizes / _CUTOFF <= (scale := float(middle) / NORMAL_MEDIAN)] / scale
-    return scale * math.sqrt(inliers @ inliers / len(inliers)) / _CUT_NORMAL_STD
 
 
 def run_lengths(marks: Mask) -> Indices:

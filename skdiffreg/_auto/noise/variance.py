@@ -5,8 +5,9 @@ import math
 import numpy as np
 from scipy.optimize import nnls
 
-from skdiffreg._core.noise.contrasts import MIN_BLOCKS, Contrasts, robust_std
+from skdiffreg._auto.noise.contrasts import MIN_BLOCKS, Contrasts
 from skdiffreg._core.noise.model import VarianceFunction
+from skdiffreg._core.norms import robust_std
 from skdiffreg._core.objective.loss import TINY
 from skdiffreg._core.typing import Floats
 

@@ -7,15 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._core.input.parameters import check_noise_std
-from skdiffreg._core.noise.autoregression import lag_one
-from skdiffreg._core.noise.contrasts import (
+from skdiffreg._auto.noise.autoregression import lag_one
+from skdiffreg._auto.noise.contrasts import (
     Contrasts,
     block_contrasts,
     join_contrasts,
-    robust_std,
     signal_contrasts,
 )
+from skdiffreg._auto.noise.rounding import find_family, find_limits, find_step, is_speckled
+from skdiffreg._auto.noise.spectrum import (
+    Spectrum,
+    block_spectrum,
+    blurred_spectrum,
+    signal_spectrum,
+)
+from skdiffreg._auto.noise.variance import fit_variance_function
 from skdiffreg._core.noise.model import (
     NoiseModel,
     VarianceFunction,
@@ -23,41 +29,17 @@ from skdiffreg._core.noise.model import (
     variance_map,
     with_residual,
 )
+from skdiffreg._core.noise.options import check_noise
 from skdiffreg._core.noise.outliers import GROSS, find_outliers
 from skdiffreg._core.noise.readings import Readings
-from skdiffreg._core.noise.rounding import find_family, find_limits, find_step, is_speckled
-from skdiffreg._core.noise.spectrum import (
-    Spectrum,
-    block_spectrum,
-    blurred_spectrum,
-    signal_spectrum,
-)
-from skdiffreg._core.noise.variance import fit_variance_function
+from skdiffreg._core.norms import robust_std
 from skdiffreg._core.typing import Floats
 
-KINDS = ("white", "correlated")
 _HARMLESS_OUTLIERS = 0.005  # A smaller share of outliers leaves a trimmed estimate as it is.
 _ROUNDS = 4
 _ROWS_VALUES = 2**14  # So many values of an image's rows tell whether it is clean or tied.
 _POOLED_VALUES, _STRETCH = 2**13, 128  # So many values give the deviation to 1%.
 _FEWEST_SAMPLES = 16  # Fewer have no spectrum worth fitting.
-
-
-def check_noise(noise: Any, noise_std: Any = None, *, blurred: bool = False) -> str | NoiseModel:
-    """Return the model that the caller's arguments give, or else the kind to estimate.
-
-    A known ``noise_std`` is that of white noise, unless the noise is called correlated.
-    """
-    level, kinds = check_noise_std(noise_std), ("auto", *KINDS) if blurred else KINDS
-    if isinstance(noise, NoiseModel):
-        if level is not None:
-            raise ValueError("noise is a NoiseModel, which has its own std. Leave noise_std out.")
-        return noise
-    if not isinstance(noise, str) or noise not in kinds:
-        raise ValueError(
-            f"noise must be one of {', '.join(map(repr, kinds))}, or a NoiseModel, got {noise!r}."
-        )
-    return noise if level is None or noise == "correlated" else NoiseModel(level)
 
 
 def given_noise(arguments: Mapping[str, Any], *, blurred: bool = False) -> NoiseModel | None:

@@ -1,0 +1,1 @@
+"""All that guesses: the noise, the seasons, and the parameters that are ``"auto"``."""

@@ -1,1 +1,0 @@
-"""How automatic parameters are chosen: the criteria, the search, and the warnings."""
