@@ -1,6 +1,6 @@
 """Recover signals and images with sharp edges by regularising their differences."""
 
-from skdiffreg._auto.noise.estimate import estimate_noise
+from skdiffreg._auto.estimate import estimate_noise
 from skdiffreg._core.interface.compare import SolverComparison, compare_solvers
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._former import register_former_names as _register_former_names

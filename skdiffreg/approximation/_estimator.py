@@ -8,21 +8,23 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import check_is_fitted
 
-from skdiffreg._auto.noise.fitting import given_noise, settle_noise
+from skdiffreg._auto.decide import Decision, decide
+from skdiffreg._auto.findings import report
 from skdiffreg._auto.risk import schwarz_penalty
+from skdiffreg._auto.rows import relative_stds
+from skdiffreg._auto.transformer import DecidingTransformer
 from skdiffreg._core.input.arrays import as_floats, check_values, check_weights
 from skdiffreg._core.input.parameters import (
     check_choice,
     check_flag,
-    check_integer,
-    is_auto,
 )
 from skdiffreg._core.interface.results import Batch
-from skdiffreg._core.interface.transformer import BlockSolver, RowTransformer, learning_sample
+from skdiffreg._core.interface.transformer import BlockSolver, learning_sample
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats, Indices
+from skdiffreg.approximation._options import KnotOptions, check_knot_options
 from skdiffreg.approximation._pursuit.codes import (
     CODE_FORMAT,
     anchors,
@@ -30,23 +32,18 @@ from skdiffreg.approximation._pursuit.codes import (
     encode,
     stored_entries,
 )
-from skdiffreg.approximation._pursuit.problem import ADVICE, KnotModel, KnotProblem, make_model
+from skdiffreg.approximation._pursuit.problem import ADVICE, KnotModel
 from skdiffreg.approximation._pursuit.search import KnotSearch
-from skdiffreg.approximation._pursuit.selection import (
-    choose_n_knots,
-    count_parameters,
-    knot_dof,
-    relative_stds,
-)
 from skdiffreg.approximation._pursuit.solve import (
     WeightedSignal,
     approximate,
     project,
     shared_problem,
 )
+from skdiffreg.approximation._tuning import KnotMethod, count_parameters, knot_dof
 
 
-class GreenOMP(RowTransformer):
+class GreenOMP(DecidingTransformer):
     """Approximate each row by a few Green's functions: a spline with well-placed knots.
 
     For each row ``f`` it seeks the ``g`` with ``n_knots`` non-zero entries and the constant ``c``
@@ -58,10 +55,13 @@ class GreenOMP(RowTransformer):
     n_knots : int or "auto", default="auto"
         The number of knots of a row. Fewer are used if they fit exactly. ``"auto"`` learns one
         number for all rows: as many as stand out from each row's own noise.
-    order : int, default=2
-        2 for linear pieces, or 4 for cubic ones. With ``boundary="free"``, also 1 or 3.
-    boundary : {"neumann", "periodic", "free"}, default="neumann"
-        A row is mirrored at its ends, or repeated. ``"free"`` gives an ordinary spline.
+    order : int or "auto", default=2
+        1 gives constant pieces, 2 linear (the Laplacian), 3 quadratic and 4 cubic ones (the
+        biharmonic operator). ``"auto"`` chooses it with ``n_knots``; beside a given number it is 2.
+    boundary : {"auto", "neumann", "periodic", "free"}, default="auto"
+        At orders 2 and 4, a signal may be mirrored at its ends or repeated, as in the paper.
+        ``"free"`` gives an ordinary spline, in which a polynomial costs no knot. ``"auto"`` is
+        ``"neumann"`` at orders 2 and 4, and ``"free"`` at 1 and 3.
     zero_sum : bool, default=True
         Impose the solvability condition ``sum(g) = 0``; see `green_omp`.
     refine : {"exchange", "prune", None}, default="exchange"
@@ -76,7 +76,7 @@ class GreenOMP(RowTransformer):
         An ``L`` in place of ``order`` and ``boundary``; its pseudo-inverse is stored.
     positions : array-like of shape (n_features,), optional
         Where the samples lie: numbers or dates, in any order, with ties allowed.
-    noise : {"white", "correlated"} or NoiseModel, default="white"
+    noise : {"auto", "white", "correlated"} or NoiseModel, default="auto"
         The noise that ``"auto"`` and `score` allow for; see `estimate_noise`.
     noise_std : float, optional
         The noise level, for ``"auto"`` and `score`. By default it is estimated.
@@ -94,6 +94,8 @@ class GreenOMP(RowTransformer):
     ----------
     n_knots_ : int
         The number of knots, as given or as chosen.
+    order_ : int
+        The order, as given or as chosen.
     noise_ : NoiseModel
         The noise, as given or as estimated.
     noise_std_ : float
@@ -140,8 +142,8 @@ class GreenOMP(RowTransformer):
     def __init__(
         self,
         n_knots: int | Literal["auto"] = "auto",
-        order: int = 2,
-        boundary: str = "neumann",
+        order: int | Literal["auto"] = 2,
+        boundary: str = "auto",
         *,
         zero_sum: bool = True,
         refine: str | None = "exchange",
@@ -149,7 +151,7 @@ class GreenOMP(RowTransformer):
         output: str = "signal",
         difference_matrix: Any = None,
         positions: Any = None,
-        noise: str | NoiseModel = "white",
+        noise: str | NoiseModel = "auto",
         noise_std: float | None = None,
         solver: str = "fast",
         axis: int = 1,
@@ -228,41 +230,39 @@ class GreenOMP(RowTransformer):
     def _learn(self, rows: Floats, run: Run) -> None:
         check_choice(self.output, "output", ("signal", "code"))
         shared = check_flag(self.shared_knots, "shared_knots")
-        is_estimated = given_noise(self.get_params(deep=False)) is None
-        auto = is_auto(self.n_knots, "n_knots")
-        self.n_knots_ = 0 if auto else check_integer(self.n_knots, "n_knots")
-        model, sample = self._model(), learning_sample(rows)
-        self.pseudo_inverse_, self.code_format_ = model.dictionary, CODE_FORMAT
-
-        def units(some: Floats) -> Floats:
-            """Return those in which the rows have one noise level, if that is left to `fit`."""
-            is_free = auto and is_estimated
-            return relative_stds(_readings(model, some)) if is_free else np.ones(len(some))
-
-        own = units(sample)
-        readings = _readings(model, sample / own[:, None] if (own != 1).any() else sample)
-        self._set_noise(noise := settle_noise(readings, self.noise, self.noise_std))
-        if auto:
-            problems = _problems(model, sample, own, shared=shared)
-            self.n_knots_ = choose_n_knots(problems, readings, noise, is_estimated=is_estimated)
+        options = self._options()
+        method = KnotMethod(options, options.model(self.n_features_in_), shares_knots=shared)
+        self.pseudo_inverse_, self.code_format_ = method.model.dictionary, CODE_FORMAT
+        if shared and options.n_knots is None and options.noise.given is None:
+            # A row's knots count as far as they stand out from its own noise.
+            rows = rows / relative_stds([*map(method.readings, rows)])[:, None]
+        sample = list(learning_sample(rows))
+        if options.n_knots is None:
+            decision = decide(method, list(rows) if shared else sample, run)
+            report(decision.findings)
+        else:
+            decision = Decision(method.measure(sample).noise)
+        self._set_decision(decision)
+        model = method.model_at(decision.params)
+        self.n_knots_ = decision.value("n_knots", options.n_knots)
+        self.order_ = model.order
         self.shared_knots_: Indices | None = None
         if shared:
-            [problem] = _problems(model, rows, units(rows), shared=True)
+            problem = shared_problem(model, _signals(rows))
             sites = KnotSearch(problem).run(self.n_knots_).knots
             self.shared_knots_ = model.to_samples(problem.known[sites])
 
+    def _options(self) -> KnotOptions:
+        return check_knot_options(**self._arguments("shared_knots", "output"))
+
     def _model(self) -> KnotModel:
-        return make_model(
-            self.n_features_in_,
-            order=self.order,
-            boundary=self.boundary,
-            zero_sum=self.zero_sum,
-            refine=self.refine,
-            solver=self.solver,
-            positions=self.positions,
-            difference_matrix=self.difference_matrix,
-            dictionary=getattr(self, "pseudo_inverse_", None),
-        )
+        options = replace(self._options(), order=self.order_, dictionary=self.pseudo_inverse_)
+        return options.model(self.n_features_in_)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "n_knots_" in state and "order_" not in state:  # Before 0.4, the order was always given.
+            self.order_ = state["order"]
 
     def _shared_nodes(self, model: KnotModel) -> Indices | None:
         return None if self.shared_knots_ is None else model.to_nodes(self.shared_knots_)
@@ -289,7 +289,7 @@ class GreenOMP(RowTransformer):
         return np.array(risks)
 
     def _learned_params(self) -> dict[str, Any]:
-        return {"n_knots": self.n_knots_}
+        return {"n_knots": self.n_knots_, "order": self.order_}
 
     def _convergence_advice(self) -> str:
         return ADVICE
@@ -301,16 +301,6 @@ def _signals(rows: Floats) -> list[WeightedSignal]:
 
 def _readings(model: KnotModel, rows: Floats) -> list[Readings]:
     return [Readings.of(row, None, model.grid) for row in rows]
-
-
-def _problems(model: KnotModel, rows: Floats, units: Floats, *, shared: bool) -> list[KnotProblem]:
-    """Pose a search for each row in its unit, or one for the knots that they share."""
-    if shared:
-        return [shared_problem(model, _signals(rows), units)]
-    problems = [signal.problem(model) for signal in _signals(rows)]
-    return [
-        replace(each, scale=each.scale / unit) for each, unit in zip(problems, units, strict=True)
-    ]
 
 
 def _solve_rows(

@@ -9,35 +9,36 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from skdiffreg._auto.noise.fitting import given_noise, settle_noise
+from skdiffreg._auto.decide import Decision, decide
+from skdiffreg._auto.findings import report
 from skdiffreg._core.input.arrays import as_floats, check_signal, check_weights
 from skdiffreg._core.input.clock import make_clock
-from skdiffreg._core.input.parameters import check_integer, is_auto
 from skdiffreg._core.input.positions import positions_of
 from skdiffreg._core.interface.results import noise_fields
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.model import NoiseModel
-from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
+from skdiffreg.approximation._options import check_knot_options
 from skdiffreg.approximation._pursuit.codes import interpolate
 from skdiffreg.approximation._pursuit.problem import ADVICE, make_model
-from skdiffreg.approximation._pursuit.selection import choose_n_knots
-from skdiffreg.approximation._pursuit.solve import WeightedSignal, approximate
+from skdiffreg.approximation._pursuit.solve import approximate
 from skdiffreg.approximation._results import GreenOMPResult
+from skdiffreg.approximation._tuning import KnotMethod
 
 
 def green_omp(
     signal: ArrayLike,
     n_knots: int | Literal["auto"] = "auto",
     *,
-    order: int = 2,
-    boundary: str = "neumann",
+    order: int | Literal["auto"] = 2,
+    boundary: str = "auto",
     zero_sum: bool = True,
     refine: str | None = "exchange",
     weights: ArrayLike | None = None,
     positions: Any = None,
     difference_matrix: Any = None,
-    noise: str | NoiseModel = "white",
+    noise: str | NoiseModel = "auto",
     noise_std: float | None = None,
     solver: str = "fast",
 ) -> GreenOMPResult:
@@ -54,12 +55,13 @@ def green_omp(
     n_knots : int or "auto", default="auto"
         The number of knots. Fewer are used if they fit exactly. ``"auto"`` keeps those that
         stand out from the noise.
-    order : int, default=2
-        2 for linear pieces (the Laplacian), or 4 for cubic ones (the biharmonic operator).
-        With ``boundary="free"``, also 1 (constant) or 3 (quadratic).
-    boundary : {"neumann", "periodic", "free"}, default="neumann"
-        The signal is mirrored at its ends, or repeated. ``"free"`` gives an ordinary spline,
-        in which a polynomial costs no knot.
+    order : int or "auto", default=2
+        1 gives constant pieces, 2 linear (the Laplacian), 3 quadratic and 4 cubic ones (the
+        biharmonic operator). ``"auto"`` chooses it with ``n_knots``; beside a given number it is 2.
+    boundary : {"auto", "neumann", "periodic", "free"}, default="auto"
+        At orders 2 and 4, a signal may be mirrored at its ends or repeated, as in the paper.
+        ``"free"`` gives an ordinary spline, in which a polynomial costs no knot. ``"auto"`` is
+        ``"neumann"`` at orders 2 and 4, and ``"free"`` at 1 and 3.
     zero_sum : bool, default=True
         Impose the solvability condition ``sum(g) = 0``. Without it, the pieces have one degree
         more. It has no effect with ``boundary="free"``.
@@ -73,7 +75,7 @@ def green_omp(
     difference_matrix : array-like or sparse matrix of shape (n, n), optional
         An ``L`` in place of ``order`` and ``boundary``, such as the Laplacian of a connected
         graph. Either solver stores its pseudo-inverse, so ``n`` is at most 5,000.
-    noise : {"white", "correlated"} or NoiseModel, default="white"
+    noise : {"auto", "white", "correlated"} or NoiseModel, default="auto"
         The noise that ``"auto"`` allows for; see `estimate_noise`.
     noise_std : float, optional
         The noise level at a sample of weight 1, for ``"auto"``. By default it is estimated.
@@ -98,29 +100,36 @@ def green_omp(
     >>> green_omp(signal, 2, boundary="free").knots.tolist()
     [30, 70]
     """
-    values, positions = check_signal(signal, "signal"), positions_of(signal, positions)
-    data = WeightedSignal(values, check_weights(weights, values))
-    arguments = {"noise": noise, "noise_std": noise_std}
-    known = given_noise(arguments)
-    count = None if is_auto(n_knots, "n_knots") else check_integer(n_knots, "n_knots")
-    model = make_model(
-        len(values),
+    options = check_knot_options(
+        n_knots=n_knots,
         order=order,
         boundary=boundary,
         zero_sum=zero_sum,
         refine=refine,
         solver=solver,
-        positions=positions,
         difference_matrix=difference_matrix,
+        noise=noise,
+        noise_std=noise_std,
+        positions=positions_of(signal, positions),
     )
-    if count is None:
-        readings = [Readings.of(values, data.weights, model.grid)]
-        known, is_estimated = settle_noise(readings, noise, noise_std), known is None
-        count = choose_n_knots([data.problem(model)], readings, known, is_estimated=is_estimated)
-    result = approximate(model, data, count)
+    values = check_signal(signal, "signal")
+    weights = None if weights is None else check_weights(weights, values)
+    method = KnotMethod(options, options.model(len(values)), weights)
+    decision = Decision(options.noise.given)
+    if options.n_knots is None:
+        decision = decide(method, [values], Run())
+        report(decision.findings)
+    count = decision.value("n_knots", options.n_knots)
+    result = approximate(method.model_at(decision.params), method.signal(values), count)
     if not result.converged:
         warn(ADVICE, ConvergenceWarning)
-    return replace(result, **noise_fields(known), _clock=make_clock(positions))
+    return replace(
+        result,
+        params=decision.params,
+        defects=np.zeros(len(values), bool),
+        _clock=make_clock(options.positions),
+        **noise_fields(decision.noise),
+    )
 
 
 def inpaint(

@@ -22,6 +22,10 @@ class GreenOMPResult(SplineResult):
         ``boundary="free"`` it holds the non-zero differences of ``values``.
     n_knots : int
         The number of knots, as given or as chosen. An exact fit may use fewer.
+    order : int
+        The order, as given or as chosen.
+    params : dict
+        The arguments that were decided. Beside the caller's others, they repeat the fit.
     objective : float
         Half the weighted sum of the squared errors.
     n_iter : int
@@ -44,6 +48,7 @@ class GreenOMPResult(SplineResult):
     knots: Indices
     coef: Floats
     n_knots: int
+    order: int | None = None
     noise_std: float | None = None
     _coef_sum: float = 0.0  # Summing ``coef`` would cancel.
 

@@ -3,37 +3,27 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from skdiffreg._auto.noise.fitting import given_noise
-from skdiffreg._core.input.parameters import check_number, is_auto
-from skdiffreg._core.interface.results import noise_fields
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.norms import norm
+from skdiffreg._core.running.parallel import Run
 from skdiffreg.deconvolution._blur.operators import ImplicitMatrix
-from skdiffreg.deconvolution._inputs import check_data, check_k, make_svd_operator
+from skdiffreg.deconvolution._inputs import check_data
+from skdiffreg.deconvolution._options import check_k, check_lam, check_truncated_options
 from skdiffreg.deconvolution._results import PPTSVDResult, TikhonovResult
-from skdiffreg.deconvolution._truncated.boundary import pose_problems
+from skdiffreg.deconvolution._settle import cap_k, review_stated_boundary, same_share, settle
 from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution
-from skdiffreg.deconvolution._truncated.harm import warn_if_k_harms, warn_if_lam_harms
-from skdiffreg.deconvolution._truncated.planning import noise_for_choice
-from skdiffreg.deconvolution._truncated.problem import Truncation, make_truncation
-from skdiffreg.deconvolution._truncated.selection import (
-    MeanCriterion,
-    choose_tsvd_k,
-    warn_at_end,
-)
 from skdiffreg.deconvolution._truncated.solver import make_result
-from skdiffreg.deconvolution._truncated.tikhonov import (
-    choose_lam,
-    damped_least_squares,
-    filter_components,
-)
+from skdiffreg.deconvolution._truncated.tikhonov import damped_least_squares, filter_components
+from skdiffreg.deconvolution._tuning.truncated import TikhonovMethod, TSVDMethod
 
 
 def tsvd(
@@ -42,7 +32,7 @@ def tsvd(
     k: int | tuple[int, int] | str = "auto",
     *,
     psf: ArrayLike | None = None,
-    boundary: str = "neumann",
+    boundary: str = "auto",
     image_shape: tuple[int, int] | None = None,
     truncation: str = "largest",
     basis: str = "svd",
@@ -73,23 +63,29 @@ def tsvd(
     >>> tsvd([6.0, 1.0], [[3.0, 0.0], [0.0, 0.01]], k=1).values.tolist()
     [2.0, 0.0]
     """
-    arguments = dict(locals())
+    options = check_truncated_options(
+        check_k(k),
+        operator=operator,
+        psf=psf,
+        boundary=boundary,
+        image_shape=image_shape,
+        truncation=truncation,
+        basis=basis,
+        noise=noise,
+        noise_std=noise_std,
+    )
     values = check_data(data)
-    blur = make_svd_operator(operator, psf, boundary, values.shape, image_shape)
-    method = make_truncation(blur, truncation, basis)
-    count, found = check_k(k, method.per_axis), given_noise(arguments, blurred=True)
+    method = TSVDMethod(options, values.shape)
+    settled = settle(method, [values], Run())
+    params = settled.decision.params
 
-    [problem] = pose_problems(method, values[None], count, automatic=count is None)
-    if count is None:
-        found = noise_for_choice([problem], arguments)
-        count, _ = choose_tsvd_k(MeanCriterion([problem], found))
-        warn_at_end(count, problem.basis.max_k, [problem])
-        if not method.lanczos:
-            warn_if_k_harms(problem, count, found)
-    count = method.cap(count, problem.basis)
+    [problem] = method.problems([settled.data], params, settled.strength)
+    count = cap_k(method.truncation(params), settled.strength, problem.basis)
     z = problem.tsvd(count)
     solution = TruncatedSolution(values=z, objective=norm(z))
-    return make_result(solution, problem.basis, count, values.dtype, found, problem.boundary)
+    result = make_result(solution, problem.basis, count, values.dtype, problem.boundary)
+    review_stated_boundary(method, problem, result.values, lambda p: p.tsvd(same_share(count, p)))
+    return replace(result, **settled.fields())
 
 
 def tikhonov(
@@ -98,7 +94,7 @@ def tikhonov(
     lam: float | str = "auto",
     *,
     psf: ArrayLike | None = None,
-    boundary: str = "neumann",
+    boundary: str = "auto",
     image_shape: tuple[int, int] | None = None,
     noise: str | NoiseModel = "auto",
     noise_std: float | None = None,
@@ -127,25 +123,30 @@ def tikhonov(
     >>> tikhonov([10.0, 2.0], [[3.0, 0.0], [0.0, 1.0]], lam=1).values.round(6).tolist()
     [3.0, 1.0]
     """
-    arguments = dict(locals())
+    options = check_truncated_options(
+        check_lam(lam),
+        operator=operator,
+        psf=psf,
+        boundary=boundary,
+        image_shape=image_shape,
+        noise=noise,
+        noise_std=noise_std,
+    )
     values = check_data(data)
-    blur = make_svd_operator(operator, psf, boundary, values.shape, image_shape)
-    damping = None if is_auto(lam, "lam") else check_number(lam, "lam")
-    found = given_noise(arguments, blurred=True)
-    b = values.astype(np.float64).reshape(blur.data_shape)
+    method = TikhonovMethod(options, values.shape)
+    settled = settle(method, [values], Run())
+    params, damping = settled.decision.params, settled.strength
+    blur = method.truncation(params).operator
+    b = settled.data.astype(np.float64).reshape(blur.data_shape)
 
-    if damping is None or not isinstance(blur, ImplicitMatrix):
-        [problem] = pose_problems(Truncation(blur), b[None], None, automatic=damping is None)
-    if damping is None:
-        found = noise_for_choice([problem], arguments)
-        damping = choose_lam(problem, found)
-        warn_if_lam_harms(problem, damping, found)
     if isinstance(blur, ImplicitMatrix):
         z, n_iter, converged = damped_least_squares(blur, b, damping)
         visible, used = z, None
     else:
+        [problem] = method.problems([b], params)
         z, n_iter, converged = filter_components(problem, damping), 0, True
         visible, used = z[problem.basis.window()], problem.boundary
+        review_stated_boundary(method, problem, visible, partial(filter_components, lam=damping))
     if not converged:
         warn(f"tikhonov stopped short after {n_iter} steps. Raise lam.", ConvergenceWarning)
     size = math.hypot(norm(blur.apply(z) - b), damping * norm(z))
@@ -156,5 +157,5 @@ def tikhonov(
         converged=converged,
         lam=damping,
         boundary=used,
-        **noise_fields(found),
+        **settled.fields(),
     )

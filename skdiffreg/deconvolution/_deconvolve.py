@@ -2,40 +2,28 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from types import SimpleNamespace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import scipy.fft
 from numpy.typing import ArrayLike
 
+from skdiffreg._auto.decide import Decision, decide
+from skdiffreg._auto.findings import report
 from skdiffreg._core.input.arrays import check_signal_or_image
-from skdiffreg._core.input.images import check_image_axes
-from skdiffreg._core.input.parameters import (
-    check_beta,
-    check_image_shape,
-)
 from skdiffreg._core.interface.results import Result
 from skdiffreg._core.interface.warnings import warn_stopped_short
 from skdiffreg._core.noise.model import NoiseModel
-from skdiffreg._core.running.parallel import make_run
+from skdiffreg._core.running.parallel import Run, make_run
+from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
-from skdiffreg.deconvolution._blur.bases import Shape
-from skdiffreg.deconvolution._inputs import make_operator
-from skdiffreg.deconvolution._penalised.model import (
-    ADVICE,
-    Channels,
-    PenalisedModel,
-    make_penalised_model,
-)
-from skdiffreg.deconvolution._penalised.review import (
-    review_data,
-    review_order,
-    states_boundary,
-    warn_of_wrong_boundary,
-)
-from skdiffreg.deconvolution._penalised.selection import DeconvolveChoice
+from skdiffreg.deconvolution._blur.convolution import Convolution
+from skdiffreg.deconvolution._options import check_penalised_options
+from skdiffreg.deconvolution._penalised.forward import FramedBlur
+from skdiffreg.deconvolution._penalised.model import ADVICE, PenalisedModel
+from skdiffreg.deconvolution._review import review_boundary, review_psf
+from skdiffreg.deconvolution._tuning.penalised import PenalisedMethod
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -59,6 +47,12 @@ class DeconvolveResult(Result):
         non-zero samples, and at ``order=(1, 2)`` the corners.
     beta : float
         The weight of the penalty, as given or as chosen.
+    order : int or (1, 2)
+        The order, as given or as chosen.
+    params : dict
+        The arguments that were decided. Beside the caller's others, they repeat the fit.
+    defects : ndarray of bool
+        The values of the data that were set aside, since they are sharper than the blur allows.
     background : float or ndarray
         What was added to the blur of ``values``, as given or as found.
     noise : NoiseModel or None
@@ -77,6 +71,7 @@ class DeconvolveResult(Result):
 
     dual_gap: float
     beta: float
+    order: int | tuple[int, ...] | None = None
     noise_std: float | None = None
     background: Floats | float = 0.0
 
@@ -86,7 +81,7 @@ def deconvolve(
     operator: Any = None,
     beta: float | str = "auto",
     *,
-    order: int | tuple[int, int] = 1,
+    order: int | tuple[int, int] | str = "auto",
     psf: ArrayLike | None = None,
     boundary: str = "unknown",
     loss: str = "squared",
@@ -121,9 +116,10 @@ def deconvolve(
     beta : float or "auto", default="auto"
         The weight of the penalty. Larger is smoother. ``"auto"`` minimises an estimate of the
         error.
-    order : {0, 1, 2, (1, 2)}, default=1
+    order : {"auto", 0, 1, 2, (1, 2)}, default="auto"
         The number of differences: 0 gives spikes, 1 constant pieces and 2 linear ones. ``(1, 2)``
-        adds both penalties, and suits photographs.
+        adds both penalties, and suits photographs. ``"auto"`` chooses it with ``beta``; beside a
+        given ``beta`` it is 1.
     psf : array-like, optional
         The blur's kernel, in place of ``operator``, centred as in ``scipy.ndimage.convolve``. It
         has no axis for colours.
@@ -151,8 +147,9 @@ def deconvolve(
     spacing : sequence of float, optional
         The step along each axis of an image or volume, by which its differences are divided.
     noise : {"auto", "white", "correlated"} or NoiseModel, default="auto"
-        What ``beta="auto"`` takes the noise to be; see `estimate_noise`. Unless it is given, an
-        ``operator`` that is no convolution is judged on held-out measurements.
+        What ``beta="auto"`` takes the noise to be; see `estimate_noise`. ``"auto"`` decides
+        whether it is correlated, sets defects aside, allows for clipping, and keeps counts from
+        turning negative.
     noise_std : float, optional
         For ``beta="auto"``, the standard deviation of the noise at a weight of 1; for counts, at a
         mean of 1 too. By default it is estimated.
@@ -188,62 +185,76 @@ def deconvolve(
     >>> result.values[[0, 31, 34, 71, 74]].round(1) + 0
     array([0., 0., 2., 2., 1.])
     """
-    arguments = dict(locals())
-    values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
-    model = make_model(values.shape, arguments)
-    given, problem = check_beta(beta), model.problem(values)
-    review_data(model, values)
-    if given is None:
-        choice = model.choose([values], noise, noise_std, run)
-    else:
-        choice = DeconvolveChoice(given, model.known_noise(noise, noise_std))
-    found = model.solve(problem, choice, run)
-    if found.converged and states_boundary(model):
-        warn_of_wrong_boundary(model, values, problem, found, choice.beta)
-    if given is None:
-        review_order(model, values, problem, found, choice)
-    fields = model.describe(problem, found, values)
-    std = model.noise_std(values, choice.noise) if noise_std is None else noise_std
-    result = DeconvolveResult(**fields, beta=choice.beta, noise=choice.noise, noise_std=std)
-    if not result.converged:
-        warn_stopped_short("deconvolve", result, ADVICE)
-    return result
-
-
-def make_model(data_shape: Shape, arguments: Mapping[str, Any]) -> PenalisedModel:
-    """Check the blur, which acts on each colour, and then the other ``arguments``."""
-    image_shape, channel_axis = arguments["image_shape"], arguments["channel_axis"]
-    plane = None if image_shape is None else check_image_shape(image_shape)
-    whole, channels = data_shape if len(data_shape) > 1 else plane or data_shape, Channels()
-    if len(whole) == 1 and channel_axis is not None:
-        raise ValueError(
-            "channel_axis is for colour images, but the data is a signal. Leave it out, or give "
-            "image_shape."
-        )
-    if len(whole) > 1:
-        axis = check_image_axes(whole, channel_axis, arguments["spacing"]).channel
-        if axis is not None:
-            channels = Channels(axis, whole[axis])
-            data_shape = _without_colours(data_shape, channels, "data")
-            plane = plane and _without_colours(plane, channels, "image_shape")
-    blur = make_operator(
-        arguments["operator"],
-        arguments["psf"],
-        arguments["boundary"],
-        data_shape,
-        plane,
-        channels.count,
+    options = check_penalised_options(
+        operator=operator,
+        beta=beta,
+        order=order,
+        psf=psf,
+        boundary=boundary,
+        loss=loss,
+        bounds=bounds,
+        background=background,
+        saturation=saturation,
+        weights=weights,
+        image_shape=image_shape,
+        channel_axis=channel_axis,
+        spacing=spacing,
+        noise=noise,
+        noise_std=noise_std,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
     )
-    return make_penalised_model(blur, channels, SimpleNamespace(**arguments))
+    values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
+    method = PenalisedMethod(options, options.model(values.shape))
+    decision = settle(method, [values], run)
+    cleaned, defects = decision.clean(method, values)
+    model = method.model.with_params(decision.params)
+    result = restore(model, cleaned, decision.value("beta", options.beta), run)
+    if result.converged:
+        review_stated_boundary(model, cleaned, result)
+    else:
+        warn_stopped_short("deconvolve", result, ADVICE)
+    return replace(
+        result,
+        params=decision.params,
+        defects=defects,
+        noise=decision.noise,
+        noise_std=method.noise_std(values, decision.noise),
+    )
 
 
-def _without_colours(shape: Shape, channels: Channels, name: str) -> Shape:
-    spatial = tuple(side for axis, side in enumerate(shape) if axis != channels.axis)
-    if len(shape) == 1 and shape[0] % channels.count == 0:
-        return (math.prod(shape) // channels.count,)
-    if channels.around(spatial) != shape:
-        raise ValueError(
-            f"{name} has shape {shape}, which does not hold {channels.count} colours on axis "
-            f"{channels.axis}. Give as image_shape the whole shape, with its axis of colours."
-        )
-    return spatial
+def settle(method: PenalisedMethod, examples: Sequence[Floats], run: Run) -> Decision:
+    """Decide what is ``"auto"``. Beside a given beta, nothing is."""
+    is_automatic = method.options.beta is None
+    review_psf(method.model.forward.operator, is_automatic=is_automatic)
+    if not is_automatic:
+        return Decision(method.noise_options.known)
+    method.model.problem(examples[0])  # Its errors come before any that the noise could have.
+    with scipy.fft.set_workers(run.n_threads):
+        decision = decide(method, examples, run)
+    report(decision.findings)
+    return decision
+
+
+def restore(model: PenalisedModel, data: Floats, beta: float, run: Run) -> DeconvolveResult:
+    """Deblur one signal or image at a given beta."""
+    problem = model.problem(data)
+    return DeconvolveResult(
+        **model.describe(problem, model.solve(problem, beta, run), data), beta=beta
+    )
+
+
+def review_stated_boundary(model: PenalisedModel, data: Floats, result: DeconvolveResult) -> None:
+    """Warn if the data contradicts the boundary that the model states."""
+    blur = model.forward.operator
+    if not isinstance(blur, Convolution) or blur.boundary == "unknown":
+        return
+
+    def solve_unknown() -> Floats:
+        forward = FramedBlur(replace(blur, boundary="unknown"))
+        rough = replace(model, forward=forward, settings=Settings(max_iter=100))
+        return model.channels.first(restore(rough, data, result.beta, Run()).values, blur.shape)
+
+    blurred = model.channels.first(data.reshape(model.shapes[0]) - result.background, blur.shape)
+    review_boundary(blur, blurred, model.channels.first(result.values, blur.shape), solve_unknown)

@@ -11,25 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from skdiffreg._core.input.parameters import check_beta
+from skdiffreg._auto.decide import Decision
 from skdiffreg._core.interface.results import Batch
-from skdiffreg._core.interface.transformer import (
-    BlockSolver,
-    learning_sample,
-)
-from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.interface.transformer import BlockSolver, learning_sample
+from skdiffreg._core.noise.model import NoiseModel, counting_noise
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
-from skdiffreg.deconvolution._deconvolve import DeconvolveResult, make_model
-from skdiffreg.deconvolution._penalised.model import ADVICE, PenalisedModel
-from skdiffreg.deconvolution._penalised.review import (
-    review_data,
-    review_order,
-    states_boundary,
-    warn_of_wrong_boundary,
-)
-from skdiffreg.deconvolution._penalised.selection import DeconvolveChoice
+from skdiffreg.deconvolution._deconvolve import restore, review_stated_boundary, settle
+from skdiffreg.deconvolution._options import check_penalised_options
+from skdiffreg.deconvolution._penalised.model import ADVICE
 from skdiffreg.deconvolution._transformer import BlurTransformer
+from skdiffreg.deconvolution._tuning.penalised import PenalisedMethod
 
 
 class L1Deconvolver(BlurTransformer):
@@ -44,9 +36,10 @@ class L1Deconvolver(BlurTransformer):
     beta : float or "auto", default="auto"
         The weight of the penalty. Larger is smoother. ``"auto"`` minimises an estimate of the
         error.
-    order : {0, 1, 2, (1, 2)}, default=1
+    order : {"auto", 0, 1, 2, (1, 2)}, default="auto"
         The number of differences: 0 gives spikes, 1 constant pieces and 2 linear ones. ``(1, 2)``
-        adds both penalties, and suits photographs.
+        adds both penalties, and suits photographs. ``"auto"`` chooses it with ``beta``; beside a
+        given ``beta`` it is 1.
     psf, boundary, loss, bounds, background, saturation
         As for `deconvolve`.
     weights : array-like, optional
@@ -68,6 +61,8 @@ class L1Deconvolver(BlurTransformer):
     ----------
     beta_ : float
         The weight of the penalty, as given or as chosen.
+    order_ : int or (1, 2)
+        The order, as given or as chosen.
     noise_ : NoiseModel
         The noise, as given or as estimated. An estimate includes what an inexact ``psf`` adds.
     noise_std_ : float
@@ -105,7 +100,7 @@ class L1Deconvolver(BlurTransformer):
         self,
         operator: Any = None,
         beta: float | str = "auto",
-        order: int | tuple[int, int] = 1,
+        order: int | tuple[int, int] | str = "auto",
         *,
         psf: ArrayLike | None = None,
         boundary: str = "unknown",
@@ -153,55 +148,67 @@ class L1Deconvolver(BlurTransformer):
         tags.input_tags.positive_only = self.loss == "poisson"
         return tags
 
-    def _model(self) -> PenalisedModel:
-        return make_model((self.n_features_in_,), self.get_params(deep=False))
+    def _method(self, params: dict[str, Any]) -> PenalisedMethod:
+        options = check_penalised_options(**self._arguments())
+        return PenalisedMethod(options, options.model((self.n_features_in_,)).with_params(params))
+
+    def _fitted_method(self) -> PenalisedMethod:
+        return self._method(self._decision().params)
 
     def _learn(self, rows: Floats, run: Run) -> None:
-        model, beta, sample = self._model(), check_beta(self.beta), list(learning_sample(rows))
-        problem, largest = model.problem(sample[0]), rows[np.nanmax(np.abs(rows), axis=1).argmax()]
-        review_data(model, largest)
-        if beta is None:
-            choice = model.choose(sample, self.noise, self.noise_std, run)
-            if states_boundary(model) or problem.is_signal:
-                found = model.solve(problem, choice, run)
-                review_order(model, sample[0], problem, found, choice)
-            if states_boundary(model):
-                warn_of_wrong_boundary(model, sample[0], problem, found, choice.beta)
-        else:
-            choice = DeconvolveChoice(beta, model.noise(sample, self.noise, self.noise_std))
-        self.beta_, self._holds_out_ = choice.beta, model.holds_out(self.noise, self.noise_std)
-        self._set_noise(choice.noise)
-        self.noise_std_ = self.noise_std or model.noise_std(sample[0], choice.noise)
+        method, sample = self._method({}), list(learning_sample(rows))
+        decision = settle(method, sample, run)
+        model = method.model.with_params(decision.params)
+        self.beta_ = decision.value("beta", method.options.beta)
+        self.order_ = model.order
+        if decision.noise is None:
+            model.problem(sample[0])
+            decision = replace(decision, noise=method.measure(sample).noise)
+        elif method.options.beta is None and self.boundary != "unknown":
+            first = decision.clean(method, sample[0])[0]
+            review_stated_boundary(model, first, restore(model, first, self.beta_, run))
+        self._set_decision(decision)
+        self._holds_out_ = method.holds_out
+        self.noise_std_ = method.noise_std(sample[0], decision.noise)
         self._shapes_ = dict(zip(("data", "solution"), model.shapes, strict=True))
 
     def _block_solver(self) -> BlockSolver:
-        return partial(_restore, self._model(), self.beta_)
+        return partial(_restore, self._fitted_method(), self._decision(), self.beta_)
 
     def _criterion(self, rows: Floats) -> Floats:
-        model, holds_out = self._model(), getattr(self, "_holds_out_", False)
-        noise: Any = (
-            self.noise_ if hasattr(self, "_noise_") else model.known_noise("auto", self.noise_std_)
-        )
-        risk = partial(model.risk, beta=self.beta_, noise=noise, holds_out=holds_out)
-        return self._rate(risk, rows)
+        method, decision = self._fitted_method(), self._decision()
+        if not hasattr(self, "_noise_") and self.loss == "poisson":  # Format 2 kept only the level.
+            decision = replace(decision, noise=counting_noise(self.noise_std_))
+        holds_out = getattr(self, "_holds_out_", False)
+        return self._rate(partial(_error, method, decision, self.beta_, holds_out), rows)
 
     def _learned_params(self) -> dict[str, Any]:
-        return {"beta": self.beta_}
+        return self._decision().params | {"beta": self.beta_}
 
     def _convergence_advice(self) -> str:
         return ADVICE
 
     def _blur(self) -> Callable[[Floats], Floats]:
-        return self._model().blur
+        return self._fitted_method().model.blur
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "beta_" in state and "order_" not in state:  # Before 0.4, the order was always given.
+            self.order_ = self.order  # type: ignore[assignment]
 
 
-def _restore(model: PenalisedModel, beta: float, rows: Floats, run: Run) -> Batch:
-    results = []
-    for row in rows:
-        problem = model.problem(row)
-        found = model.solve(problem, DeconvolveChoice(beta), run)
-        results.append(DeconvolveResult(**model.describe(problem, found, row), beta=beta))
+def _restore(
+    method: PenalisedMethod, decision: Decision, beta: float, rows: Floats, run: Run
+) -> Batch:
+    results = [restore(method.model, decision.clean(method, row)[0], beta, run) for row in rows]
     batch = Batch.of(results)
-    if model.background is None:
+    if method.model.background is None:
         batch.diagnostics["background"] = np.array([each.background for each in results])
     return batch if run.diagnostics else replace(batch, diagnostics={})
+
+
+def _error(
+    method: PenalisedMethod, decision: Decision, beta: float, holds_out: bool, row: Floats
+) -> float:
+    assert decision.noise is not None
+    return method.error(decision.clean(method, row)[0], beta, decision.noise, holds_out=holds_out)

@@ -9,28 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skdiffreg._auto.decide import Decision
 from skdiffreg._core.interface.results import Batch
-from skdiffreg._core.interface.transformer import BlockSolver
+from skdiffreg._core.interface.transformer import BlockSolver, learning_sample
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
-from skdiffreg.deconvolution._blur.bases import Basis, Count, Shape
-from skdiffreg.deconvolution._blur.operators import Operator
-from skdiffreg.deconvolution._inputs import (
-    GAP_REMEDY,
-    check_k,
-    check_truncated_model,
-    make_svd_operator,
-)
+from skdiffreg.deconvolution._blur.bases import Count
+from skdiffreg.deconvolution._inputs import GAP_REMEDY
+from skdiffreg.deconvolution._options import check_k, check_truncated_options
+from skdiffreg.deconvolution._settle import cap_k, check_given_k, review_pptsvd, settle
 from skdiffreg.deconvolution._transformer import BlurTransformer
 from skdiffreg.deconvolution._truncated.constraint import TruncatedSolution
-from skdiffreg.deconvolution._truncated.criterion import (
-    TruncationCriterion,
-    settle_truncated_noise,
-    without_trend,
-)
-from skdiffreg.deconvolution._truncated.planning import plan_solve
-from skdiffreg.deconvolution._truncated.problem import Truncation, make_truncation
+from skdiffreg.deconvolution._truncated.problem import TruncatedProblem
 from skdiffreg.deconvolution._truncated.solver import (
     TruncatedSettings,
     TruncatedSolver,
@@ -38,6 +29,8 @@ from skdiffreg.deconvolution._truncated.solver import (
     make_solver,
 )
 from skdiffreg.deconvolution._truncated.storage import load_solver, store_solver
+from skdiffreg.deconvolution._tuning.truncated import PPTSVDMethod
+from skdiffreg.deconvolution._tuning.truncated_risk import TSVDRisk
 
 
 class PPTSVD(BlurTransformer):
@@ -56,9 +49,9 @@ class PPTSVD(BlurTransformer):
     k : int, pair of int or "auto", default="auto"
         The number of singular values kept. Larger is sharper and noisier. A value above the
         numerical rank is capped, with a warning.
-    order : int, default=1
+    order : int or "auto", default="auto"
         The number of differences: 0 gives spikes, 1 constant pieces, 2 linear ones and
-        3 quadratic ones.
+        3 quadratic ones. ``"auto"`` chooses it with ``k``; beside a given ``k`` it is 1.
     psf, boundary
         As for `pptsvd`.
     image_shape : (int, int), optional
@@ -79,9 +72,10 @@ class PPTSVD(BlurTransformer):
     ----------
     k_ : int or pair of int
         The number of singular values kept: as given, capped or chosen.
+    order_ : int
+        The order, as given or as chosen.
     boundary_ : str or None
-        The boundary that is used: as given, or ``"unknown"`` if ``k="auto"`` met rows that
-        contradict it. None for an ``operator``.
+        The boundary, as given or as chosen. None for an ``operator``.
     noise_ : NoiseModel
         The noise, as given or as estimated.
     noise_std_ : float
@@ -120,10 +114,10 @@ class PPTSVD(BlurTransformer):
         self,
         operator: Any = None,
         k: int | tuple[int, int] | str = "auto",
-        order: int = 1,
+        order: int | str = "auto",
         *,
         psf: ArrayLike | None = None,
-        boundary: str = "neumann",
+        boundary: str = "auto",
         image_shape: tuple[int, int] | None = None,
         truncation: str = "largest",
         basis: str = "svd",
@@ -153,52 +147,52 @@ class PPTSVD(BlurTransformer):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _make_operator(self) -> Operator:
-        boundary = getattr(self, "boundary_", None) or self.boundary
-        row_shape = (self.n_features_in_,)
-        return make_svd_operator(self.operator, self.psf, boundary, row_shape, self.image_shape)
+    def _method(self, **fitted: Any) -> PPTSVDMethod:
+        arguments = self._arguments() | fitted
+        options = check_truncated_options(check_k(arguments.pop("k")), **arguments)
+        return PPTSVDMethod(options, (self.n_features_in_,))
+
+    def _fitted_method(self) -> PPTSVDMethod:
+        return self._method(**self._learned_params())
 
     def _blur(self) -> Callable[[Floats], Floats]:
-        return self._make_operator().apply
+        return self._fitted_method().blur.apply
 
     def _learn(self, rows: Floats, run: Run) -> None:
-        blur = self._make_operator()
-        settings = check_truncated_model(
-            self.order, self.solver, self.tol, self.max_iter, blur.shape
-        )
-        method = make_truncation(blur, self.truncation, self.basis, settings.order)
-        k, arguments = check_k(self.k, method.per_axis), self.get_params(deep=False)
-        problems, self.k_, noise = plan_solve(method, settings, rows, k, arguments, run)
-        if noise is None:
-            level = [without_trend(each, settings.order) for each in problems]
-            noise = settle_truncated_noise(level, self.noise, None)
-        self._set_noise(noise)
-        self.boundary_ = problems[0].boundary
-        self._shapes_ = {"data": blur.data_shape, "solution": blur.shape}
+        method, sample = self._method(), list(learning_sample(rows))
+        check_given_k(method, check_k(self.k))
+        settled = settle(method, sample, run)
+        decision, params = settled.decision, settled.decision.params
+        settings = method.options.solver_settings(method.blur.shape, method.order(params))
+        [problem] = method.problems([settled.data], params, settled.strength)
+        self.k_ = cap_k(method.truncation(params), settled.strength, problem.basis)
+        self.order_ = settings.order
+        self.boundary_ = problem.boundary
+        self._set_decision(replace(decision, noise=decision.noise or method.measure(sample).noise))
+        self._shapes_ = {"data": method.blur.data_shape, "solution": method.blur.shape}
         self._method_ = dict(vars(settings))
         self._solver_ = None
-        if not method.lanczos:
-            basis = problems[0].basis.trimmed(self.k_)
-            self._solver_ = store_solver(make_solver(settings, basis, self.k_))
+        if self.basis != "lanczos":
+            solver = make_solver(settings, problem.basis.trimmed(self.k_), self.k_)
+            self._solver_ = store_solver(solver)
+        if method.options.boundary not in (None, "unknown") and self.psf is not None:
+            solution, first = self._row_solver().solve(sample[0], run)
+            result = make_result(solution, first.basis, self.k_, float, order=settings.order)
+            review_pptsvd(method, problem, result)
 
     def _row_solver(self) -> _RowSolver:
         settings = TruncatedSettings(**self._method_)
-        source: TruncatedSolver | Truncation
-        if self._solver_ is None:
-            source = make_truncation(self._make_operator(), "largest", "lanczos", settings.order)
-        else:
-            source = load_solver(self._solver_, settings, self.k_)
-        return _RowSolver(source, settings, self.k_, self._shapes_["data"])
+        prepared = self._solver_ and load_solver(self._solver_, settings, self.k_)
+        return _RowSolver(self._fitted_method(), self._decision(), settings, self.k_, prepared)  # type: ignore[arg-type]
 
     def _block_solver(self) -> BlockSolver:
         return self._row_solver().restore
 
     def _criterion(self, rows: Floats) -> Floats:
-        rater = _RowRater(self._row_solver(), self._make_operator(), self.noise_)
-        return self._solve(rows, solver=rater.rate).values
+        return self._solve(rows, solver=self._row_solver().rate).values
 
     def _learned_params(self) -> dict[str, Any]:
-        return {"k": self.k_, "boundary": self.boundary_ or self.boundary}
+        return {"k": self.k_, "order": self.order_, "boundary": self.boundary_ or self.boundary}
 
     def _convergence_advice(self) -> str:
         return TruncatedSettings(**self._method_).advice
@@ -207,47 +201,43 @@ class PPTSVD(BlurTransformer):
         super().__setstate__(state)
         if "k_" in state and "boundary_" not in state:  # Version 0.1 kept the stated boundary.
             self.boundary_ = self.boundary if self.operator is None else None
+        if "k_" in state and "order_" not in state:  # Before 0.4, the order was always given.
+            self.order_ = state["order"]
 
 
 @dataclass(frozen=True, eq=False)
 class _RowSolver:
     """Solves rows with one prepared solver or, for Lanczos, with a new one for each row."""
 
-    source: TruncatedSolver | Truncation
+    method: PPTSVDMethod
+    decision: Decision
     settings: TruncatedSettings
     k: Count
-    data_shape: Shape
+    prepared: TruncatedSolver | None
 
-    def solve(self, row: Floats, run: Run) -> tuple[TruncatedSolution, Basis]:
-        data = row.astype(np.float64, copy=False).reshape(self.data_shape)
-        if isinstance(self.source, TruncatedSolver):
-            solver = self.source
-        else:
-            [problem] = self.source.problems(data[None], self.k)
-            solver = make_solver(self.settings, problem.basis, self.k)
-        return solver.solve(solver.basis.expand(data), run), solver.basis
+    def solve(self, row: Floats, run: Run) -> tuple[TruncatedSolution, TruncatedProblem]:
+        """Return the whole solution, margin included."""
+        cleaned = self.decision.clean(self.method, row)[0]
+        shared = None if self.prepared is None else self.prepared.basis
+        [problem] = self.method.truncation({}).problems([cleaned], self.k, shared)
+        solver = self.prepared or make_solver(self.settings, problem.basis, self.k)
+        return solver.solve(problem.expanded, run), problem
 
     def restore(self, rows: Floats, run: Run) -> Batch:
-        batch = Batch.of([make_result(*self.solve(row, run), self.k, rows.dtype) for row in rows])
+        """Deblur a block of rows."""
+        solved = (self.solve(row, run) for row in rows)
+        batch = Batch.of(
+            [make_result(z, problem.basis, self.k, rows.dtype) for z, problem in solved]
+        )
         return batch if run.diagnostics else replace(batch, diagnostics={})
-
-
-@dataclass(frozen=True, eq=False)
-class _RowRater:
-    """Rates rows on their whole solutions, margin included, which `transform` does not return."""
-
-    solver: _RowSolver
-    operator: Operator
-    noise: NoiseModel
 
     def rate(self, rows: Floats, run: Run) -> Batch:
         """Return a batch with each row's criterion as its value."""
+        assert self.decision.noise is not None
         table = []
         for row in rows:
-            solution, basis = self.solver.solve(row, run)
-            data = row.reshape(self.solver.data_shape)
-            criterion = TruncationCriterion(self.operator, data, basis, self.noise)
-            rating = criterion(solution.values, self.solver.k)
+            solution, problem = self.solve(row, run)
+            rating = TSVDRisk(problem, self.decision.noise).criterion(solution.values, self.k)
             table.append((rating, solution.n_iter, solution.converged))
         ratings, n_iter, converged = map(np.array, zip(*table, strict=True))
         return Batch(values=ratings, n_iter=n_iter, converged=converged)

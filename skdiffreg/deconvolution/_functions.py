@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,17 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg._core.input.parameters import check_integer
+from skdiffreg._core.interface.results import noise_fields
 from skdiffreg._core.interface.warnings import warn, warn_stopped_short
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import make_run, progress_bar
-from skdiffreg.deconvolution._inputs import (
-    check_data,
-    check_k,
-    check_truncated_model,
-    make_svd_operator,
-)
+from skdiffreg.deconvolution._inputs import check_data
+from skdiffreg.deconvolution._options import check_k, check_truncated_options
 from skdiffreg.deconvolution._results import PPTSVDPath, PPTSVDResult
-from skdiffreg.deconvolution._truncated.planning import plan_path, plan_solve
-from skdiffreg.deconvolution._truncated.problem import make_truncation
-from skdiffreg.deconvolution._truncated.selection import MeanCriterion, trace, warn_at_end
-from skdiffreg.deconvolution._truncated.solver import make_result, make_solver
+from skdiffreg.deconvolution._settle import cap_k, check_given_k, review_pptsvd, settle
+from skdiffreg.deconvolution._truncated.solver import make_result, make_solver, trace
+from skdiffreg.deconvolution._tuning.truncated import PPTSVDMethod
+from skdiffreg.deconvolution._tuning.truncated_risk import TSVDRisk
 
 
 def pptsvd(
@@ -30,9 +28,9 @@ def pptsvd(
     operator: Any = None,
     k: int | tuple[int, int] | str = "auto",
     *,
-    order: int = 1,
+    order: int | str = "auto",
     psf: ArrayLike | None = None,
-    boundary: str = "neumann",
+    boundary: str = "auto",
     image_shape: tuple[int, int] | None = None,
     truncation: str = "largest",
     basis: str = "svd",
@@ -59,15 +57,15 @@ def pptsvd(
     k : int, pair of int or "auto", default="auto"
         The number of singular values kept. Larger is sharper and noisier. A value above the
         numerical rank is capped, with a warning.
-    order : int, default=1
+    order : int or "auto", default="auto"
         The number of differences: 0 gives spikes, 1 constant pieces, 2 linear ones and
-        3 quadratic ones.
+        3 quadratic ones. ``"auto"`` chooses it with ``k``; beside a given ``k`` it is 1.
     psf : array-like, optional
         The blur's kernel, in place of ``operator``, centred as in ``scipy.ndimage.convolve``.
-    boundary : {"neumann", "zero", "periodic", "unknown"}, default="neumann"
+    boundary : {"auto", "neumann", "zero", "periodic", "unknown"}, default="auto"
         What ``psf`` finds beyond the border: a reflection, zeros, the opposite side, or more of
-        the scene, as in a photograph. Data that contradicts one of the first three gives a
-        warning, and ``k="auto"`` then takes the border as unknown.
+        the scene, as in a photograph. ``"auto"`` is ``"unknown"``, unless the data clearly
+        reflects; beside a given ``k`` it is ``"neumann"``.
     image_shape : (int, int), optional
         The shape of the restored image, where a rectangular ``operator`` leaves it open.
     truncation : {"largest", "square"}, default="largest"
@@ -76,7 +74,8 @@ def pptsvd(
     basis : {"svd", "lanczos"}, default="svd"
         ``"lanczos"`` takes ``k`` steps of bidiagonalisation in place of an SVD.
     noise : {"auto", "white", "correlated"} or NoiseModel, default="auto"
-        What ``k="auto"`` takes the noise to be; see `estimate_noise`.
+        What ``k="auto"`` takes the noise to be; see `estimate_noise`. ``"auto"`` decides whether
+        it is correlated, and replaces defects and clipped values.
     noise_std : float, optional
         The standard deviation of white noise. By default it is estimated.
     solver : {"fast", "cvxpy"}, default="fast"
@@ -112,18 +111,38 @@ def pptsvd(
     >>> result.knots.tolist(), np.allclose(result, sharp)
     ([30, 60], True)
     """
-    arguments = dict(locals())
+    options = check_truncated_options(
+        check_k(k),
+        order=order,
+        operator=operator,
+        psf=psf,
+        boundary=boundary,
+        image_shape=image_shape,
+        truncation=truncation,
+        basis=basis,
+        noise=noise,
+        noise_std=noise_std,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+    )
     values, run = check_data(data), make_run(None, verbose)
-    blur = make_svd_operator(operator, psf, boundary, values.shape, image_shape)
-    settings = check_truncated_model(order, solver, tol, max_iter, blur.shape)
-    method = make_truncation(blur, truncation, basis, settings.order)
-    count = check_k(k, method.per_axis)
+    method = PPTSVDMethod(options, values.shape)
+    check_given_k(method, check_k(k))
+    settled = settle(method, [values], run)
+    params = settled.decision.params
+    settings = options.solver_settings(method.blur.shape, method.order(params))
 
-    [problem], count, found = plan_solve(method, settings, values[None], count, arguments, run)
+    [problem] = method.problems([settled.data], params, settled.strength)
+    count = cap_k(method.truncation(params), settled.strength, problem.basis)
     solution = make_solver(settings, problem.basis, count).solve(problem.expanded, run)
     if not solution.converged:
         warn_stopped_short("pptsvd", solution, settings.advice)
-    return make_result(solution, problem.basis, count, values.dtype, found, problem.boundary)
+    result = make_result(
+        solution, problem.basis, count, values.dtype, problem.boundary, settings.order
+    )
+    review_pptsvd(method, problem, result)
+    return replace(result, **settled.fields())
 
 
 def pptsvd_path(
@@ -133,7 +152,7 @@ def pptsvd_path(
     ks: ArrayLike | None = None,
     order: int = 1,
     psf: ArrayLike | None = None,
-    boundary: str = "neumann",
+    boundary: str = "auto",
     image_shape: tuple[int, int] | None = None,
     truncation: str = "largest",
     basis: str = "svd",
@@ -153,9 +172,11 @@ def pptsvd_path(
     operator : matrix or pair of matrices, optional
         As in `pptsvd`.
     ks : array-like of int, optional
-        The values of ``k``, in any order. By default they rise to a little past TSVD's choice,
-        and a boundary that the data contradicts is taken as unknown.
-    order, psf, boundary, image_shape, truncation, basis, noise, noise_std, solver, tol, max_iter
+        The values of ``k``, in any order. By default they rise to a little past the automatic
+        one, at the boundary that comes with it.
+    order : int, default=1
+        The number of differences, as in `pptsvd`.
+    psf, boundary, image_shape, truncation, basis, noise, noise_std, solver, tol, max_iter
         As in `pptsvd`.
     verbose : int, default=0
         Whether to show a progress bar over ``ks``.
@@ -175,26 +196,43 @@ def pptsvd_path(
     >>> path.objectives.round(6).tolist(), path.best.k
     ([0.0, 3.0, 3.0], 12)
     """
-    arguments = dict(locals())
-    values, run = check_data(data), make_run(None, verbose)
-    blur = make_svd_operator(operator, psf, boundary, values.shape, image_shape)
-    settings = check_truncated_model(order, solver, tol, max_iter, blur.shape)
-    method = make_truncation(blur, truncation, basis, settings.order)
     counts = None if ks is None else _check_ks(ks)
+    options = check_truncated_options(
+        counts and max(counts),  # type: ignore[arg-type]
+        order=check_integer(order, "order"),
+        operator=operator,
+        psf=psf,
+        boundary=boundary,
+        image_shape=image_shape,
+        truncation=truncation,
+        basis=basis,
+        noise=noise,
+        noise_std=noise_std,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    values, run = check_data(data), make_run(None, verbose)
+    method = PPTSVDMethod(options, values.shape)
+    check_given_k(method, counts and max(counts))  # type: ignore[arg-type]
+    settled = settle(method, [values], run)
+    params = settled.decision.params
+    settings = options.solver_settings(method.blur.shape, order)
+    found = settled.decision.noise or method.measure([values]).noise
 
-    problem, tried, found = plan_path(method, settings, values, counts, arguments)
-    criterion = MeanCriterion([problem], found)
+    [problem] = method.problems([settled.data], params, settled.strength)
+    risk = TSVDRisk(problem, found)
+    counts = counts or method.default_ks(risk, settled.strength)
+    tried = np.minimum(counts, cap_k(method.truncation(params), max(counts), problem.basis))
     rising, places = np.unique(tried, return_inverse=True)
-
     results, ratings = [], []
+    solutions = trace(settings, problem.basis, problem.expanded, rising.tolist())
     with progress_bar(run, len(rising), "k") as bar:
-        for k, solution in zip(
-            rising.tolist(), trace(problem, settings, rising.tolist()), strict=True
-        ):
+        for k, solution in zip(rising.tolist(), solutions, strict=True):
             results.append(
-                make_result(solution, problem.basis, k, values.dtype, found, problem.boundary)
+                make_result(solution, problem.basis, k, values.dtype, problem.boundary, order)
             )
-            ratings.append(criterion([solution.values], k))
+            ratings.append(risk.criterion(solution.values, k))
             bar.update()
     if short := [result.k for result in results if not result.converged]:
         warn(
@@ -203,15 +241,14 @@ def pptsvd_path(
             ConvergenceWarning,
         )
     best = int(np.argmin(ratings))
-    if ks is None:
-        warn_at_end(int(rising[best]), int(rising[-1]), [problem])
+    review_pptsvd(method, problem, results[best])
     return PPTSVDPath(
         ks=tried,
         values=np.array([results[place].values for place in places]),
         objectives=np.array([results[place].objective for place in places]),
         criterion=np.array(ratings)[places],
         best_index=int(np.argmax(places == best)),
-        best=results[best],
+        best=replace(results[best], defects=settled.defects, **noise_fields(found)),
     )
 
 

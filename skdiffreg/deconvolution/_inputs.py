@@ -11,16 +11,12 @@ from skdiffreg._core.input.arrays import check_array, check_signal_or_image
 from skdiffreg._core.input.parameters import (
     check_choice,
     check_image_shape,
-    check_integer,
     check_size,
-    is_auto,
 )
-from skdiffreg._core.solving.settings import check_settings
 from skdiffreg._core.typing import Floats
-from skdiffreg.deconvolution._blur.bases import Count, Shape
+from skdiffreg.deconvolution._blur.bases import Shape
 from skdiffreg.deconvolution._blur.convolution import PAD_MODES, Convolution
 from skdiffreg.deconvolution._blur.operators import (
-    MAX_VECTOR_ENTRIES,
     ImplicitMatrix,
     Kronecker,
     Matrix,
@@ -29,12 +25,7 @@ from skdiffreg.deconvolution._blur.operators import (
     check_svd_size,
     zero_operator_error,
 )
-from skdiffreg.deconvolution._blur.review import review_psf
-from skdiffreg.deconvolution._truncated.penalty import MAX_HIGH_ORDER_SIDE, MAX_ORDER
-from skdiffreg.deconvolution._truncated.reference import check_reference_entries
-from skdiffreg.deconvolution._truncated.solver import TruncatedSettings
 
-MAX_SIGNAL_LENGTH = MAX_VECTOR_ENTRIES // 2  # Two vectors are the least that give a knot.
 GAP_REMEDY = (
     "Deconvolution needs every value. Fill the gaps first, for example with skdiffreg.denoise, "
     "or drop those values and the matching rows of an operator matrix."
@@ -52,35 +43,6 @@ def check_data(data: Any) -> Floats:
             "colour channel on its own."
         )
     return values
-
-
-def check_truncated_model(
-    order: Any, solver: Any, tol: Any, max_iter: Any, shape: Shape
-) -> TruncatedSettings:
-    """Check what is minimised and how, for solutions of ``shape``."""
-    order = check_integer(order, "order", 0, MAX_ORDER)
-    if len(shape) == 1:
-        check_size(shape[0], MAX_SIGNAL_LENGTH, "The length of a signal", "Use deconvolve.")
-    if len(shape) == 2 and 2 <= order < min(shape):
-        remedy = "Use order=1, or restore the image in tiles."
-        check_size(max(shape), MAX_HIGH_ORDER_SIDE, f"At order {order}, an image's side", remedy)
-    settings = check_settings(solver, tol, max_iter)
-    if settings.solver == "cvxpy":
-        check_reference_entries(math.prod(shape))
-    return TruncatedSettings(order, *settings)
-
-
-def check_k(k: Any, per_axis: bool) -> Count | None:
-    """Check the number of singular values; None stands for ``"auto"``."""
-    if is_auto(k, "k"):
-        return None
-    if not isinstance(k, tuple | list):
-        return check_integer(k, "k", 1)
-    if not per_axis or len(k) != 2:
-        raise TypeError(
-            f"k must be an integer, got {k!r}. A pair needs an image and truncation='square'."
-        )
-    return check_integer(k[0], "k", 1), check_integer(k[1], "k", 1)
 
 
 def make_svd_operator(
@@ -139,7 +101,6 @@ def _make_convolution(psf: Any, boundary: str, shape: Shape) -> Operator:
     check_size(kernel.size, limit, "For this data, the number of values in psf", remedy)
     if not kernel.any():
         raise ValueError("psf holds only zeros, so the data says nothing. Give the blur's kernel.")
-    review_psf(kernel)
     return Convolution(
         shape=shape,
         data_shape=shape,

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.optimize import minimize
 
-from skdiffreg._auto.noise.spectrum import periodogram
+from skdiffreg._auto.noise.blurred import periodogram
 from skdiffreg._core.input.arrays import check_signal_or_image
 from skdiffreg._core.input.images import check_image_axes, is_signal
 from skdiffreg._core.input.parameters import check_choice

@@ -28,13 +28,19 @@ class PPTSVDResult(Result):
         begins; at order 0, the non-zero samples.
     k : int or pair of int
         The number of singular values kept: as given, capped or chosen.
+    order : int or None
+        The order of `pptsvd`, as given or as chosen.
+    params : dict
+        The arguments that were decided. Beside the caller's others, they repeat the fit.
+    defects : ndarray of bool
+        The values of the data that were replaced, since they are clipped, or sharper than the blur
+        allows.
     noise : NoiseModel or None
         The noise, if it was given or had to be estimated.
     noise_std : float or None
         Its ``std``.
     boundary : str or None
-        The boundary that was used: as given, or ``"unknown"`` if the data contradicted that and
-        ``k`` was ``"auto"``. None for an ``operator``.
+        The boundary that was used: as given or as chosen. None for an ``operator``.
 
     Examples
     --------
@@ -46,6 +52,7 @@ class PPTSVDResult(Result):
 
     dual_gap: float
     k: int | tuple[int, int]
+    order: int | None = None
     noise_std: float | None = None
     boundary: str | None = None
 
@@ -63,7 +70,7 @@ class PPTSVDPath(Summary):
     objectives : ndarray of shape (n_ks,)
         Their penalties ``|L z|_1``.
     criterion : ndarray of shape (n_ks,)
-        What ``k="auto"`` minimises, in the units of the data.
+        Mallows's criterion with a margin against chance, in the units of the data.
     best_index : int
         Where the criterion is lowest.
     best : PPTSVDResult
@@ -110,11 +117,10 @@ class TikhonovResult(Result):
         The solution is smooth.
     lam : float
         The regularisation parameter, as given or as chosen.
-    noise, noise_std
+    params, defects, noise, noise_std
         As in `PPTSVDResult`.
     boundary : str or None
-        The boundary that was used: as given, or ``"unknown"`` if the data contradicted that and
-        ``lam`` was ``"auto"``. None for an ``operator``.
+        The boundary that was used: as given or as chosen. None for an ``operator``.
 
     Examples
     --------

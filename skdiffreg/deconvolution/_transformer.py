@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from skdiffreg._auto.transformer import DecidingTransformer
 from skdiffreg._core.input.arrays import as_floats, check_values
-from skdiffreg._core.interface.transformer import RowTransformer, along_axis
+from skdiffreg._core.interface.transformer import along_axis
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Shape
 
 
-class BlurTransformer(RowTransformer):
+class BlurTransformer(DecidingTransformer):
     """A transformer whose restored rows can be blurred again, and may have another length."""
 
     _shapes_: dict[str, Shape]  # Those of the "data" and of the "solution"; `fit` sets them.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skdiffreg._auto.noise.fitting import fit_noise
+from skdiffreg._auto.noise.measure import measure_noise
 from skdiffreg._core.input.positions import Grid
 from skdiffreg._core.interface.bands import (
     PILOT_SHARE,
@@ -15,14 +15,15 @@ from skdiffreg._core.interface.bands import (
     likelihood_noise,
     unseen_deviation,
 )
+from skdiffreg._core.noise.options import NoiseOptions
 from skdiffreg._core.objective.loss import LikelihoodLoss
 from skdiffreg._core.objective.losses import check_loss
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.seasons.waves import Season
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._signals.fitting import SignalFitter
 from skdiffreg.denoising._signals.general.limits import Limits
+from skdiffreg.denoising._signals.model import SignalModel
 
 if TYPE_CHECKING:
     from skdiffreg.denoising._results import DenoiseResult
@@ -31,7 +32,7 @@ _WHOLE = 1e-4
 _TOL = 1e-5  # A refit needs no more.
 
 
-def store_problem(fitter: SignalFitter, data: Floats, values: Floats, noise: Any) -> dict[str, Any]:
+def store_problem(fitter: SignalModel, data: Floats, values: Floats, noise: Any) -> dict[str, Any]:
     """Return what poses a signal's problem again, as plain data in single precision."""
     unit = float(np.abs(values[:: 1 + len(values) // 16]).max()) or 1.0
     weights, grid, residuals = fitter.weights, fitter.grid, data - values
@@ -53,7 +54,7 @@ def store_problem(fitter: SignalFitter, data: Floats, values: Floats, noise: Any
     }
 
 
-def _load_problem(result: "DenoiseResult") -> tuple[SignalFitter, Floats]:
+def _load_problem(result: "DenoiseResult") -> tuple[SignalModel, Floats]:
     """Undo `store_problem`."""
     sampling: Any = result._sampling
     stored, grid = sampling["problem"], None
@@ -68,7 +69,7 @@ def _load_problem(result: "DenoiseResult") -> tuple[SignalFitter, Floats]:
     loss = check_loss(result._loss, stored["quantile"]).at_noise(result.noise_std or 0.0)
     season = Season(*result._season[:2]) if result._season else Season()
     terms = Settings(tol=_TOL), loss, Limits(*stored["limits"]), season, result._clock
-    fitter = SignalFitter(stored["alpha"], sampling["order"], weights, grid, *terms)
+    fitter = SignalModel(stored["alpha"], sampling["order"], weights, grid, *terms)
     data = result.values + residuals
     if np.nanmax(np.abs(data - data.round())) < _WHOLE < np.nanmax(np.abs(residuals)):
         data = data.round()  # Counts and labels must stay whole.
@@ -125,7 +126,7 @@ def signal_band(
 
 def _noise(
     result: "DenoiseResult",
-    fitter: SignalFitter,
+    fitter: SignalModel,
     data: Floats,
     pilot: "DenoiseResult",
     weights: Floats,
@@ -140,10 +141,12 @@ def _noise(
     if result.noise is not None:
         return result.noise
     kind = "correlated" if result.period else result._sampling["problem"]["noise"]  # type: ignore[index]
-    return fit_noise([fitter.readings(data - pilot.season)], kind)
+    return measure_noise(
+        [fitter.readings(data - pilot.season)], NoiseOptions(kind).white_if_auto()
+    ).noise
 
 
-def _range(fitter: SignalFitter, derivative: int, *, of_trend: bool) -> tuple[float, float]:
+def _range(fitter: SignalModel, derivative: int, *, of_trend: bool) -> tuple[float, float]:
     """Return the values that the bounds, the loss and the shape leave to this derivative."""
     limits, (low, high) = fitter.limits, fitter.loss.support
     if derivative == 0:

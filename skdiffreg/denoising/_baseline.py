@@ -27,7 +27,7 @@ from skdiffreg._core.objective.losses import QuantileLoss
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats, Indices, Mask
-from skdiffreg.denoising._signals.fitting import SignalFitter
+from skdiffreg.denoising._signals.model import SignalModel
 
 # These were set on the made spectra of `benchmarks/spectra.py`, and checked on fresh seeds.
 _ORDER, _QUANTILE, _ROUNDS = 3, 0.15, 5
@@ -130,7 +130,7 @@ class PeakedSignal(NamedTuple):
 
     values: Floats
     dtype: np.dtype
-    fitter: SignalFitter
+    fitter: SignalModel
     known: Indices
     noise: NoiseModel
     step: float
@@ -151,7 +151,7 @@ class PeakedSignal(NamedTuple):
         std = max(float(np.median(local)), _FLOOR * float(np.ptp(np.quantile(y, [0.01, 0.99]))))
         std = std or _FLOOR * float(np.ptp(y)) or 1.0
         weights[known] /= np.maximum(local / std / _NOISIER, 1) ** 2
-        fitter, noise = SignalFitter(0.0, _ORDER, weights, grid, Settings()), NoiseModel(std)
+        fitter, noise = SignalModel(0.0, _ORDER, weights, grid, Settings()), NoiseModel(std)
         step = float(np.ptp(x)) / max(len(x) - 1, 1) or 1.0
         return cls(values.astype(np.float64), values.dtype, fitter, known, noise, step)
 

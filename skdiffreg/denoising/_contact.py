@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg._core.input.arrays import check_signal
-from skdiffreg._core.input.parameters import check_number
+from skdiffreg._core.input.parameters import check_integer, check_number
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.solving.settings import Settings
-from skdiffreg.denoising._choice import choose
-from skdiffreg.denoising._inputs import make_model
+from skdiffreg.denoising._options import check_denoise_options
 from skdiffreg.denoising._results import ContactProblem
+from skdiffreg.denoising._settle import make_method, settle, settled_model
 from skdiffreg.denoising._signals.large_numbers import describe_far_sample
 from skdiffreg.denoising._signals.model import SignalModel, make_signal_model
 from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
@@ -62,11 +62,23 @@ def beta_max(
     >>> round(beta_max([0, 0, 0, 1, 1, 1], order=1), 9)
     1.5
     """
-    arguments = dict(locals())
+    options = check_denoise_options(
+        alpha=alpha,
+        loss=loss,
+        quantile=quantile,
+        constraint=constraint,
+        bounds=bounds,
+        noise=noise,
+        noise_std=noise_std,
+        weights=weights,
+        positions=positions,
+        order=check_integer(order, "order", 1),
+        beta=0.0,
+    )
     values = check_signal(signal, "signal")
-    model = make_model(values, arguments)
-    model.loss.check_data(values, "signal")
-    model = choose(model, [values], arguments, Run()).model
+    options.loss.check_data(values, "signal")
+    method = make_method(options, values, Run())
+    model = settled_model(method, settle(method, [values], needs_noise=False), values)
     assert isinstance(model, SignalModel)
     return model.beta_max(values)
 

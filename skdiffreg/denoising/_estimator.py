@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Literal
 
@@ -13,11 +13,13 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skdiffreg._auto.decide import Decision
+from skdiffreg._auto.findings import report
+from skdiffreg._auto.transformer import DecidingTransformer
 from skdiffreg._core.input.parameters import check_choice, check_image_shape
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.transformer import (
     BlockSolver,
-    RowTransformer,
     along_axis,
     learning_sample,
 )
@@ -26,12 +28,20 @@ from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.seasons.periods import check_cycles, report_periods
 from skdiffreg._core.seasons.waves import Season
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._choice import at_noise, choose
-from skdiffreg.denoising._inputs import InfModel, Model, make_inf_model, make_model
+from skdiffreg.denoising._options import (
+    DenoiseOptions,
+    SmoothingOptions,
+    check_denoise_options,
+    check_inf_convolution_options,
+)
+from skdiffreg.denoising._settle import make_method, prepare, settle, settled_model
 from skdiffreg.denoising._signals.model import SignalModel
+from skdiffreg.denoising._tuning.base import SmoothingMethod
+
+_DERIVATIVES = {"derivative": 1, "second_derivative": 2}
 
 
-class _Denoiser(RowTransformer):
+class _Denoiser(DecidingTransformer):
     """What the two denoisers do alike: see rows as signals or images, and rate each fit."""
 
     image_shape: tuple[int, ...] | None
@@ -52,88 +62,120 @@ class _Denoiser(RowTransformer):
         return self._shape(), self._shape()
 
     @abstractmethod
-    def _make_model(self, example: Floats, params: dict[str, Any]) -> Any:
-        """Check the parameters for data shaped like ``example``."""
-
-    def _model(self) -> Any:
-        model = self._make_model(np.broadcast_to(0.0, self._shape()), self.get_params(deep=False))
-        return at_noise(model, self.noise_) if hasattr(self, "noise_") else model
-
-    def _learn(self, rows: Floats, run: Run) -> None:
-        model, examples = self._model(), list(learning_sample(rows).reshape(-1, *self._shape()))
-        model.loss.check_data(rows, "X")
-        model, betas, noise = choose(
-            model, examples, self.get_params(deep=False), run, needs_noise=True
-        )
-        self._set_noise(noise)
-        self._keep(model)
-        for name, beta in zip(self._beta_names, betas, strict=True):
-            setattr(self, f"{name}_", beta)
+    def _options(self) -> SmoothingOptions:
+        """Check the parameters."""
 
     def _keep(self, model: Any) -> None:
         """Set the attributes that are this estimator's own."""
 
-    def _betas(self) -> list[float]:
-        return [getattr(self, f"{name}_") for name in self._beta_names]
+    def _learn(self, rows: Floats, run: Run) -> None:
+        options = self._options()
+        examples = list(learning_sample(rows).reshape(-1, *self._shape()))
+        options.loss.check_data(rows, "X")
+        blank = np.broadcast_to(0.0, self._shape())
+        method = make_method(prepare(options, examples), blank, run)
+        decision = settle(method, examples, needs_noise=True)
+        report(decision.findings)
+        self._set_decision(decision)
+        self._keep(settled_model(method, decision, blank))
+        for name, beta in options.with_params(decision.params).betas.items():
+            setattr(self, f"{name}_", beta)
+
+    def _betas(self) -> dict[str, float]:
+        return {name: getattr(self, f"{name}_") for name in self._beta_names}
+
+    def _row_solver(self) -> _RowSolver:
+        decision, betas = self._decision(), self._betas()
+        assert decision.noise is not None
+        params = betas | decision.params | {"noise_std": decision.noise.std}
+        options = self._options().with_params(params)
+        method = make_method(options, np.broadcast_to(0.0, self._shape()), Run())
+        return _RowSolver(method, decision, list(betas.values()), self._shape())
 
     def _block_solver(self) -> BlockSolver:
-        return partial(_solve_each, self._model(), self._betas(), self._shape())
+        return self._row_solver().solve
 
     def _criterion(self, rows: Floats) -> Floats:
-        return self._rate(
-            partial(_risk, self._model(), self._betas(), self.noise_, self._shape()), rows
-        )
+        return self._rate(self._row_solver().error, rows)
 
     def _learned_params(self) -> dict[str, Any]:
-        learned: dict[str, Any] = dict(zip(self._beta_names, self._betas(), strict=True))
-        return learned | {"noise": self.noise_, "noise_std": None}
+        names = self.get_params(deep=False)
+        decided = {name: each for name, each in self._decision().params.items() if name in names}
+        return (
+            {name: beta for name, beta in self._betas().items() if getattr(self, name) == "auto"}
+            | decided
+            | {"noise": self.noise_, "noise_std": None}
+        )
 
     def _convergence_advice(self) -> str:
-        return str(self._model().advice)
+        return str(self._row_solver().method.model.advice)
 
 
-def _solve_each(
-    model: Any, betas: list[float], shape: tuple[int, ...], rows: Floats, run: Run
-) -> Batch:
-    if isinstance(model, SignalModel):
-        return model.solve_rows(rows, run, beta=betas[0])
-    return Batch.of([model.solve(row.reshape(shape), *betas, run=run) for row in rows])
+@dataclass(frozen=True, eq=False)
+class _RowSolver:
+    """A fitted denoiser, as workers take it."""
+
+    method: SmoothingMethod
+    decision: Decision
+    betas: list[float]
+    shape: tuple[int, ...]
+
+    def solve(self, rows: Floats, run: Run) -> Batch:
+        """Denoise a block of rows."""
+        if isinstance(self.method.model, SignalModel):
+            return self.method.model.solve_rows(rows, run, beta=self.betas[0])
+        return Batch.of(self._results(rows, run))
+
+    def solve_for(self, output: str, rows: Floats, run: Run) -> Batch:
+        """Denoise a block of rows, and add another output than their values."""
+        if output == "residual":
+            batch = self.solve(rows, run)
+            return replace(batch, outputs=rows - batch.values)
+        results = self._results(rows, run)
+        if output in _DERIVATIVES:
+            x = self.method.model.positions(self.shape[0])
+            parts = [result._evaluate(x, _DERIVATIVES[output]) for result in results]
+        else:
+            parts = [getattr(result, output) for result in results]
+        return replace(Batch.of(results), outputs=np.array(parts, rows.dtype))
+
+    def split(self, rows: Floats, run: Run) -> Batch:
+        """Return the two parts of each row's inf-convolution, side by side."""
+        results = self._results(rows, run)
+        return Batch.of([replace(result, values=np.stack(result.parts)) for result in results])
+
+    def error(self, row: Floats) -> float:
+        """Estimate the mean squared error of one row."""
+        assert self.decision.noise is not None
+        [(_, error)] = self.method.trace(self._clean(row), [self.betas], self.decision.noise)
+        return float(error)
+
+    def _results(self, rows: Floats, run: Run) -> list[Any]:
+        return [self.method.model.solve(self._clean(row), *self.betas, run=run) for row in rows]
+
+    def _clean(self, row: Floats) -> Floats:
+        return self.decision.clean(self.method, row.reshape(self.shape))[0]
 
 
-def _solve_for_output(
-    model: Any, betas: list[float], shape: tuple[int, ...], output: str, rows: Floats, run: Run
-) -> Batch:
-    if output == "residual":
-        batch = _solve_each(model, betas, shape, rows, run)
-        return replace(batch, outputs=rows - batch.values)
-    results, x = [model.solve(row, *betas, run=run) for row in rows], model.positions(shape[0])
-    parts = [r._evaluate(x, 1) if output == "derivative" else getattr(r, output) for r in results]
-    return replace(Batch.of(results), outputs=np.array(parts, rows.dtype))
-
-
-def _check_output(output: Any, model: Model, period: Any) -> None:
-    check_choice(output, "output", ("signal", "residual", "derivative", "trend", "season"))
-    if output not in ("signal", "residual") and not isinstance(model, SignalModel):
+def _check_output(output: Any, options: DenoiseOptions, *, is_signal: bool) -> None:
+    check_choice(output, "output", ("signal", "residual", *_DERIVATIVES, "trend", "season"))
+    if output not in ("signal", "residual") and not is_signal:
         raise ValueError(
             f"output={output!r} is for signals. For images pass 'signal' or 'residual'."
         )
-    if output == "derivative" and getattr(model, "order", 0) == 1 and period is None:
-        raise ValueError("output='derivative' is 0 on the levels of order=1. Pass order=2 or 3.")
-    if output == "season" and period is None:
+    derivative = _DERIVATIVES.get(output, 0)
+    if derivative and options.order is None:
+        raise ValueError(
+            f"output={output!r} depends on the order, which 'auto' may set too low for it. Pass "
+            f"order={derivative + 1} or higher."
+        )
+    if derivative >= (options.order or 1) and options.period is None:
+        raise ValueError(
+            f"output={output!r} is 0 on the pieces of order={options.order}. Pass "
+            f"order={derivative + 1} or {derivative + 2}."
+        )
+    if output == "season" and options.period is None:
         raise ValueError("output='season' needs a season. Pass period too.")
-
-
-def _split_each(
-    model: Any, betas: list[float], shape: tuple[int, ...], rows: Floats, run: Run
-) -> Batch:
-    results = (model.solve(row.reshape(shape), *betas, run=run) for row in rows)
-    return Batch.of([replace(result, values=np.stack(result.parts)) for result in results])
-
-
-def _risk(
-    model: Any, betas: list[float], noise: NoiseModel, shape: tuple[int, ...], row: Floats
-) -> float:
-    return float(model.risk(row.reshape(shape), *betas, noise=noise, run=Run()))
 
 
 class L1GradientFitDenoiser(_Denoiser):
@@ -150,13 +192,15 @@ class L1GradientFitDenoiser(_Denoiser):
     beta : float or "auto", default="auto"
         The weight of the penalty, in the data's units; larger is smoother. With ``"auto"``,
         `fit` minimises an estimate of the error on at most 16 rows.
-    order : int, default=2
+    order : int or "auto", default=2
         1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for signals, and 2 for images.
+        ``"auto"`` chooses it with ``beta``, from 1 to 4; beside a given ``beta`` it is 2.
     loss, quantile, constraint, bounds, period, harmonics, noise, spacing, boundary
         As for `denoise`.
-    output : {"signal", "residual", "derivative", "trend", "season"}, default="signal"
-        What `transform` gives: the fit, the data less the fit, a signal's slope by its positions,
-        or one part of a fit with a ``period``.
+    output : str, default="signal"
+        What `transform` gives. ``"signal"`` is the fit, and ``"residual"`` the data less the fit.
+        ``"derivative"`` and ``"second_derivative"`` are a signal's slope and curvature by its
+        positions. ``"trend"`` and ``"season"`` are the parts of a fit with a ``period``.
     image_shape : tuple of int, optional
         The shape of the image or volume that each row holds, flattened in C order.
     channel_axis : int, optional
@@ -185,6 +229,8 @@ class L1GradientFitDenoiser(_Denoiser):
     ----------
     beta_ : float
         The beta that `transform` uses.
+    order_ : int
+        The order, as given or as chosen.
     period_, harmonics_ : tuple
         Those of the season, as given or as found.
     noise_ : NoiseModel
@@ -222,7 +268,7 @@ class L1GradientFitDenoiser(_Denoiser):
         self,
         alpha: float = 0.0,
         beta: float | Literal["auto"] = "auto",
-        order: int = 2,
+        order: int | Literal["auto"] = 2,
         *,
         loss: str = "squared",
         quantile: float = 0.5,
@@ -231,7 +277,7 @@ class L1GradientFitDenoiser(_Denoiser):
         period: Any = None,
         harmonics: int | Sequence[int] | Literal["auto"] = "auto",
         output: str = "signal",
-        noise: str | NoiseModel = "white",
+        noise: str | NoiseModel = "auto",
         spacing: Sequence[float] | None = None,
         boundary: str | None = None,
         image_shape: tuple[int, ...] | None = None,
@@ -269,17 +315,20 @@ class L1GradientFitDenoiser(_Denoiser):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _make_model(self, example: Floats, params: dict[str, Any]) -> Model:
-        model = make_model(example, params)
-        _check_output(self.output, model, self.period)
-        if not isinstance(model, SignalModel):
-            return model
+    def _options(self) -> DenoiseOptions:
+        options = check_denoise_options(**self._arguments("image_shape", "output"))
+        _check_output(self.output, options, is_signal=self.image_shape is None)
         season = Season(*getattr(self, "_season_", ()))
+        options = replace(options, season=season, clock=self._table_clock)
         if season:  # A column may be shorter than it was in `fit`.
-            check_cycles(
-                season.periods, model.positions(len(example)), self._table_clock or model.clock
-            )
-        return replace(model, season=season, clock=self._table_clock or model.clock)
+            model: Any = options.model(np.zeros(self.n_features_in_))
+            check_cycles(season.periods, model.positions(self.n_features_in_), model.clock)
+        return options
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "beta_" in state and "order_" not in state:  # Before 0.4, the order was always given.
+            self.order_: Any = self.order
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -287,6 +336,7 @@ class L1GradientFitDenoiser(_Denoiser):
         return tags
 
     def _keep(self, model: Any) -> None:
+        self.order_ = model.order if isinstance(model, SignalModel) else model.orders[0]
         season = getattr(model, "season", Season())
         self._season_, self.harmonics_ = tuple(season), season.harmonics
         self.period_ = report_periods(season, getattr(model, "clock", None))
@@ -294,7 +344,7 @@ class L1GradientFitDenoiser(_Denoiser):
     def _block_solver(self) -> BlockSolver:
         if self.output == "signal":
             return super()._block_solver()
-        return partial(_solve_for_output, self._model(), self._betas(), self._shape(), self.output)
+        return partial(self._row_solver().solve_for, self.output)
 
     def _learned_params(self) -> dict[str, Any]:
         learned = super()._learned_params()
@@ -357,7 +407,7 @@ class InfConvolutionDenoiser(_Denoiser):
         image_shape: tuple[int, ...] | None = None,
         channel_axis: int | None = None,
         positions: ArrayLike | None = None,
-        noise: str | NoiseModel = "white",
+        noise: str | NoiseModel = "auto",
         noise_std: float | None = None,
         solver: str = "fast",
         tol: float | None = None,
@@ -395,9 +445,9 @@ class InfConvolutionDenoiser(_Denoiser):
             The jumps, with mean 0, and the smooth rest.
         """
         check_is_fitted(self)
-        solver = partial(_split_each, self._model(), self._betas(), self._shape())
+        solver = self._row_solver().split
         parts = self._solve(self._check_rows(X, reset=False), solver=solver).values
         return parts[:, : self.n_features_in_], parts[:, self.n_features_in_ :]
 
-    def _make_model(self, example: Floats, params: dict[str, Any]) -> InfModel:
-        return make_inf_model(example, params)
+    def _options(self) -> SmoothingOptions:
+        return check_inf_convolution_options(**self._arguments("image_shape"))

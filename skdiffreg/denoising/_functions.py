@@ -9,18 +9,24 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdiffreg._auto.advice import warn_of_range_end
+from skdiffreg._auto.decide import Decision
 from skdiffreg._core.input.arrays import check_signal, check_signal_or_image
-from skdiffreg._core.input.parameters import check_size
+from skdiffreg._core.input.parameters import check_integer, check_size
 from skdiffreg._core.input.positions import positions_of
 from skdiffreg._core.interface.results import noise_fields
+from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import make_run, progress_bar
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._bands import store_problem
-from skdiffreg.denoising._choice import Choice, choose, fit_to_noise, warn_if_short
-from skdiffreg.denoising._inputs import make_model
+from skdiffreg.denoising._options import check_denoise_options
 from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoisePath, DenoiseResult
+from skdiffreg.denoising._settle import (
+    denoise_one,
+    make_method,
+    settled_model,
+    warn_if_short,
+)
 
 MAX_PATH_VALUES = 2**30
 
@@ -30,14 +36,14 @@ def denoise(
     *,
     alpha: float = 0.0,
     beta: float | Literal["auto"] = "auto",
-    order: int = 2,
+    order: int | Literal["auto"] = 2,
     loss: str = "squared",
     quantile: float = 0.5,
     constraint: str | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     period: Any = None,
     harmonics: int | Sequence[int] | Literal["auto"] = "auto",
-    noise: str | NoiseModel = "white",
+    noise: str | NoiseModel = "auto",
     spacing: Sequence[float] | None = None,
     boundary: str | None = None,
     weights: ArrayLike | None = None,
@@ -67,9 +73,10 @@ def denoise(
         the squared loss.
     beta : float or "auto", default="auto"
         The weight of the penalty, in the data's units; larger is smoother. ``"auto"`` minimises
-        an estimate of the error: Stein's, or that of held-out samples for quantiles and ties.
-    order : int, default=2
+        Stein's unbiased estimate of the error (SURE), or the loss of held-out samples.
+    order : int or "auto", default=2
         1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for signals, and 2 for images.
+        ``"auto"`` chooses it with ``beta``, from 1 to 4; beside a given ``beta`` it is 2.
     loss : {"squared", "huber", "quantile", "poisson", "logistic"}, default="squared"
         What measures the misfit ``r = f - u``. ``"huber"`` resists outliers: it is ``r^2 / 2`` up
         to ``delta = 1.345 * noise_std``, and straight beyond. ``"quantile"`` follows a quantile
@@ -88,9 +95,10 @@ def denoise(
         then sees the trend plus the season, while the penalty and the shape are the trend's.
     harmonics : int, list of int or "auto", default="auto"
         How many waves describe each season. More follow a sharper shape.
-    noise : {"white", "correlated"} or NoiseModel, default="white"
-        What ``"auto"`` and Huber's loss take the noise to be; see `estimate_noise`. White noise is
-        independent, and its variance may follow the level.
+    noise : {"auto", "white", "correlated"} or NoiseModel, default="auto"
+        What ``beta="auto"`` and Huber's loss take the noise to be; see `estimate_noise`.
+        ``"auto"`` decides whether it is correlated, sets hot pixels aside, and keeps counts from
+        turning negative. Beside a given ``beta`` it is ``"white"``.
     spacing : sequence of float, optional
         The step along each axis of an image or volume, by which all its differences are divided.
     boundary : {"neumann", "free"}, optional
@@ -140,14 +148,30 @@ def denoise(
     >>> denoise([1, 3, 2, 6], beta=0, constraint="increasing", bounds=(None, 5)).values.round(6)
     array([1. , 2.5, 2.5, 5. ])
     """
-    arguments = dict(locals(), positions=positions_of(data, positions))
-    values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
-    model = make_model(values, arguments)
-    model.loss.check_data(values, "data")
-    choice = choose(model, [values], arguments, run)
-    result = choice.model.solve(values, *choice.betas, run=run)
-    warn_if_short(result, model, values)
-    return _complete(choice, result, values, noise)
+    options = check_denoise_options(
+        beta=beta,
+        period=period,
+        harmonics=harmonics,
+        alpha=alpha,
+        order=order,
+        loss=loss,
+        quantile=quantile,
+        constraint=constraint,
+        bounds=bounds,
+        noise=noise,
+        noise_std=noise_std,
+        spacing=spacing,
+        boundary=boundary,
+        weights=weights,
+        channel_axis=channel_axis,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+        positions=positions_of(data, positions),
+    )
+    values = check_signal_or_image(data)
+    result, model, cleaned = denoise_one(options, values, make_run(n_jobs, verbose))
+    return _complete(result, model, cleaned, noise)
 
 
 def denoise_path(
@@ -205,20 +229,40 @@ def denoise_path(
     >>> path.values.shape, path.best.beta
     ((3, 500), 1.0)
     """
-    arguments = dict(locals(), positions=positions_of(data, positions))
+    options = check_denoise_options(
+        alpha=alpha,
+        loss=loss,
+        quantile=quantile,
+        constraint=constraint,
+        bounds=bounds,
+        noise=noise,
+        noise_std=noise_std,
+        spacing=spacing,
+        boundary=boundary,
+        weights=weights,
+        channel_axis=channel_axis,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+        order=check_integer(order, "order", 1),
+        beta="auto" if betas is None else 0.0,
+        positions=positions_of(data, positions),
+    )
+    options = replace(options, noise=options.noise.white_if_auto())
     values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
-    model = make_model(values, arguments)
+    method: Any = make_method(options, values, replace(run, verbose=False))
     grid = None if betas is None else _check_betas(betas)
     size = values.size * (N_DEFAULT_BETAS if grid is None else len(grid))
     remedy = "Pass fewer betas, or use beta='auto'."
     check_size(size, MAX_PATH_VALUES, "The number of values in a path", remedy)
-    model.loss.check_data(values, "data")
-    model, found = fit_to_noise(model, [values], arguments, choosing=grid is None)
-    grid = model.default_betas(values, found) if grid is None else grid
+    options.loss.check_data(values, "data")
+    found = method.measure([values]).noise
+    model = settled_model(method, Decision(found), values)
+    grid = method.default_betas(values, found) if grid is None else grid
 
     descending = np.argsort(-grid, kind="stable")
     solutions, criterion = np.empty((len(grid), *values.shape), values.dtype), np.empty(len(grid))
-    steps = model.path(values, grid[descending].tolist(), found, replace(run, verbose=False))
+    steps = method.trace(values, grid[descending, None].tolist(), found)
     best_index, best = 0, None
     with progress_bar(run, len(grid), "beta") as bar:
         for index, (result, risk) in zip(descending.tolist(), steps, strict=True):
@@ -232,27 +276,26 @@ def denoise_path(
     limited_above = best.beta == grid.max() and (best.knots is None or len(best.knots) > 0)
     limited_below = 0 < best.beta == grid.min()
     if len(grid) > 1 and found.std > 0 and (limited_above or limited_below):
-        warn_of_range_end(f"The best beta is {best.beta:.3g}")
+        warn(
+            f"The best beta is {best.beta:.3g}, at the end of the searched range, so a better "
+            "value may lie beyond it. Pass a wider range of betas."
+        )
+    best = replace(best, defects=np.zeros(values.shape, bool), **noise_fields(found))
     return DenoisePath(
         betas=grid,
         values=solutions,
         criterion=criterion,
         best_index=best_index,
-        best=_complete(Choice(model, [], found), best, values, noise),
+        best=_complete(best, model, values, noise),
     )
 
 
-def _complete(choice: Choice[Any], result: DenoiseResult, data: Floats, kind: Any) -> DenoiseResult:
+def _complete(result: DenoiseResult, model: Any, data: Floats, noise: Any) -> DenoiseResult:
     """Add what only the caller of a function asks for: the outliers, and what a band needs."""
-    model, fields = choice.model, noise_fields(choice.noise)
     if result._sampling is not None:
-        result._sampling["problem"] = store_problem(model, data, result.values, kind)
+        result._sampling["problem"] = store_problem(model, data, result.values, noise)
     outliers = model.loss.outliers(data, result.values, model.weights)
-    return (
-        result
-        if outliers is None and not choice.noise
-        else replace(result, outliers=outliers, **fields)
-    )
+    return result if outliers is None else replace(result, outliers=outliers)
 
 
 def _check_betas(betas: ArrayLike) -> Floats:

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Literal
 
 from numpy.typing import ArrayLike
 
 from skdiffreg._core.input.arrays import check_signal_or_image
 from skdiffreg._core.input.positions import positions_of
-from skdiffreg._core.interface.results import noise_fields
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import make_run
-from skdiffreg.denoising._choice import choose, warn_if_short
-from skdiffreg.denoising._inputs import make_inf_model
+from skdiffreg.denoising._options import check_inf_convolution_options
 from skdiffreg.denoising._results import InfConvolutionResult
+from skdiffreg.denoising._settle import denoise_one
 
 
 def inf_convolution(
@@ -25,7 +23,7 @@ def inf_convolution(
     weights: ArrayLike | None = None,
     positions: ArrayLike | None = None,
     channel_axis: int | None = None,
-    noise: str | NoiseModel = "white",
+    noise: str | NoiseModel = "auto",
     noise_std: float | None = None,
     solver: str = "fast",
     tol: float | None = None,
@@ -76,11 +74,18 @@ def inf_convolution(
     >>> ramp.round(1)
     array([4., 5., 6., 7., 8., 9.])
     """
-    arguments = dict(locals(), positions=positions_of(data, positions))
-    values, run = check_signal_or_image(data), make_run(n_jobs, verbose)
-    model, (first, second), found = choose(
-        make_inf_model(values, arguments), [values], arguments, run
+    options = check_inf_convolution_options(
+        beta1=beta1,
+        beta2=beta2,
+        weights=weights,
+        channel_axis=channel_axis,
+        noise=noise,
+        noise_std=noise_std,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+        positions=positions_of(data, positions),
     )
-    result = model.solve(values, first, second, run=run)
-    warn_if_short(result, model, values)
-    return replace(result, **noise_fields(found))
+    values = check_signal_or_image(data)
+    result: InfConvolutionResult = denoise_one(options, values, make_run(n_jobs, verbose))[0]
+    return result

@@ -38,6 +38,12 @@ class DenoiseResult(SplineResult):
         For a signal, the samples at which one piece of the trend ends and the next begins.
     beta : float
         The weight of the penalty, as given or as chosen.
+    order : int
+        The order, as given or as chosen.
+    params : dict
+        The arguments that were decided. Beside the caller's others, they repeat the fit.
+    defects : ndarray of bool
+        The pixels that were set aside as hot or dead, and filled in by the fit.
     noise : NoiseModel or None
         The noise, if it was given, or ``"auto"`` or Huber's loss had to estimate it.
     noise_std : float or None
@@ -60,6 +66,7 @@ class DenoiseResult(SplineResult):
 
     dual_gap: float
     beta: float
+    order: int | None = None
     noise_std: float | None = None
     outliers: Mask | None = None
     # A signal's "order", its distinct positions as "nodes", the first of their "samples", and what
@@ -216,7 +223,7 @@ class InfConvolutionResult(Result):
         For a signal, the samples at which ``u1`` jumps or ``u2`` bends.
     beta1, beta2 : float
         The weights of the penalties, as given or as chosen.
-    noise, noise_std
+    params, defects, noise, noise_std
         As in `DenoiseResult`.
 
     Examples

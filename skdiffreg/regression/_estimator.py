@@ -69,7 +69,7 @@ class TrendFilterRegressor(AdditiveRegressor, TrendFilterEstimator):
         one counts as its rank. Or their names, their numbers, or a boolean mask.
     extrapolation : {"continue", "constant"}, default="continue"
         Whether a curve's outer pieces go on beyond the data, or it keeps its last value.
-    noise : {"white", "correlated"} or NoiseModel, default="white"
+    noise : {"auto", "white", "correlated"} or NoiseModel, default="auto"
         The noise that ``"auto"`` and the resamples allow for. Its correlation runs along a lone or
         a dated feature, and otherwise along the rows.
     noise_std : float, optional
@@ -148,7 +148,7 @@ class TrendFilterRegressor(AdditiveRegressor, TrendFilterEstimator):
         harmonics: Any = "auto",
         categorical_features: Any = "from_dtype",
         extrapolation: str = "continue",
-        noise: str | NoiseModel = "white",
+        noise: str | NoiseModel = "auto",
         noise_std: float | None = None,
         n_resamples: int = 0,
         random_state: Any = 0,
@@ -193,7 +193,13 @@ class TrendFilterRegressor(AdditiveRegressor, TrendFilterEstimator):
         model = self._model(bounds=bounds, noise=self.noise, seasons=seasons)
         trends = self._fit_trends(rows, model, check_noise_std(self.noise_std))
         [found], self._bounds_ = trends.solutions, bounds or UNBOUNDED
-        if noise == "white" and self.beta == "auto" and rows.X.shape[1] > 1 and not seasons:
+        if (
+            noise.kind == "auto"
+            and not noise.given
+            and self.beta == "auto"
+            and rows.X.shape[1] > 1
+            and not seasons
+        ):
             warn_of_timed_rows(rows, self._loss.mean(found.fit), found.n_parameters)
         self._set_noise(found.noise)
         self.noise_std_ = trends.noise_std
@@ -282,7 +288,7 @@ class FreeKnotRegressor(AdditiveRegressor):
         loss: str = "squared",
         categorical_features: Any = "from_dtype",
         extrapolation: str = "continue",
-        noise: str | NoiseModel = "white",
+        noise: str | NoiseModel = "auto",
         n_resamples: int = 0,
         random_state: Any = 0,
         solver: str = "fast",
@@ -309,7 +315,7 @@ class FreeKnotRegressor(AdditiveRegressor):
         count = None if is_auto(self.n_knots, "n_knots") else check_integer(self.n_knots, "n_knots")
         order, noise = check_integer(self.order, "order", 1, 4), check_noise(self.noise)
         solver = check_choice(self.solver, "solver", ("fast", "dense"))
-        return FreeKnotModel(count, order, self._loss, noise, solver)
+        return FreeKnotModel(count, order, self._loss, noise.given or noise.kind, solver)
 
     def _solve(self, rows: Rows) -> list[AdditiveSolution]:
         model = self._model()
@@ -328,7 +334,7 @@ class FreeKnotRegressor(AdditiveRegressor):
         self._set_noise(found.noise)
         if not model.loss.resists_outliers and model.n_knots is None:
             warn_of_outlying_rows(rows)
-        if model.noise == "white":
+        if model.noise == "auto":
             warn_of_timed_rows(rows, found.fit, found.n_parameters)
         return [found]
 

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils.validation import column_or_1d
 
 from skdiffreg._auto.noise.autoregression import lag_one
-from skdiffreg._auto.noise.fitting import fit_noise
+from skdiffreg._auto.noise.white import fit_white_noise
 from skdiffreg._core.input.arrays import as_floats, check_values, check_weight_ratio
 from skdiffreg._core.input.parameters import check_choice, find_feature
 from skdiffreg._core.interface.warnings import warn
@@ -102,7 +102,7 @@ def warn_of_outlying_rows(rows: Rows) -> None:
     if rows.X.shape[1] > 1 or rows.codes:
         return
     readings = Readings(rows.targets[:1], None, rows.X[:, 0])
-    noise = fit_noise([readings])
+    noise = fit_white_noise([readings])
     found = find_outliers(readings, noise, GROSS).lone() if noise.outlier_share else None
     if found is not None and len(found.places):
         warn(

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skdiffreg._auto.noise.fitting import residual_noise
+from skdiffreg._auto.noise.autoregression import residual_noise
 from skdiffreg._core.input.parameters import check_integer, find_feature
 from skdiffreg._core.input.tables import in_memory
 from skdiffreg._core.interface.bands import (

@@ -105,13 +105,14 @@ def make_model(n_samples: int, arguments: Mapping[str, Any]) -> ChangeModel:
     if dense := check_choice(arguments["solver"], "solver", ("fast", "dense")) == "dense":
         what = "The number of samples for solver='dense'"
         check_size(n_samples, MAX_DENSE_SAMPLES, what, "Use solver='fast'.")
+    noise = check_noise(arguments["noise"])
     return ChangeModel(
         n_changes=count,
         penalty=None if penalty is None else check_number(penalty, "penalty"),
         costs=costs,
         finds_counts=automatic and arguments["loss"] == "auto" and costs[0].order == 1,
         min_length=None if length is None else check_integer(length, "min_length", 1),
-        noise=check_noise(arguments["noise"]),
+        noise=noise.given or ("correlated" if noise.kind == "auto" else noise.kind),
         period=arguments["period"],
         harmonics=arguments["harmonics"],
         robust=check_flag(robust, "robust"),

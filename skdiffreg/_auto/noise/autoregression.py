@@ -7,7 +7,18 @@ import math
 
 import numpy as np
 
+from skdiffreg._auto.noise.contrasts import (
+    Contrasts,
+)
+from skdiffreg._auto.noise.variance import fit_variance_function
+from skdiffreg._core.noise.model import (
+    NoiseModel,
+    relative_variance,
+    with_residual,
+)
 from skdiffreg._core.typing import Floats
+
+_MAX_RESIDUALS = 2**15  # So many show how their variance follows the level.
 
 
 def lag_one(residual: Floats, weights: Floats | None = None, n_parameters: float = 0) -> float:
@@ -52,3 +63,22 @@ def _standardise(residual: Floats, weights: Floats | None) -> tuple[Floats, floa
         known = known[~gaps]
     scale = float(np.abs(known).max(initial=0))
     return known / (scale or 1), scale
+
+
+def residual_noise(
+    residuals: Floats, fit: Floats, n_parameters: float, *, correlated: bool
+) -> NoiseModel:
+    """Return the noise that a fit's residuals show. They are in order of time."""
+    some = np.s_[:: 1 + len(fit) // _MAX_RESIDUALS]
+    std, variance = fit_variance_function(Contrasts(np.abs(residuals[some, None]), fit[some]))
+    model = NoiseModel(0.0, _variance=variance)
+    correlation = 0.0
+    if correlated:
+        correlation = lag_one(
+            residuals / np.sqrt(relative_variance(model, fit)), None, n_parameters
+        )
+    # A fit takes up more of correlated noise, whose slow swings it follows.
+    taken = n_parameters / len(fit) * (1 + correlation) / (1 - correlation)
+    return with_residual(
+        model, std / math.sqrt(max(1 - taken, 0.1 if not correlated else 0.5)), correlation
+    )

@@ -45,6 +45,25 @@ def find_step(readings: Readings, *, blurred: bool = False) -> float:
     return 0.0
 
 
+def find_step_of_slopes(signal: Readings) -> float:
+    """Return the step of a signal that rises too fast to show it, except in its rises, or 0.
+
+    A rounded line has second differences of one step, up and down, all along it.
+    """
+    rises = np.diff(signal.known / 2) * 2
+    bends = np.diff(rises)
+    if not signal.is_signal or signal.is_tied or not np.isfinite(bends).all() or not bends.any():
+        return 0.0
+    step = float(np.abs(bends[bends != 0]).min())
+    if np.abs(rises).max() > step / _TOLERANCE**2:
+        return 0.0
+    multiples = rises / step
+    if np.abs(multiples - multiples.round()).max() > _TOLERANCE:
+        return 0.0
+    n_up, n_down = (np.count_nonzero(np.round(bends / step) == sign) for sign in (1, -1))
+    return step if 2 * min(n_up, n_down) >= max(_MIN_TICKS, _COMMON * len(bends)) else 0.0
+
+
 def _count_ticks(readings: Readings, rises: Floats, step: float) -> int:
     """Count the samples that stand out from all their neighbours."""
     if readings.is_signal or min(readings.values.shape[-2:]) < 3:

@@ -1,4 +1,4 @@
-"""What ``period`` and ``harmonics`` come to for some series, and a first estimate of their season."""
+"""What ``period`` and ``harmonics`` come to for some series, and a rough fit of their season."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -128,8 +128,9 @@ def _settled(fitted: Estimator, solver: str) -> Any:
 
 
 def _row_solves(group: Group) -> list[_Solve]:
-    reference = _settled(group.estimator, group.estimator._reference_solver).fit(group.rows)
-    return [partial(each._solve, group.rows) for each in (group.estimator, reference)]
+    solvers = "fast", group.estimator._reference_solver
+    both = [_settled(group.estimator, solver).fit(group.rows) for solver in solvers]
+    return [partial(each._solve, group.rows) for each in both]
 
 
 def _regression_solves(fitted: Estimator, X: ArrayLike, y: Any) -> list[_Solve]:

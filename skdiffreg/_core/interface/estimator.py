@@ -13,9 +13,9 @@ from skdiffreg._core.input.tables import is_table
 from skdiffreg._core.noise.model import NoiseModel, load_noise, store_noise
 
 # Raise it, and migrate in `__setstate__`, whenever the fitted attributes change meaning.
-# Formats 2 and 3 only add to format 1: newer parameters get their defaults, and newer attributes
+# Formats 2 to 4 only add to format 1: newer parameters get their defaults, and newer attributes
 # are read with one.
-PICKLE_FORMAT = 3
+PICKLE_FORMAT = 4
 
 _RUN_PARAMETERS = {"n_jobs", "verbose"}  # The only ones on which no result depends.
 

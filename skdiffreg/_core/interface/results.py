@@ -40,7 +40,9 @@ class Summary:
 
 
 def _is_set(value: Any) -> bool:
-    return value is not None and not (isinstance(value, tuple) and not value)
+    if isinstance(value, np.ndarray) and value.dtype == bool:
+        return bool(value.any())
+    return value is not None and not (isinstance(value, tuple | dict) and not value)
 
 
 def _brief(value: Any) -> str:
@@ -67,6 +69,13 @@ class Result(Summary):
     converged: bool
     knots: Indices | None = None
     noise: NoiseModel | None = None
+    params: dict[str, Any] = field(default_factory=dict)
+    defects: Mask | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Results of 0.3 and before decided no other argument, and set nothing aside.
+        defaults = {"params": {}, "defects": np.zeros(state["values"].shape, bool)}
+        vars(self).update(defaults | state)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)

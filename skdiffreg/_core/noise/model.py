@@ -184,6 +184,27 @@ def rescale_noise(noise: NoiseModel, unit: float, weight: float = 1.0) -> NoiseM
     return replace(noise, std=std, step=noise.step / unit, _variance=variance)
 
 
+def plus_white_noise(noise: NoiseModel, std: float) -> NoiseModel:
+    """Return the model of this noise plus white noise that is the same at every level."""
+    total = math.hypot(noise.std, std)
+    added = (std / total) ** 2
+    kept = 1 - added
+    function = noise._variance
+    coefficients = np.polyadd(np.multiply(kept, function.coefficients), [added])
+    function = function._replace(
+        coefficients=tuple(coefficients.tolist()),
+        floor=kept * function.floor + added,
+        peak=kept * function.peak + added,
+    )
+    spectrum = noise._spectrum and as_nested(kept * np.array(noise._spectrum) + added)
+    return replace(noise, std=total, family="normal", _variance=function, _spectrum=spectrum)
+
+
+def as_nested(table: Floats) -> tuple[Any, ...]:
+    """Return a spectrum in the form that a model holds."""
+    return tuple(table.tolist()) if table.ndim == 1 else tuple(map(as_nested, table))
+
+
 def with_residual(noise: NoiseModel | None, std: float, correlation: float) -> NoiseModel:
     """Return a model with the deviation and the AR(1) correlation that a fit's residual shows."""
     spectrum: tuple[Any, ...] = ()

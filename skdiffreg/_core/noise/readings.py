@@ -27,6 +27,7 @@ class Readings:
     weights: Floats | None = None
     positions: Floats | None = None
     samples: Indices | None = None
+    channel_axis: int | None = None  # Where the caller keeps the colours.
 
     @classmethod
     def of(
@@ -47,19 +48,23 @@ class Readings:
             return array[None] if channel_axis is None else np.moveaxis(array, channel_axis, 0)
 
         positions = None if grid is None else grid.nodes[grid.node_of_sample[order]]
-        return cls(
-            arranged(values), None if weights is None else arranged(weights), positions, order
-        )
+        weights = None if weights is None else arranged(weights)
+        return cls(arranged(values), weights, positions, order, channel_axis)
 
-    def to_caller(self, array: np.ndarray, channel_axis: int | None = None) -> np.ndarray:
+    def to_caller(self, array: np.ndarray) -> np.ndarray:
         """Undo the arrangement, for an array shaped like ``values``."""
         if self.samples is not None:
             return array[0, np.argsort(self.samples)]
-        return array[0] if channel_axis is None else np.moveaxis(array, 0, channel_axis)
+        return array[0] if self.channel_axis is None else np.moveaxis(array, 0, self.channel_axis)
 
     def with_values(self, values: Floats) -> Self:
         """Return the readings of other values at the same places."""
         return replace(self, values=values)
+
+    def channel(self, index: int) -> Self:
+        """Return the readings of one channel."""
+        weights = None if self.weights is None else self.weights[[index]]
+        return replace(self, values=self.values[[index]], weights=weights, channel_axis=None)
 
     @property
     def is_signal(self) -> bool:

@@ -155,6 +155,7 @@ class _Chain:
             merged=ends[:0],
             scores=np.empty(len(sites)),
             offers=sites,
+            maxima=np.empty(4 * len(sites)),
             picks=sites[:0],
         )
         self.knots: Indices = sites[:0]
@@ -168,8 +169,11 @@ class _Chain:
             picks, merged = np.empty(room + 1, np.intp), np.empty_like(self._factors[:, INNER])
             self.work = self.work._replace(picks=picks, merged=merged)
             if not self._all_sites:
-                offers = np.empty_like(picks)
-                self.work = self.work._replace(scores=np.empty(room + 1), offers=offers)
+                self.work = self.work._replace(
+                    scores=np.empty(room + 1),
+                    offers=np.empty_like(picks),
+                    maxima=np.empty(4 * (room + 1)),
+                )
         elif knots is self.knots:
             return
         edges, self.knots = self._edges[: len(knots) + 2], knots

@@ -10,6 +10,9 @@ from skdiffreg.approximation._pursuit.rules import POLISH, SETTLE, TIE, Fit, Sli
 from skdiffreg.approximation._pursuit.scaling import tempered
 
 _STARTS = 8
+# The pursuit visits every sample for each knot. Beyond so many, the exchange starts from an even
+# spread, from which it ends as well.
+_MAX_PURSUED = 256
 
 
 def make_space(problem: KnotProblem) -> DenseSpace | FastSpace:
@@ -32,7 +35,9 @@ class KnotSearch:
         """Find ``n_knots`` knots, or fewer if they fit exactly."""
         space, refine = self.space, self.problem.model.refine
         if n_knots >= self.capacity:
-            return self._trim(space.fit(np.array(self.problem.sites[: self.capacity], np.intp)))
+            return self._trim(space.fit(self._all_sites()))
+        if refine == "exchange" and n_knots > _MAX_PURSUED:
+            return self._trim(self._exchange(self.spread(n_knots)))
         picks = space.pursue(n_knots if refine is None else min(2 * n_knots, self.capacity))
         # If the pursuit runs out of residual, sum(g) = 0 may bring some back for more knots.
         fit = space.resize(np.sort(picks[:n_knots]), n_knots)
@@ -47,10 +52,19 @@ class KnotSearch:
             knots = self.space.pursue(1)
         return self._slide(self.space.resize(knots, n_knots), SETTLE)
 
+    def spread(self, n_knots: int) -> Fit:
+        """Find good knots by pruning an even spread. That finds those which pay only together."""
+        sites = self._all_sites()
+        count = min(3 * n_knots, len(sites))
+        return self.resize(sites[np.arange(count) * len(sites) // max(count, 1)], n_knots)
+
     def solution(self, knots: Indices) -> KnotSolution:
         """Return the best fit on ``knots``, at the problem's own weights."""
         is_own = self.space.problem is self.problem
         return (self.space if is_own else make_space(self.problem)).solution(knots)
+
+    def _all_sites(self) -> Indices:
+        return self.problem.sites.start + np.arange(self.capacity, dtype=np.intp)
 
     def _exchange(self, fit: Fit) -> Fit:
         """Move knots far, by adding some and removing others, and near, by sliding them."""

@@ -56,8 +56,8 @@ def project(model: KnotModel, signal: WeightedSignal, nodes: Indices) -> GreenOM
     return _result(search, signal, nodes.astype(np.intp), len(nodes))
 
 
-def shared_problem(model: KnotModel, signals: list[WeightedSignal], units: Floats) -> KnotProblem:
-    """Pose the search for knots that serve all ``signals``, each counted in its own unit.
+def shared_problem(model: KnotModel, signals: list[WeightedSignal]) -> KnotProblem:
+    """Pose the search for knots that serve all ``signals``.
 
     A node counts as much as it is known, and a signal's gaps are bridged by straight lines.
     """
@@ -72,7 +72,7 @@ def shared_problem(model: KnotModel, signals: list[WeightedSignal], units: Float
     uneven = None if (weights == 1).all() else weights
     for i, values in enumerate(bridged):
         single = make_problem(model, values, uneven, dtype)
-        rows[i], scales[i], exacts[i] = single.data[:, 0], single.scale / units[i], single.exact
+        rows[i], scales[i], exacts[i] = single.data[:, 0], single.scale, single.exact
     scales[~rows.any(axis=1)] = 0  # A constant has no size of its own.
     shares, scale = single.weights, float(scales.max()) or 1.0
     rows *= scales[:, None] / scale
@@ -128,6 +128,7 @@ def _result(
         knots=knots,
         coef=coef,
         n_knots=n_knots,
+        order=model.order,
         _coef_sum=float(g_sum) * problem.scale * model.sum_unit if model.has_sum else 0.0,
         _pieces=pieces,
     )

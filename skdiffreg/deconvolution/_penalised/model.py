@@ -1,7 +1,7 @@
-"""The checked settings of a deconvolution, and all that the function and estimator ask of them."""
+"""The checked settings of a deconvolution, and its solution at a given beta."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,39 +9,29 @@ from typing import Any, Self
 import numpy as np
 import scipy.fft
 
-from skdiffreg._auto.noise.fitting import settle_noise
 from skdiffreg._core.input.arrays import check_array, check_weights
 from skdiffreg._core.input.images import check_image_axes, check_image_weights
 from skdiffreg._core.input.parameters import check_integer, check_number, is_auto
-from skdiffreg._core.noise.model import NoiseModel, counting_noise
-from skdiffreg._core.noise.options import check_noise
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.objective.bounds import UNBOUNDED, Bounds, check_bounds
 from skdiffreg._core.objective.losses import IntensityLoss, SquaredLoss, check_loss
 from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.solving.settings import Settings, check_settings
+from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Shape
-from skdiffreg.deconvolution._blur.convolution import Convolution
 from skdiffreg.deconvolution._blur.operators import Operator
 from skdiffreg.deconvolution._penalised.background import solve_with_background
-from skdiffreg.deconvolution._penalised.forward import Forward, FramedBlur, make_forward
+from skdiffreg.deconvolution._penalised.forward import Forward, make_forward
 from skdiffreg.deconvolution._penalised.pieces import knots_inside
 from skdiffreg.deconvolution._penalised.problem import PenalisedProblem, PenalisedSolution
-from skdiffreg.deconvolution._penalised.selection import DeconvolveChoice, choose_beta, typical_tile
 from skdiffreg.deconvolution._penalised.solve import solve
 from skdiffreg.deconvolution._penalised.solvers.reference import check_reference
-from skdiffreg.deconvolution._penalised.trials import HeldOutTrials, dispersions, make_trials
 from skdiffreg.operators._penalties import Differences, make_penalties
 
 ADVICE = (
     "Raise max_iter or tol. A larger beta is solved sooner, and so is data whose outliers are "
     "replaced with NaN."
 )
-_PILOT = 3  # Of the guess at beta. At less, a faint even scene would take up the background.
-_SPARSE = 1.5, 0.55  # Of the guess, for images and for signals: these keep the total of the spikes.
-_FEWEST_HELD_OUT = 30
-_MAX_BETA = 1e30  # In the problem's units. Long before it, nothing is left to penalise.
 
 
 @dataclass(frozen=True)
@@ -85,8 +75,20 @@ class PenalisedModel:
     bounds: Bounds
     weights: Floats | None
     settings: Settings
+    spacing: tuple[float, ...]
     background: Floats | float | None = 0.0
     saturation: float = math.inf
+
+    @property
+    def is_signal(self) -> bool:
+        """Whether the solution has one axis."""
+        return len(self.forward.shape) == 1
+
+    @property
+    def order(self) -> int | tuple[int, ...]:
+        """The order, as the caller names it."""
+        orders = tuple(penalty.order for penalty in self.penalties)
+        return orders if len(orders) > 1 else orders[0]
 
     @property
     def shapes(self) -> tuple[Shape, Shape]:
@@ -104,9 +106,10 @@ class PenalisedModel:
         """Arrange data for the estimates of its noise."""
         values = self.channels.first(data, self.forward.operator.data_shape).astype(np.float64)
         values[values >= self.saturation] = np.nan
-        if self.weights is None:
-            return Readings(values)
-        return Readings(np.where(self.weights > 0, values, np.nan), self.weights)
+        if self.weights is not None:
+            values = np.where(self.weights > 0, values, np.nan)
+        axis = self.channels.axis and min(self.channels.axis, values.ndim - 1)
+        return Readings(values, self.weights, channel_axis=axis)
 
     def problem(self, data: Floats) -> PenalisedProblem:
         """Check data against the model, and rescale it."""
@@ -136,94 +139,34 @@ class PenalisedModel:
         flat = self.forward.apply(np.ones((1, *self.forward.shape)))
         return bool(np.ptp(flat) < 1e-9 * abs(flat.mean()))
 
+    @property
+    def seeks_background(self) -> bool:
+        """Whether the background is an unknown of the solve."""
+        return self.background is None and not self._hides_background
+
     def _known_background(self, data: Floats) -> Floats | float:
         """Return the background, or for an unknown one the level from which it is sought."""
         if self.background is not None:
             return self.background
         return 0.0 if self._hides_background else float(np.nanmedian(data))
 
-    def known_noise(self, noise: Any, noise_std: Any) -> NoiseModel | None:
-        """Return the noise if it was given. For counts, ``noise_std`` is that at a mean of 1."""
-        given = check_noise(noise, noise_std, blurred=True)
-        if noise_std is not None and not self.loss.is_quadratic:
-            return counting_noise(noise_std)
-        return given if isinstance(given, NoiseModel) else None
+    def with_params(self, params: Mapping[str, Any]) -> Self:
+        """Return the model with a decided ``order``, ``bounds`` or ``saturation``."""
+        changes: dict[str, Any] = {}
+        if "order" in params:
+            orders = _check_order(params["order"], self.forward.operator.shape)
+            changes["penalties"] = make_penalties(orders, self.spacing)
+        if "bounds" in params:
+            changes["bounds"] = check_bounds(params["bounds"])
+        if "saturation" in params:
+            changes["saturation"] = params["saturation"]
+        return replace(self, **changes) if changes else self
 
-    def holds_out(self, noise: Any, noise_std: Any) -> bool:
-        """Tell whether fits are judged on held-out measurements, and not by Stein's estimate."""
-        is_large = math.prod(self.forward.operator.data_shape) >= _FEWEST_HELD_OUT
-        return is_large and not self.known_noise(noise, noise_std) and self.forward.psf is None
-
-    def noise(self, examples: Sequence[Floats], noise: Any, noise_std: Any) -> NoiseModel:
-        """Return the noise as given, or estimate what some data shares."""
-        psf = np.ones(1) if self.forward.psf is None else self.forward.psf
-        readings = [self.readings(data) for data in examples]
-        return self.known_noise(noise, noise_std) or settle_noise(readings, noise, noise_std, psf)
-
-    def noise_std(self, data: Floats, noise: NoiseModel | None) -> float | None:
-        """Return the deviation at a weight of 1; for counts, at a mean of 1 too."""
-        if noise is None or self.loss.is_quadratic:
-            return None if noise is None else noise.std
-        return dispersions(self.problem(data), self.readings(data), noise)[0]
-
-    def choose(
-        self, examples: Sequence[Floats], noise: Any, noise_std: Any, run: Run
-    ) -> DeconvolveChoice:
-        """Settle ``beta="auto"``, and the noise."""
-        found, holds_out = self.noise(examples, noise, noise_std), self.holds_out(noise, noise_std)
-        tiles = (self._tile(data) for data in examples)
-        trials = [model._trials(tile, found, holds_out) for model, tile in tiles]
-        trials = [each for each in trials if each.problem.misfit.data.any()] or trials[:1]
-        if found.std == 0 and self.forward.is_identity and not trials[0].problem.has_gaps:
-            return DeconvolveChoice(0.0, found)
-        if self.background is None and self.penalties[0].order == 0 and self.bounds[0] > -math.inf:
-            # A higher background then acts just like a higher beta, so no trial tells them apart.
-            betas = [each.guess() * each.problem.beta_unit for each in trials]
-            return DeconvolveChoice(
-                _SPARSE[trials[0].problem.is_signal] * float(np.median(betas)), found
-            )
+    def solve(self, problem: PenalisedProblem, beta: float, run: Run) -> PenalisedSolution:
+        """Solve a problem at a beta in the caller's units."""
         with scipy.fft.set_workers(run.n_threads):
-            return choose_beta(trials, found, run)
-
-    def _tile(self, data: Floats) -> tuple[Self, Floats]:
-        """Return a typical part of a large image and its model, on which to search for beta."""
-        blur, values = self.forward.operator, self.readings(data).values
-        if not isinstance(blur, Convolution) or (part := typical_tile(values, blur.spread)) is None:
-            return self, data
-        shape = values[part].shape[1:]
-        forward = FramedBlur(replace(blur, shape=shape, data_shape=shape, boundary="unknown"))
-        weights = None if self.weights is None else self.weights[part]
-        background = (
-            self.background[part] if isinstance(self.background, np.ndarray) else self.background
-        )
-        model = replace(self, forward=forward, weights=weights, background=background)
-        return model, self.channels.back(self.channels.first(data, blur.data_shape)[part])
-
-    def risk(self, data: Floats, beta: float, noise: NoiseModel, *, holds_out: bool) -> float:
-        """Return what ``"auto"`` minimises, for each value."""
-        trials = self._trials(data, noise, holds_out)
-        risk = trials.fit(min(beta / trials.problem.beta_unit, _MAX_BETA)).risk
-        return float(risk * trials.problem.objective_unit / trials.size)
-
-    def _trials(self, data: Floats, noise: NoiseModel, holds_out: bool) -> Any:
-        readings = self.readings(data)
-        trials = make_trials(problem := self.problem(data), readings, noise)
-        if self.background is None and not self._hides_background:
-            rough = solve_with_background(
-                problem, _PILOT * trials.guess(), Settings(tol=1e-2), Run()
-            )
-            trials.problem = replace(problem, background=problem.background + rough.background)
-        return HeldOutTrials(trials, readings) if holds_out else trials
-
-    def solve(
-        self, problem: PenalisedProblem, choice: DeconvolveChoice, run: Run
-    ) -> PenalisedSolution:
-        """Solve a problem at the chosen beta."""
-        beta = min(choice.beta / problem.beta_unit, _MAX_BETA)
-        with scipy.fft.set_workers(run.n_threads):
-            is_known = self.background is not None or self._hides_background
-            method = solve if is_known else solve_with_background
-            return method(problem, beta, self.settings, run, choice.start)
+            method = solve_with_background if self.seeks_background else solve
+            return method(problem, problem.reduce_beta(beta), self.settings, run)
 
     def describe(
         self, problem: PenalisedProblem, found: PenalisedSolution, data: Floats
@@ -241,6 +184,7 @@ class PenalisedModel:
         values = np.clip(values, *self.bounds)  # Rescaling rounds.
         return {
             "values": np.ascontiguousarray(self.channels.back(values), data.dtype),
+            "order": self.order,
             "background": background,
             "objective": found.proof.objective * problem.objective_unit + problem.least_loss,
             "dual_gap": found.proof.gap * problem.objective_unit,
@@ -250,10 +194,21 @@ class PenalisedModel:
         }
 
 
-def make_penalised_model(operator: Operator, channels: Channels, given: Any) -> PenalisedModel:
-    """Check the arguments of `deconvolve`, as attributes of ``given``, against an operator."""
-    spacing = given.spacing
-    orders = _check_order(given.order)
+def make_penalised_model(
+    operator: Operator,
+    channels: Channels,
+    settings: Settings,
+    *,
+    order: Any,
+    loss: Any,
+    bounds: Any,
+    background: Any,
+    saturation: Any,
+    weights: Any,
+    spacing: Any,
+) -> PenalisedModel:
+    """Check the arguments of `deconvolve` against an operator."""
+    orders = _check_order(order, operator.shape)
     steps: tuple[float, ...] = (1.0,)
     if len(operator.shape) > 1:
         steps = check_image_axes(channels.around(operator.shape), channels.axis, spacing).spacing
@@ -261,11 +216,8 @@ def make_penalised_model(operator: Operator, channels: Channels, given: Any) -> 
         raise ValueError(
             "spacing is for images and volumes, but the data is a signal. Leave it out."
         )
-    elif orders[0] > operator.shape[0] or len(orders) > operator.shape[0]:
-        orders = (1,)  # One sample has no differences of either order.
-    checked_loss: Any = check_loss(given.loss, choices=(SquaredLoss, IntensityLoss))
-    low, high = check_bounds(given.bounds) or UNBOUNDED
-    settings = check_settings(given.solver, given.tol, given.max_iter)
+    checked_loss: Any = check_loss(loss, choices=(SquaredLoss, IntensityLoss))
+    low, high = check_bounds(bounds) or UNBOUNDED
     forward = make_forward(operator)
     if checked_loss.support != UNBOUNDED:
         low = max(low, 0.0)
@@ -278,12 +230,13 @@ def make_penalised_model(operator: Operator, channels: Channels, given: Any) -> 
         penalties=make_penalties(orders, steps),
         loss=checked_loss,
         bounds=(low, high),
-        weights=_check_weights(given.weights, channels, operator.data_shape),
+        weights=_check_weights(weights, channels, operator.data_shape),
         settings=settings,
-        background=_check_background(given.background, channels, operator.data_shape),
+        spacing=steps,
+        background=_check_background(background, channels, operator.data_shape),
         saturation=math.inf
-        if given.saturation is None
-        else check_number(given.saturation, "saturation", signed=True),
+        if saturation is None
+        else check_number(saturation, "saturation", signed=True),
     )
     if model.background is not None:
         model.loss.check_data(np.asarray(model.background), "background")
@@ -295,12 +248,14 @@ def make_penalised_model(operator: Operator, channels: Channels, given: Any) -> 
     return model
 
 
-def _check_order(order: Any) -> tuple[int, ...]:
+def _check_order(order: Any, shape: Shape) -> tuple[int, ...]:
+    orders: tuple[int, ...] = (1, 2)
     if not isinstance(order, tuple | list):
-        return (check_integer(order, "order", 0, 2),)
-    if [check_integer(each, "each of order") for each in order] != [1, 2]:
+        orders = (check_integer(order, "order", 0, 2),)
+    elif [check_integer(each, "each of order") for each in order] != [1, 2]:
         raise ValueError(f"order must be 0, 1, 2 or (1, 2), got {order!r}.")
-    return 1, 2
+    # One sample has no differences of either order.
+    return (1,) if shape == (1,) and orders != (0,) else orders
 
 
 def _check_background(given: Any, channels: Channels, shape: Shape) -> Floats | float | None:

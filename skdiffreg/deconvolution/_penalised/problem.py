@@ -16,6 +16,7 @@ from skdiffreg.deconvolution._penalised.misfit import Misfit
 from skdiffreg.operators._penalties import Differences, lengths
 
 EPS = float(np.finfo(np.float64).eps)
+_MAX_BETA = 1e30
 _FAINT = 1e-3  # What the blur dims by this much is not worth subtracting from the data.
 
 
@@ -198,6 +199,10 @@ class PenalisedProblem:
     def beta_unit(self) -> float:
         """The caller's ``beta`` that counts as 1."""
         return self.forward.gain * self.unit * self.scale ** (self.loss.degree - 1)
+
+    def reduce_beta(self, beta: float) -> float:
+        """Convert the caller's ``beta``. Long before the cap, nothing is left to penalise."""
+        return min(beta / self.beta_unit, _MAX_BETA)
 
     @property
     def objective_unit(self) -> float:

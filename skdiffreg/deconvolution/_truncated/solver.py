@@ -8,8 +8,6 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from skdiffreg._core.input.parameters import check_size
-from skdiffreg._core.interface.results import noise_fields
-from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.norms import norm
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
@@ -121,28 +119,45 @@ def check_count(settings: TruncatedSettings, shape: Shape, count: int) -> None:
         check_vector_count(count, size, _LONG_SIGNAL)
 
 
-def make_solvers(
-    settings: TruncatedSettings, basis: Basis, ks: Sequence[Count]
-) -> Iterator[TruncatedSolver]:
-    """Yield a solver for each of the increasing ``ks``.
+class SolverFactory:
+    """Solvers for any ``k`` in one basis. Those of a signal share a linear programme.
 
-    Those of a signal share a linear programme. It grows with them, since its cost rises
-    with the square of ``k``, and a search may end early.
+    That grows with them, since its cost rises with the square of ``k``.
     """
-    penalty, counts = Penalty(basis.shape, settings.order), [len(basis.kept(k)) for k in ks]
-    for count in counts:
+
+    def __init__(self, settings: TruncatedSettings, basis: Basis) -> None:
+        self._settings = settings
+        self._basis = basis
+        self._penalty = Penalty(basis.shape, settings.order)
+        self._programme: Programme | None = None
+
+    def make(self, k: Count, *, looks_ahead: bool = True) -> TruncatedSolver:
+        """Return the solver for ``k``, and prepare those that are likely to follow."""
+        settings, basis = self._settings, self._basis
+        count = len(basis.kept(k))
         check_count(settings, basis.shape, count)
-    served = [count for count in counts if _needs_programme(settings, basis.shape, count)]
-    programme = None
-    for k, count in zip(ks, counts, strict=True):
-        if count in served and (programme is None or count > len(programme.vectors)):
-            cheap = math.isqrt(_CHEAP_PROGRAMME // basis.shape[0])
-            reach = max(count + _LOOK_AHEAD + count // 8, cheap)
-            largest = max(ahead for ahead in served if ahead <= reach)
-            further = basis.kept(largest)[len(programme.vectors) if programme else 0 :]
-            programme = make_programme(basis.vectors(further), penalty, programme)
-        head = programme.head(count) if programme and count in served else None
-        yield TruncatedSolver(settings, basis, k, make_constraint(basis, penalty, k), head)
+        head = None
+        if _needs_programme(settings, basis.shape, count):
+            known = len(self._programme.vectors) if self._programme else 0
+            if count > known:
+                cheap = math.isqrt(_CHEAP_PROGRAMME // basis.shape[0])
+                reach = max(count, min(2 * count + _LOOK_AHEAD, cheap)) if looks_ahead else count
+                further = basis.vectors(basis.kept(min(reach, basis.shape[0] - 1))[known:])
+                self._programme = make_programme(further, self._penalty, self._programme)
+            head = self._programme and self._programme.head(count)
+        return TruncatedSolver(settings, basis, k, make_constraint(basis, self._penalty, k), head)
+
+
+def trace(
+    settings: TruncatedSettings, basis: Basis, expanded: Floats, ks: Sequence[int]
+) -> Iterator[TruncatedSolution]:
+    """Yield the solutions for increasing ``ks``, each started from the one before."""
+    for k in ks:
+        check_count(settings, basis.shape, len(basis.kept(k)))
+    solvers, solution = SolverFactory(settings, basis), None
+    for k in ks:
+        solution = solvers.make(k, looks_ahead=k < ks[-1]).solve(expanded, Run(), solution)
+        yield solution
 
 
 def _needs_programme(settings: TruncatedSettings, shape: Shape, count: int) -> bool:
@@ -152,7 +167,7 @@ def _needs_programme(settings: TruncatedSettings, shape: Shape, count: int) -> b
 
 def make_solver(settings: TruncatedSettings, basis: Basis, k: Count) -> TruncatedSolver:
     """Return the solver for one ``k``."""
-    return next(make_solvers(settings, basis, [k]))
+    return SolverFactory(settings, basis).make(k, looks_ahead=False)
 
 
 def _rescale(
@@ -171,8 +186,8 @@ def make_result(
     basis: Basis,
     k: Count,
     dtype: DTypeLike,
-    noise: NoiseModel | None = None,
     boundary: str | None = None,
+    order: int | None = None,
 ) -> PPTSVDResult:
     """Cut a solution down to the caller's window, in the caller's precision."""
     window, knots = basis.window(), solution.knots
@@ -187,5 +202,5 @@ def make_result(
         knots=knots,
         k=k,
         boundary=boundary,
-        **noise_fields(noise),
+        order=order,
     )

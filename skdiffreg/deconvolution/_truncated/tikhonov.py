@@ -1,23 +1,16 @@
 """Tikhonov's solution, eq. (2): by filter factors where there is an SVD, and otherwise by LSQR."""
 
 import math
-from functools import cache, partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from skdiffreg._auto.minimise import TEMPERATURE, Range, minimise, stabilise
-from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.norms import norm
-from skdiffreg._core.objective.loss import TINY
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Basis
 from skdiffreg.deconvolution._blur.operators import Operator
-from skdiffreg.deconvolution._truncated.criterion import TruncationCriterion
 from skdiffreg.deconvolution._truncated.problem import TruncatedProblem
 
-_RATIO = 1.5
 _LSQR_TOL, _LSQR_STEPS = 1e-12, 20_000
 _LSQR_OUT_OF_STEPS = 7
 
@@ -33,33 +26,6 @@ def filter_components(problem: TruncatedProblem, lam: float) -> Floats:
     basis, kept = problem.basis, problem.basis.ranking
     coefficients = problem.expanded[kept] / basis.singular_values[kept]
     return basis.combine(kept, filter_factors(basis, lam) * coefficients)
-
-
-def choose_lam(problem: TruncatedProblem, noise: NoiseModel) -> float:
-    """Minimise the criterion, from the largest singular value to a little beyond the smallest."""
-    basis = problem.basis
-    criterion = TruncationCriterion(problem.operator, problem.data, basis, noise)
-    largest, smallest = basis.singular_values[basis.ranking[[0, -1]]]
-
-    def risk(lam: float) -> float:
-        factors = filter_factors(basis, lam)
-        variance = float(np.average(criterion.variances[basis.ranking], weights=factors + TINY))
-        dof = basis.dof_per_component * float(factors.sum())
-        rating = criterion.at_dof(filter_components(problem, lam), dof, variance)
-        return problem.data.size * min(rating / (criterion.std or 1), 1e100) ** 2
-
-    lowest = smallest * (1e-4 if basis.complete else 1)
-    lam, at_end = minimise(risk, Range(largest, 3.0, lowest, 100 * largest), size=problem.data.size)
-    if at_end and lam < largest and not basis.complete:
-        warn(
-            f"lam={lam:.3g} is the smallest value that the partial SVD can rate, so a smaller "
-            "one may be better. Give lam, or describe the blur by psf= or (A, A_bar)."
-        )
-    # The risk is flat where noise is amplified, so take the far end of its floor.
-    level = risk(lam) + TEMPERATURE
-    while _RATIO * lam < largest and risk(_RATIO * lam) < level:
-        lam *= _RATIO
-    return stabilise(cache(partial(filter_components, problem)), lam, _RATIO, largest, power=0)
 
 
 def damped_least_squares(

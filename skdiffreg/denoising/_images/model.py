@@ -1,15 +1,14 @@
-"""The image models: checked settings, and all that the functions and estimators ask of them."""
+"""The image models: their checked settings, and their solutions at given betas."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from skdiffreg._core.input.images import check_image_axes, check_image_weights
 from skdiffreg._core.input.parameters import check_integer, check_number
-from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.objective.bounds import UNBOUNDED, Bounds
 from skdiffreg._core.objective.loss import Loss
@@ -18,21 +17,21 @@ from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.solving.reference import check_reference_size
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._images.layout import SPACE, Layout
+from skdiffreg.denoising._images.layout import Layout
 from skdiffreg.denoising._images.problem import ImageProblem
-from skdiffreg.denoising._images.risk import RiskEstimator, loss_deviation
-from skdiffreg.denoising._images.selection import BetaSearch, mosaic, typical_betas
-from skdiffreg.denoising._images.solve import ImageSolution, solve, solve_path
+from skdiffreg.denoising._images.solve import ImageSolution, solve
 from skdiffreg.denoising._images.solvers.reference import MAX_REFERENCE_VALUES
 from skdiffreg.denoising._images.state import Betas
-from skdiffreg.denoising._results import N_DEFAULT_BETAS, DenoiseResult, InfConvolutionResult
+from skdiffreg.denoising._results import DenoiseResult, InfConvolutionResult
 
 MAX_ALPHA = 1e12
 IMAGE_LOSSES = SquaredLoss, HuberLoss, PoissonLoss  # Those that the kernels have a step for.
 
 
 @dataclass(frozen=True, eq=False)
-class _ImageModel:
+class BaseImageModel:
+    """What the models of one part and of two parts share."""
+
     layout: Layout
     weights: Floats | None
     settings: Settings
@@ -40,6 +39,7 @@ class _ImageModel:
     loss: Loss = SQUARED
     bounds: Bounds = UNBOUNDED
     alpha: float = 0.0
+    channel_scales: tuple[float, ...] = ()  # Each channel is divided by its own for the solve.
 
     @property
     def advice(self) -> str:
@@ -53,48 +53,24 @@ class _ImageModel:
         )
 
     def readings(self, image: Floats) -> Readings:
-        """Arrange an image, or a mosaic of a large one, for the estimates of its noise."""
-        model, [sample] = self._on_mosaics([image])
-        return Readings.of(sample, model.weights, channel_axis=self.layout.channel)
+        """Arrange an image for the measures of its noise."""
+        return Readings.of(self.rescale(image, -1), self.weights, channel_axis=self.layout.channel)
 
-    def risk(self, image: Floats, *betas: float, noise: NoiseModel, run: Run) -> float:
-        """Estimate the mean squared error of the solution."""
-        risk, by_order = self._risk_estimator(image, noise, run), self._by_order(betas)
-        return risk(solve(risk.problem, self.settings, by_order, run).state, by_order)
+    def rescale(self, image: Floats, power: int) -> Floats:
+        """Multiply each channel by a power of its scale."""
+        if not self.channel_scales:
+            return image
+        others = [axis for axis in range(image.ndim) if axis != self.layout.channel]
+        return image * np.expand_dims(np.array(self.channel_scales, image.dtype) ** power, others)
 
-    def choose(
-        self, images: Sequence[Floats], given: Sequence[float | None], noise: NoiseModel, run: Run
-    ) -> tuple[list[float], bool]:
-        """Settle the betas that are None, and tell whether one lies at an end of the search."""
-        model, samples = self._on_mosaics(images)
-        # Every beta leaves a constant image as it is.
-        risks = [model._risk_estimator(sample, noise, run) for sample in samples]
-        risks = [risk for risk in risks if not risk.problem.constant]
-        if not risks or not all(risk.noise for risk in risks):
-            return [beta or 0.0 for beta in given], False
-        first = risks[0].problem
-        typical = typical_betas(first, self.orders, loss_deviation(first, noise))
-        return BetaSearch(risks, self.orders).choose(given, typical, run)
-
-    def _by_order(self, betas: Sequence[float]) -> Betas:
+    def by_order(self, betas: Sequence[float]) -> Betas:
+        """Return the betas by the order of the penalty that each weighs."""
         return dict(zip(self.orders, betas, strict=True))
 
-    def _on_mosaics(self, images: Sequence[Floats]) -> tuple["_ImageModel", Sequence[Floats]]:
-        """Return samples of large images, and the model for them, unless they miss the data."""
-        samples = [mosaic(image, self.layout) for image in images]
-        if samples[0] is images[0]:
-            return self, images
-        weights = None if self.weights is None else mosaic(self.weights, self.layout)
-        model = replace(self, layout=replace(self.layout, shape=samples[0].shape), weights=weights)
-        for sample in samples:
-            known = ~np.isnan(sample) & (True if weights is None else weights > 0)
-            if not model.layout.arrange(known).any(axis=SPACE).all() or np.ptp(sample[known]) == 0:
-                return self, images
-        return model, samples
-
-    def _problem(self, image: Floats) -> ImageProblem:
+    def problem(self, image: Floats) -> ImageProblem:
+        """Return an image as the solvers take it."""
         terms = self.loss, self.bounds, self.alpha
-        problem = ImageProblem.of(image, self.weights, self.layout, *terms)
+        problem = ImageProblem.of(self.rescale(image, -1), self.weights, self.layout, *terms)
         if self.settings.solver == "chambolle" and problem.weighted:
             raise ValueError(
                 "solver='chambolle' takes neither gaps nor unequal weights, because its cosine "
@@ -102,45 +78,34 @@ class _ImageModel:
             )
         return problem
 
-    def _risk_estimator(self, image: Floats, noise: NoiseModel, run: Run) -> RiskEstimator:
-        readings = Readings.of(image, self.weights, channel_axis=self.layout.channel)
-        return RiskEstimator(self._problem(image), readings, noise, run)
-
 
 @dataclass(frozen=True, eq=False)
-class ImageModel(_ImageModel):
+class ImageModel(BaseImageModel):
     """Eq. (28) for images or volumes of one shape."""
 
     def solve(self, image: Floats, beta: float, *, run: Run) -> DenoiseResult:
         """Denoise one image."""
-        return _result(
-            solve(self._problem(image), self.settings, self._by_order([beta]), run), beta
-        )
+        solution = solve(self.problem(image), self.settings, self.by_order([beta]), run)
+        return self.result(solution, beta)
 
-    def path(
-        self, image: Floats, betas: Sequence[float], noise: NoiseModel, run: Run
-    ) -> Iterator[tuple[DenoiseResult, float]]:
-        """Yield the solution for each beta in turn, with its estimated mean squared error."""
-        risk = self._risk_estimator(image, noise, run)
-        solutions = solve_path(risk.problem, self.settings, self.orders[0], betas, run)
-        for beta, solution in zip(betas, solutions, strict=True):
-            yield _result(solution, beta), risk(solution.state, self._by_order([beta]))
-
-    def default_betas(self, image: Floats, noise: NoiseModel) -> Floats:
-        """Return decreasing betas around those that usually suit the noise."""
-        problem = self._problem(image)
-        std = loss_deviation(problem, noise) or 0.01 * problem.scale * math.sqrt(problem.unit)
-        [typical] = typical_betas(problem, self.orders, std).values()
-        return typical * np.geomspace(10, 0.1, N_DEFAULT_BETAS)
+    def result(self, solution: ImageSolution, beta: float) -> DenoiseResult:
+        """Return a solution as the caller gets it."""
+        [order], [values] = self.orders, solution.parts
+        values = self.rescale(values, 1)
+        return DenoiseResult(values=values, beta=beta, order=order, **_figures(solution))
 
 
 @dataclass(frozen=True, eq=False)
-class ImageInfModel(_ImageModel):
+class ImageInfModel(BaseImageModel):
     """Eq. (35) for images of one shape."""
 
     def solve(self, image: Floats, beta1: float, beta2: float, *, run: Run) -> InfConvolutionResult:
         """Split one image into its two parts."""
-        solution = solve(self._problem(image), self.settings, {1: beta1, 2: beta2}, run)
+        solution = solve(self.problem(image), self.settings, {1: beta1, 2: beta2}, run)
+        return self.result(solution, beta1, beta2)
+
+    def result(self, solution: ImageSolution, beta1: float, beta2: float) -> InfConvolutionResult:
+        """Return a solution as the caller gets it."""
         jumps, rest = solution.parts
         return InfConvolutionResult(
             values=jumps + rest, parts=(jumps, rest), beta1=beta1, beta2=beta2, **_figures(solution)
@@ -159,6 +124,7 @@ def make_image_model(
     boundary: str | None,
     weights: Any,
     channel_axis: Any,
+    channel_scales: tuple[float, ...] = (),
 ) -> ImageModel:
     """Check the parameters of eq. (28)."""
     axes, order = check_image_axes(shape, channel_axis, spacing), check_integer(order, "order", 1)
@@ -179,9 +145,15 @@ def make_image_model(
             "solver='chambolle' takes only the paper's problem, with no other loss, no bounds and "
             "no free border. Use solver='fast'."
         )
+    if channel_scales and (axes.channel is None or len(channel_scales) != shape[axes.channel]):
+        raise ValueError(
+            f"beta has {len(channel_scales)} values, but the data has shape {shape} and "
+            f"channel_axis={channel_axis}. Give one value, or one for each channel."
+        )
     _check_size(settings, shape)
     weights = check_image_weights(weights, shape, axes.channel)
-    return ImageModel(layout, weights, settings, (order,), loss, bounds or UNBOUNDED, alpha)
+    terms = loss, bounds or UNBOUNDED, alpha, channel_scales
+    return ImageModel(layout, weights, settings, (order,), *terms)
 
 
 def make_image_inf_model(
@@ -206,7 +178,3 @@ def _check_size(settings: Settings, shape: tuple[int, ...]) -> None:
 def _figures(solution: ImageSolution) -> dict[str, Any]:
     names = ("objective", "dual_gap", "n_iter", "converged")
     return {name: getattr(solution, name) for name in names}
-
-
-def _result(solution: ImageSolution, beta: float) -> DenoiseResult:
-    return DenoiseResult(values=solution.parts[0], beta=beta, **_figures(solution))

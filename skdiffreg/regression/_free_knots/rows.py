@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdiffreg._auto.noise.fitting import residual_noise
+from skdiffreg._auto.noise.autoregression import residual_noise
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.running.parallel import Run

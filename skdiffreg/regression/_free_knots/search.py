@@ -6,13 +6,13 @@ import numpy as np
 
 from skdiffreg._auto.risk import schwarz_penalty
 from skdiffreg._core.typing import Floats
-from skdiffreg.approximation._pursuit.selection import MAX_AUTO_KNOTS
 from skdiffreg.regression._free_knots.exhaustive import better_corners, is_small
 from skdiffreg.regression._free_knots.fit import AdditiveFit, Fitter
 from skdiffreg.regression._free_knots.lattice import Lattice, Proposer
 from skdiffreg.regression._free_knots.polish import Polished, polish
 from skdiffreg.regression._free_knots.problem import FreeKnotProblem
 
+MAX_AUTO_KNOTS = 256
 _ROUGH, _FINE = 1e-2, 1e-7  # The gains, as shares of the misfit, at which polishing stops.
 _SLIGHT = 0.05
 _TIE = 1e-6  # Gains closer than this share are equal, and the first feature wins.

@@ -15,11 +15,10 @@ from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.model import NoiseModel, marginal_power, peak_std
 from skdiffreg._core.splines import Pieces, evaluate_each
 from skdiffreg._core.typing import Floats
-from skdiffreg.approximation._pursuit.selection import MAX_AUTO_KNOTS
 from skdiffreg.regression._free_knots.fit import AdditiveFit, least_squares
 from skdiffreg.regression._free_knots.intervals import knot_intervals
 from skdiffreg.regression._free_knots.problem import Feature, FreeKnotProblem, pose
-from skdiffreg.regression._free_knots.search import AdditiveSearch
+from skdiffreg.regression._free_knots.search import MAX_AUTO_KNOTS, AdditiveSearch
 
 _MOST_REVIEWS, _SETTLED, _KNOT_PARAMETERS = 4, 1.2, 3
 _COLLINEAR = 1e-10  # Singular values of the features' powers below this share count as 0.

@@ -1,16 +1,18 @@
 """One curve is a signal, for which there are solvers in linear time."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from skdiffreg._auto.decide import Decision
+from skdiffreg._auto.findings import report
+from skdiffreg._core.noise.options import check_noise
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.seasons.waves import Season
 from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats
-from skdiffreg.denoising._choice import choose
-from skdiffreg.denoising._inputs import make_model
+from skdiffreg.denoising._options import DenoiseOptions
+from skdiffreg.denoising._settle import make_method, settle, settled_model
 from skdiffreg.regression._rows import AdditiveSolution, Rows
 from skdiffreg.regression._trend.problem import TrendFeature, TrendModel
 
@@ -40,28 +42,27 @@ def fit_signal(
     else:
         weights = rows.weights
     feature = TrendFeature.of(x, model.order, None)
-    arguments: dict[str, Any] = {
-        "alpha": 0.0,
-        "beta": "auto" if beta is None else beta,
-        "order": model.order,
-        "loss": model.loss.name,
-        "quantile": getattr(model.loss, "quantile", 0.5),
-        "constraint": model.constraints[0],
-        "bounds": model.bounds,
-        "period": None,
-        "noise": model.noise,
-        "noise_std": noise_std,
-        "weights": weights,
-        "positions": feature.x,
-        **model.settings._asdict(),
-    }
-    signal_model: Any = make_model(y, arguments)
+    options = DenoiseOptions(
+        betas={"beta": beta},
+        noise=check_noise(model.noise, noise_std),
+        settings=model.settings,
+        loss=model.loss,
+        weights=weights,
+        positions=feature.x,
+        order=model.order,
+        constraint=model.constraints[0],
+        bounds=model.bounds and tuple(side if np.isfinite(side) else None for side in model.bounds),
+    )
     if model.seasons:
         (season, clock), span = model.seasons[0], float(np.ptp(x))
         scaled = Season(tuple(period / span for period in season.periods), season.harmonics)
         clock = clock and replace(clock, ticks_per_step=clock.ticks_per_step * span)
-        signal_model = replace(signal_model, season=scaled, clock=clock)
-    signal_model, [beta], noise = choose(signal_model, [y], arguments, Run())
+        options = replace(options, season=scaled, clock=clock)
+    method = make_method(options, y, Run())
+    decision = settle(method, [y], needs_noise=False)
+    report(finding._replace(sample=None) for finding in decision.findings)  # The rows are sorted.
+    signal_model = settled_model(method, Decision(decision.noise), y)
+    beta, noise = float(decision.value("beta", beta)), decision.noise
     result = signal_model.solve(y, beta, run=Run())
     curve, mean = centre_curve(feature, result._find_pieces(), weights)
     solution = AdditiveSolution(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdiffreg._auto.noise.fitting import residual_noise
+from skdiffreg._auto.noise.autoregression import residual_noise
 from skdiffreg._core.input.parameters import check_size
 from skdiffreg._core.noise.model import NoiseModel, marginal_power
 from skdiffreg._core.running.parallel import Run

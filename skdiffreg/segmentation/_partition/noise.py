@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from skdiffreg._auto.noise.contrasts import EPS
-from skdiffreg._auto.noise.fitting import fit_noise
+from skdiffreg._auto.noise.white import fit_white_noise
 from skdiffreg._core.noise.model import (
     NoiseModel,
     VarianceFunction,
@@ -52,7 +52,7 @@ def settle_channel_noise(series: Series, noise: str | NoiseModel) -> tuple[Serie
         if isinstance(noise, NoiseModel):
             model = rescale_noise(noise, series.scales[channel], series.weight_scale)
         else:
-            model, steps = fit_noise([readings]), unit_steps(values, row[known])
+            model, steps = fit_white_noise([readings]), unit_steps(values, row[known])
             row[known] *= (shares := _quiet_shares(steps))
             # On a smooth curve, what follows the level is its curvature.
             if np.ndim(shares) or robust_std(np.diff(steps)) < _ROUGH * robust_std(steps):
@@ -124,7 +124,7 @@ def stored_count_weights(series: Series) -> Series | None:
     if len(counts) < 8 or counts.min() < 0 or (counts % 1).any():
         return None
     variances = uniform_filter1d(counts, 15).clip(0) + 3 / 8
-    if not 0.1 < fit_noise([Readings(counts[None], 1 / variances[None])]).std ** 2 < 5:
+    if not 0.1 < fit_white_noise([Readings(counts[None], 1 / variances[None])]).std ** 2 < 5:
         return None
     weights = series.weights.copy()
     weights[known] /= variances * np.mean(1 / variances)

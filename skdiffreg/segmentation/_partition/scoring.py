@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from skdiffreg._auto.noise.autoregression import innovation_loss
-from skdiffreg._auto.noise.fitting import fit_noise
+from skdiffreg._auto.noise.white import fit_white_noise
 from skdiffreg._auto.risk import PLACE_COST, schwarz_penalty
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.typing import Floats, Mask
@@ -31,7 +31,7 @@ def description_length(
     """
     known = ~np.isnan(signal)
     series, n = make_series(signal[None], 1.0 * known[None], model.grid), int(known.sum())
-    noise = settle_channel_noise(series, NoiseModel(fit_noise([series.readings(0)]).std))[1]
+    noise = settle_channel_noise(series, NoiseModel(fit_white_noise([series.readings(0)]).std))[1]
     floor = float(max(min(noise.stds[0], noise.step_stds[0]) / 2, noise.rounding[0]))
     residual = np.where(outliers, 0.0, signal - values) / series.scales[0]
     if model.correlated:

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from skdiffreg._auto.advice import describe_cycle
 from skdiffreg._auto.risk import PLACE_COST, schwarz_penalty
 from skdiffreg._auto.seasons.harmonics import KnownSamples, rough_season, settle_season
 from skdiffreg._core.seasons.waves import Season, Waves
@@ -53,8 +52,9 @@ def find_seasonal_cuts(model: ChangeModel, series: Series) -> Cuts:
     if len(series) * (_log_squares(other) - _log_squares(cuts)) > penalty:
         return cuts
     step = np.median(np.diff(np.unique(series.x))) * series.x_scale
+    lengths = " and ".join(f"{period / step:.4g}" for period in season.periods)
     advice = (
-        f"{describe_cycle(np.divide(season.periods, step).tolist())}, which is missing from the "
+        f"The data has a cycle of {lengths} steps, which is missing from the "
         "fit. Pass period, or period='auto', to find the changes beside it."
     )
     # The cuts beside the season stand in for pieces that trace it, or that it has blinded.

@@ -57,6 +57,7 @@ class Work(NamedTuple):
     merged: Floats  # The joint of each run of pieces.
     scores: Floats  # For each change on offer, its merit,
     offers: Indices  # and the site that it concerns.
+    maxima: Floats  # A binary tree over the scores, with room for four times as many.
     picks: Indices  # The sites changed in a step; for PURSUE, in all steps so far.
 
 
@@ -97,9 +98,11 @@ def advance(
         picks = work.picks[: min(abs(goal - count), 1 + count // BATCH)]
         if task == PURSUE:
             picks, n_offers, slack = work.picks[count : count + 1], len(work.sites), 0.0
-        found = _pick(work.scores[:n_offers], work.offers, picks, slack, reach)
-        for i in range(found):
-            count = _toggle(edges, chain, count, picks[i])
+        found = _pick(work.scores[:n_offers], work.offers, work.maxima, picks, slack, reach)
+        if task == RESIZE and count > goal:
+            count = _remove(edges, chain, count, picks[:found])
+        else:
+            count = _insert(edges, chain, count, picks[:found])
         done = found == 0
 
 
@@ -187,36 +190,80 @@ def _try_move(
 
 
 @kernel_step
-def _pick(scores: Floats, offers: Indices, picks: Indices, slack: float, reach: int) -> int:
-    """Fill ``picks`` with the best offers more than ``reach`` apart, and return how many."""
-    for found in range(len(picks)):
-        top, best = -np.inf, 0
-        for i in range(len(scores)):
-            top = scores[i] if scores[i] > top else top
-        if not abs(top) < np.inf:
-            return found
-        least = top - TIE * abs(top) - slack
-        while best < len(scores) - 1 and not scores[best] >= least:
-            best += 1
-        picks[found] = offers[best]
+def _pick(
+    scores: Floats, offers: Indices, maxima: Floats, picks: Indices, slack: float, reach: int
+) -> int:
+    """Fill ``picks`` with the best offers more than ``reach`` apart, in order; return how many.
+
+    Node ``i`` of the tree holds the larger of nodes ``2 i`` and ``2 i + 1``, so that a pick costs
+    the logarithm of the number of offers.
+    """
+    n_leaves = 1
+    while n_leaves < len(scores):
+        n_leaves *= 2
+    for i in range(n_leaves):
+        is_offered = i < len(scores) and scores[i] > -np.inf
+        maxima[n_leaves + i] = scores[i] if is_offered else -np.inf
+    for node in range(n_leaves - 1, 0, -1):
+        maxima[node] = max(maxima[2 * node], maxima[2 * node + 1])
+
+    found = 0
+    while found < len(picks) and abs(maxima[1]) < np.inf:
+        least = maxima[1] - TIE * abs(maxima[1]) - slack
+        node = 1
+        while node < n_leaves:  # The first of the offers that tie.
+            node = 2 * node if maxima[2 * node] >= least else 2 * node + 1
+        best = node - n_leaves
         for i in range(max(best - reach, 0), min(best + reach + 1, len(scores))):
-            scores[i] = -np.inf
-    return len(picks)
+            _withdraw(maxima, n_leaves + i)
+        scores[best] = np.inf
+        found += 1
+
+    listed = 0
+    for i in range(len(scores)):
+        if listed < found and scores[i] == np.inf:
+            picks[listed] = offers[i]
+            listed += 1
+    return found
 
 
 @kernel_step
-def _toggle(edges: Indices, chain: Floats, count: int, site: int) -> int:
-    """Remove the knot at ``site``, or add one there, and return the new number of knots."""
-    at = 1
-    while edges[at] < site:
-        at += 1
-    step = -1 if edges[at] == site else 1
-    for i in range(count + 2 - at + min(step, 0)):
-        p = count + 1 - i if step > 0 else at + 1 + i
-        edges[p + step] = edges[p]
-        if p <= count:
-            copy(chain[p, INNER], chain[p + step, INNER])
-    chain[at - 1, INNER, -1, -1] = STALE
-    if step > 0:
-        edges[at], chain[at, INNER, -1, -1] = site, STALE
-    return count + step
+def _withdraw(maxima: Floats, node: int) -> None:
+    """Take a leaf out of the tree."""
+    maxima[node] = -np.inf
+    while node > 1:
+        node //= 2
+        maxima[node] = max(maxima[2 * node], maxima[2 * node + 1])
+
+
+@kernel_step
+def _remove(edges: Indices, chain: Floats, count: int, sites: Indices) -> int:
+    """Remove the knots at some sorted sites, and return the new number of knots."""
+    n_removed = 0
+    for p in range(1, count + 2):
+        if n_removed < len(sites) and edges[p] == sites[n_removed]:
+            n_removed += 1
+            chain[p - n_removed, INNER, -1, -1] = STALE
+        elif n_removed:
+            edges[p - n_removed] = edges[p]
+            if p <= count:
+                copy(chain[p, INNER], chain[p - n_removed, INNER])
+    return count - n_removed
+
+
+@kernel_step
+def _insert(edges: Indices, chain: Floats, count: int, sites: Indices) -> int:
+    """Add knots at some sorted sites, one to a piece, and return the new number of knots."""
+    n_left = len(sites)
+    p = count
+    while n_left:
+        edges[p + 1 + n_left] = edges[p + 1]
+        if sites[n_left - 1] > edges[p]:
+            edges[p + n_left] = sites[n_left - 1]
+            chain[p + n_left, INNER, -1, -1] = STALE
+            chain[p + n_left - 1, INNER, -1, -1] = STALE
+            n_left -= 1
+        else:
+            copy(chain[p, INNER], chain[p + n_left, INNER])
+        p -= 1
+    return count + len(sites)

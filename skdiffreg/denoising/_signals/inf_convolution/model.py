@@ -1,17 +1,13 @@
 """The inf-convolution (35) for signals."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from itertools import product
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from skdiffreg._auto.minimise import Range, minimise_each
 from skdiffreg._core.input.arrays import check_weights
-from skdiffreg._core.noise.model import NoiseModel, marginal_power
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.objective.losses import SQUARED
 from skdiffreg._core.running.parallel import Run
@@ -19,10 +15,8 @@ from skdiffreg._core.solving.reference import check_reference_size
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.denoising._results import InfConvolutionResult
-from skdiffreg.denoising._signals.criteria import Trial, make_criterion
-from skdiffreg.denoising._signals.fitting import SignalFitter
 from skdiffreg.denoising._signals.inf_convolution.alternating import ALTERNATING_TOL, alternate
-from skdiffreg.denoising._signals.model import make_signal_model
+from skdiffreg.denoising._signals.model import SignalModel, SplineFit, make_signal_model
 from skdiffreg.denoising._signals.problem import SignalProblem, make_problem
 from skdiffreg.denoising._signals.scaling import DEFAULT_TOL, scale_problem
 from skdiffreg.denoising._signals.solvers.interior_point import interior_point, interleave
@@ -34,9 +28,6 @@ from skdiffreg.denoising._signals.solvers.sparse_form import (
 )
 
 _DEFAULT_TOLS = {"fast": DEFAULT_TOL, "alternating": ALTERNATING_TOL, "cvxpy": REFERENCE_TOL}
-# For each beta, the ratio of its steps, and those above `noise_beta` that are tried first.
-_GRIDS = (2.0, (1, 3)), (4.0, (1, 2.5, 4, 5.5))
-_REACH = 32
 
 
 class _Splitter:
@@ -98,12 +89,12 @@ class _Splitter:
             beta2=beta2,
         )
 
-    def trial(self, beta1: float, beta2: float) -> Trial:
-        """Split, for a criterion."""
+    def spline_fit(self, beta1: float, beta2: float) -> SplineFit:
+        """Return the sum of the parts with its degrees of freedom."""
         result, count = self.split(beta1, beta2)
         assert result.knots is not None
         values = result.values
-        return Trial(values, count, result.knots, lambda: self.problem.restore(values[None])[0])
+        return SplineFit(values, count, result.knots, lambda: self.problem.restore(values[None])[0])
 
 
 def _dof(steps: Mask, bends: Mask) -> int:
@@ -116,26 +107,26 @@ def _dof(steps: Mask, bends: Mask) -> int:
 class SignalInfModel:
     """Everything about eq. (35) but the data and the betas."""
 
-    fitter: SignalFitter
+    trend: SignalModel  # Of order 2, for the weights, the positions and the settings.
     loss = SQUARED
 
     @property
     def advice(self) -> str:
         """What to change when the solver stops short."""
-        if self.fitter.settings.solver == "alternating":
+        if self.trend.settings.solver == "alternating":
             return "Raise max_iter or tol, or use solver='fast'."
-        return self.fitter.advice
+        return self.trend.advice
 
     def readings(self, signal: Floats) -> Readings:
         """Arrange a signal for the estimates of its noise."""
-        return self.fitter.readings(signal)
+        return self.trend.readings(signal)
 
     def solve(
         self, signal: Floats, beta1: float, beta2: float, *, run: Run
     ) -> InfConvolutionResult:
         """Split one signal."""
-        problem = _problem(signal, self.fitter, solve_gaps=min(beta1, beta2) > 0)
-        result, _ = _Splitter(problem, self.fitter.settings).split(beta1, beta2)
+        problem = _problem(signal, self.trend, solve_gaps=min(beta1, beta2) > 0)
+        result, _ = _Splitter(problem, self.trend.settings).split(beta1, beta2)
         levels = replace(problem, order=1).restore(result.parts[0][None])[0]
         smooth = problem.restore(result.parts[1][None])[0]
         is_knot = np.isin(np.arange(1, len(result.values)), np.asarray(result.knots))
@@ -148,49 +139,18 @@ class SignalInfModel:
             knots=problem.knots(is_knot),
         )
 
-    def risk(
-        self, signal: Floats, beta1: float, beta2: float, *, noise: NoiseModel, run: Run
-    ) -> float:
-        """Estimate the mean squared error."""
-        criterion = make_criterion(self.fitter, signal, noise, noise.std, partial(_trials, signal))
-        return criterion.risk([beta1, beta2], 1.0) / criterion.size
 
-    def choose(
-        self, signals: Sequence[Floats], given: Sequence[float | None], noise: NoiseModel, run: Run
-    ) -> tuple[list[float], bool]:
-        """Choose the betas that are None, and say whether the search's range limited them."""
-        if noise.std == 0:
-            return [beta or 0.0 for beta in given], False
-        fast, problem = self.fitter.fast(), _problem(signals[0], self.fitter)
-        criteria = [make_criterion(fast, s, noise, noise.std, partial(_trials, s)) for s in signals]
-        std = noise.std * math.sqrt(marginal_power(noise, len(signals[0]))[0])
-
-        @cache
-        def risk(*betas: float) -> float:
-            return round(sum(each.risk(betas, std) for each in criteria), 6)  # Ties stay ties.
-
-        # The risk is flat wherever one part is unused, so a coarse grid finds the basin first.
-        units = [fast.noise_beta(problem, std, order) for order in (1, 2)]
-        grids = [
-            [unit * ratio**k for k in steps] if beta is None else [beta]
-            for beta, unit, (ratio, steps) in zip(given, units, _GRIDS, strict=True)
-        ]
-        starts = min(product(*grids), key=lambda betas: risk(*betas))
-        spans = [
-            Range(start, ratio, unit / _REACH, unit * _REACH**8) if beta is None else beta
-            for beta, start, unit, (ratio, _) in zip(given, starts, units, _GRIDS, strict=True)
-        ]
-        return minimise_each(risk, spans)
+def _problem(signal: Floats, trend: SignalModel, *, solve_gaps: bool = True) -> SignalProblem:
+    weights = check_weights(trend.weights, signal)
+    return make_problem(signal[None], weights, trend.grid, 2, solve_gaps=solve_gaps)
 
 
-def _problem(signal: Floats, fitter: SignalFitter, *, solve_gaps: bool = True) -> SignalProblem:
-    weights = check_weights(fitter.weights, signal)
-    return make_problem(signal[None], weights, fitter.grid, 2, solve_gaps=solve_gaps)
-
-
-def _trials(signal: Floats, fitter: SignalFitter) -> tuple[SignalProblem, Callable[..., Trial]]:
-    problem = _problem(signal, fitter)
-    return problem, _Splitter(problem, fitter.settings).trial
+def split_fitter(
+    trend: SignalModel, signal: Floats
+) -> tuple[SignalProblem, Callable[[float, float], SplineFit]]:
+    """Return a signal's problem, and its fit at any two betas."""
+    problem = _problem(signal, trend)
+    return problem, cache(_Splitter(problem, trend.settings).spline_fit)
 
 
 def make_signal_inf_model(
@@ -199,7 +159,7 @@ def make_signal_inf_model(
     """Check the settings for signals as long as ``signal``, to which ``weights`` belongs."""
     if settings.solver == "cvxpy":
         check_reference_size(2 * len(signal))
-    fitter = make_signal_model(
+    trend = make_signal_model(
         signal, settings, alpha=0, order=2, weights=weights, positions=positions
     )
-    return SignalInfModel(fitter)
+    return SignalInfModel(trend)

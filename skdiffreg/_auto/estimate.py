@@ -7,11 +7,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from skdiffreg._auto.noise.fitting import settle_noise
+from skdiffreg._auto.noise.measure import measure_noise
 from skdiffreg._core.input.arrays import check_array, check_signal_or_image, check_weights
 from skdiffreg._core.input.images import check_image_axes, check_image_weights, is_signal
 from skdiffreg._core.input.positions import make_grid, positions_of
 from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.noise.options import check_noise
 from skdiffreg._core.noise.readings import Readings
 
 
@@ -35,8 +36,8 @@ def estimate_noise(
         The noisy data. NaN marks a gap.
     noise : {"white", "correlated", "auto"} or NoiseModel, default="white"
         ``"white"`` takes the samples of the noise as independent, and ``"correlated"`` fits its
-        spectrum too. ``"auto"`` needs ``psf``, and decides between the two. A model is returned
-        as it is.
+        spectrum too. ``"auto"`` decides between the two, as a default call does. A model is
+        returned as it is.
     psf : array-like, optional
         The kernel that blurred the data. Where it removes the signal, the noise is seen alone.
     weights, positions, channel_axis
@@ -69,5 +70,6 @@ def estimate_noise(
             f"psf is {kernel.ndim}-D, but the data has shape {values.shape}. Give psf one axis "
             "for each of the data's, apart from the colours."
         )
-    model = settle_noise([Readings.of(values, checked, grid, channel)], noise, psf=kernel)
+    readings = Readings.of(values, checked, grid, channel)
+    model = measure_noise([readings], check_noise(noise), kernel).noise
     return model if model is noise else replace(model, _channel_axis=channel)

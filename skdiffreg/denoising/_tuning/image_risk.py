@@ -2,9 +2,9 @@
 
 With ``N`` known values and noise of covariance ``S``, the mean of ``w (u - truth)^2`` is estimated
 by ``(sum w (u - f)^2 - trace(w S) + 2 trace(w S du/df)) / N``. The solution's response to a
-random probe of that covariance measures the last trace (Ramani, Blu and Unser, 2008). Clipped
-pixels count as free of noise, and so do outliers, for which the median of their neighbours stands
-in. For counts the deviance replaces the squares.
+random probe of that covariance measures the last trace (Ramani, Blu and Unser, 2008). Under
+Huber's loss, the median of its neighbours stands in for an outlier. For counts the deviance
+replaces the squares.
 """
 
 import math
@@ -12,18 +12,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
-from skdiffreg._auto.noise.rounding import find_limits
-from skdiffreg._auto.risk import PROBE_SEED, random_signs
-from skdiffreg._core.noise.model import NoiseModel, colour, variance_map
-from skdiffreg._core.noise.outliers import OUTLYING, find_outliers
-from skdiffreg._core.noise.readings import Readings
+from skdiffreg._auto.risk import PROBE_SEED, Risk, Trial, noise_variances, random_signs
+from skdiffreg._core.noise.model import NoiseModel, colour
+from skdiffreg._core.noise.outliers import find_outliers
 from skdiffreg._core.objective.losses import SQUARED
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.denoising._images.layout import inside, pad
+from skdiffreg.denoising._images.model import BaseImageModel
 from skdiffreg.denoising._images.problem import LOOSE_WEIGHT, ImageProblem
 from skdiffreg.denoising._images.solve import solve_reduced
 from skdiffreg.denoising._images.state import Betas, State
@@ -34,8 +32,9 @@ _ROUGH_TOL = 1e-3
 # and runs of zero counts.
 _ROUGH_SPECTRAL_STEPS, _ROUGH_SWEEPS = 30, 400
 _PROBE_SIZE = 0.1  # In units of the noise: it adds a hundredth to the variance.
-_RESAMPLED, _DROPPED = 0.15, 0.05  # The shares of the pixels and of the counts that probes change.
-_PROBED_VALUES, _MOST_PROBES = 2**16, 4  # A probe that changes few pixels is repeated.
+_DROPPED = 0.05  # The share of the counts that a probe drops.
+_PROBED_VALUES = 2**16  # On fewer values than this, that probe is repeated.
+_MOST_PROBES = 4
 
 
 class Probe(NamedTuple):
@@ -60,66 +59,62 @@ def loss_deviation(problem: ImageProblem, noise: NoiseModel) -> float:
     return problem.loss.noise_scales(noise.std, float(np.nanmean(problem.image)), 1.0)[0] or 1.0
 
 
-class RiskEstimator:
-    """SURE for the solutions of one problem. Each probe's solve starts from the one before."""
+class ImageRisk(Risk):
+    """The trials of one image. Each solve, and that of each probe, starts from the one before."""
 
-    def __init__(
-        self, problem: ImageProblem, readings: Readings, noise: NoiseModel, run: Run
-    ) -> None:
-        self.problem, self.run, self._readings = problem, replace(run, verbose=False), readings
-        self.noise = problem.reduce_noise(loss_deviation(problem, noise))
-        self.target, self.n_known = inside(problem.data), len(readings.known)
-        variances = 1.0 * ~np.isnan(readings.values)
+    def __init__(self, model: BaseImageModel, image: Floats, noise: NoiseModel, run: Run) -> None:
+        self.problem = problem = model.problem(image)
+        self._model = model
+        self._run = replace(run, verbose=False)
+        self._readings = readings = model.readings(image)
+        deviation = loss_deviation(problem, noise)
+        self.noise = problem.reduce_noise(deviation)  # In the problem's units.
+        self._target = inside(problem.data)
+        self.size = len(readings.known)
+        self.unit = deviation if self.noise else math.sqrt(problem.restore_objective(1.0))
         rng, probes = np.random.default_rng(PROBE_SEED), []
-        repeats = min(math.ceil(_PROBED_VALUES / self.n_known), _MOST_PROBES)
+        self.expected = float(self.size) if self.noise else 0.0
         if problem.loss.has_link:
+            repeats = min(math.ceil(_PROBED_VALUES / self.size), _MOST_PROBES)
             probes = [_thinning_probe(problem, self.noise**2, rng) for _ in range(repeats)]
         elif self.noise:
-            variances *= variance_map(noise, readings)
-            if noise.family == "binary":  # A local mean is near 1/2 all along an edge.
-                variances *= self.n_known / variances.sum()
-            if problem.loss.resists_outliers or noise.outlier_share:
+            variances = noise_variances(readings, noise)
+            if problem.loss.resists_outliers:
                 variances.flat[self._replace_outliers(noise)] = 0
-            if noise.std > noise.step and noise.family == "normal":
-                variances[np.isin(readings.values, find_limits(readings))] = 0
-            if noise.step > noise.std / 2 and readings.is_tied:
-                probes = [
-                    _resampling_probe(problem, noise, variances.sum(), rng) for _ in range(repeats)
-                ]
-            else:
-                probes = [self._stein_probe(noise, variances, rng)]
-        self.total_variance = float(variances.sum())
-        self.gauges = [probe.gauge / len(probes) for probe in probes]
-        self.probed = [
+            probes = [self._stein_probe(noise, variances, rng)]
+            self.expected = float(variances.sum())
+        self._gauges = [probe.gauge / len(probes) for probe in probes]
+        self._probed = [
             replace(problem, data=problem.data + pad(probe.change), constant=False)
             for probe in probes
         ]
-        self.states: list[State | None] = [None] * len(probes)
-        self.n_iter = 0
+        self._state: State | None = None
+        self._probed_states: list[State | None] = [None] * len(probes)
 
-    def __call__(self, state: State, betas: Betas) -> float:
-        """Return the risk of the solution for ``betas``, in the caller's units."""
-        return self.problem.restore_objective(self.summed(state, betas) / self.n_known)
+    def trial(self, *strengths: float) -> Trial:
+        betas = self._model.by_order(strengths)
+        settings = rough_settings(self.problem, betas)
+        self._state = solve_reduced(self.problem, settings, betas, self._run, self._state).state
+        return self.rate(self._state, betas)
 
-    def summed(self, state: State, betas: Betas) -> float:
-        """Return the risk of all pixels together, in the problem's units."""
+    def rate(self, state: State, betas: Betas) -> Trial:
+        """Return the trial of a solution that was found for ``betas``."""
         u, weights = inside(state.solution()), inside(self.problem.weights)
         loss = self.problem.loss if self.problem.loss.has_link else SQUARED
-        residual = 2 * float(np.sum(loss.excess(self.target, u, weights)))
-        dof = sum(self._response(k, u, betas) for k in range(len(self.probed)))
-        return residual + self.noise**2 * (2 * dof - self.total_variance)
+        deviance = 2 * float(np.sum(loss.excess(self._target, u, weights)))
+        dof = sum(self._response(k, u, betas) for k in range(len(self._probed)))
+        unit = self.noise or 1.0
+        return Trial(deviance / unit / unit, dof if self.noise else 0.0)
 
     def _arranged(self, array: Floats) -> Floats:
         """Bring an array from the arrangement of the readings to the solvers'."""
-        layout = self.problem.layout
-        return layout.arrange(self._readings.to_caller(array, layout.channel))
+        return self.problem.layout.arrange(self._readings.to_caller(array))
 
     def _replace_outliers(self, noise: NoiseModel) -> Indices:
         problem, found = self.problem, find_outliers(self._readings, noise)
-        found = found if problem.loss.resists_outliers else found.lone()
         medians = self._arranged(found.replaced(np.full(self._readings.values.shape, np.nan)))
         medians = (medians - problem.offset) / problem.scale
-        self.target = np.where(np.isnan(medians), self.target, medians)
+        self._target = np.where(np.isnan(medians), self._target, medians)
         return found.places
 
     def _stein_probe(self, noise: NoiseModel, variances: Floats, rng: np.random.Generator) -> Probe:
@@ -134,31 +129,10 @@ class RiskEstimator:
 
     def _response(self, k: int, solution: Floats, betas: Betas) -> float:
         settings = rough_settings(self.problem, betas)
-        found = solve_reduced(self.probed[k], settings, betas, self.run, self.states[k])
-        self.states[k], self.n_iter = found.state, self.n_iter + found.n_iter
+        found = solve_reduced(self._probed[k], settings, betas, self._run, self._probed_states[k])
+        self._probed_states[k] = found.state
         response = inside(found.state.solution()) - solution
-        return float(np.einsum("ijkl,ijkl", self.gauges[k], response))
-
-
-def _resampling_probe(
-    problem: ImageProblem, noise: NoiseModel, variance: float, rng: np.random.Generator
-) -> Probe:
-    """Give some pixels the residual of one near by. The gauge sums to the total ``variance``.
-
-    Tied pixels fuse at no cost, so the slope there says nothing of the noise's jumps.
-    """
-    data, weights = inside(problem.data), inside(problem.weights)
-    own = other = data - ndimage.median_filter(data, (5, 1, 1, 5), mode="mirror")
-    for axis in (0, -1):  # An adjacent pixel would fuse with its copy.
-        n, distance = data.shape[axis], rng.choice([-2, 2])
-        other = other.take(np.pad(np.arange(n), 2, "reflect")[2 + distance :][:n], axis)
-    # Counts have a long tail. Among rounded readings, a long jump is texture.
-    reach = (
-        (1 if noise.family == "normal" else OUTLYING) * max(noise.step, noise.std) / problem.scale
-    )
-    redrawn = np.clip(data + np.clip(other - own, -reach, reach), data.min(), data.max())
-    change = (redrawn - data) * (rng.random(data.shape) < _RESAMPLED) * (weights > 0)
-    return Probe(change, weights * change * (variance / (np.sum(weights * change**2) or 1.0)))
+        return float(np.einsum("ijkl,ijkl", self._gauges[k], response))
 
 
 def _thinning_probe(problem: ImageProblem, variance: float, rng: np.random.Generator) -> Probe:

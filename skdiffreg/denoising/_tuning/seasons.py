@@ -2,29 +2,31 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from skdiffreg._auto.decide import Params, Path, decide
 from skdiffreg._auto.minimise import most_stable
+from skdiffreg._auto.noise.measure import Measurement, measure_noise
 from skdiffreg._auto.seasons.harmonics import KnownSamples, rough_season, settle_season
 from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.noise.options import NoiseOptions
 from skdiffreg._core.norms import norm
 from skdiffreg._core.objective.loss import LikelihoodLoss
 from skdiffreg._core.objective.losses import SQUARED
-from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.seasons.waves import Season
 from skdiffreg._core.typing import Floats, Indices
-from skdiffreg.denoising._signals.criteria import noise_scales
-from skdiffreg.denoising._signals.fitting import SignalFitter
+from skdiffreg.denoising._options import DenoiseOptions
 from skdiffreg.denoising._signals.general.limits import Limits
 from skdiffreg.denoising._signals.model import SignalModel
+from skdiffreg.denoising._tuning.signal_risk import noise_scales
+from skdiffreg.denoising._tuning.signals import SignalMethod
 
 _MOST_STEPS = 40
 _BENDS_PER_CYCLE, _CLOSE = 2, 4  # With more bends, a trend could follow the longest season.
 
 
-def known_samples(fitter: SignalFitter, signal: Floats) -> tuple[KnownSamples, Indices]:
+def known_samples(fitter: SignalModel, signal: Floats) -> tuple[KnownSamples, Indices]:
     """Return a signal on the scale on which its season adds, and the caller's indices."""
     x = fitter.positions(len(signal))
     values: Floats = signal.astype(np.float64)
@@ -37,29 +39,56 @@ def known_samples(fitter: SignalFitter, signal: Floats) -> tuple[KnownSamples, I
     return KnownSamples(x[samples], values, weights[samples]), samples
 
 
-def with_season(
-    fitter: SignalModel, signals: Sequence[Floats], period: Any, harmonics: Any
-) -> SignalModel:
+def find_season(options: DenoiseOptions, signals: Sequence[Floats]) -> Season:
     """Check ``period`` and ``harmonics``, and settle their ``"auto"``."""
-    examples = [known_samples(fitter, signal)[0] for signal in signals]
-    return replace(fitter, season=settle_season(examples, period, harmonics, fitter.clock))
+    model = options.model(signals[0])
+    assert isinstance(model, SignalModel)
+    examples = [known_samples(model, signal)[0] for signal in signals]
+    return settle_season(examples, options.period, options.harmonics, model.clock)
 
 
-def without_season(fitter: SignalFitter, signal: Floats) -> Floats:
+class SeasonalMethod(SignalMethod):
+    """Trend filtering beside a season. The noise and beta are those of the data less the season."""
+
+    def measure(self, examples: Sequence[Floats]) -> Measurement:
+        if self.model.loss.has_link:
+            return super().measure(examples)
+        rests = [self.readings(without_season(self.model, each)) for each in examples]
+        options = self.noise_options
+        # What a season leaves is seldom independent.
+        return measure_noise(
+            rests, options if options.known else options._replace(kind="correlated")
+        )
+
+    def path(self, examples: Sequence[Floats], noise: NoiseModel, params: Params) -> Path:
+        model = self.model_at(examples[0], noise, params)
+        rests = [without_season(model, each) for each in examples]
+        beta, lowest = _most_stable_beta(model, rests, noise)
+        if self.noise_options.given is not None and not model.loss.has_link and lowest:
+            assert isinstance(self.options, DenoiseOptions)
+            plain = replace(
+                self.options,
+                noise=NoiseOptions("given", noise),
+                loss=SQUARED,
+                order=model.order,
+                constraint=None,
+                season=Season(),
+            )
+            method = SignalMethod(plain, plain.model(rests[0]), self.run)
+            beta = max(decide(method, rests, self.run).params["beta"], lowest)
+        return Path({"beta": beta * _slope_ratio(model, examples[0], noise)})
+
+
+def without_season(fitter: SignalModel, signal: Floats) -> Floats:
     """Return a signal less a rough estimate of its season, on the scale of the loss's link."""
     (series, samples), rest = known_samples(fitter, signal), np.full(len(signal), np.nan)
     rest[samples] = series.values - rough_season(series, fitter.season, fitter.clock)
     return rest
 
 
-def choose_seasonal_beta(
-    fitter: SignalModel,
-    signals: Sequence[Floats],
-    rests: Sequence[Floats],
-    noise: NoiseModel,
-    *,
-    is_known: bool,
-) -> float:
+def _most_stable_beta(
+    fitter: SignalModel, rests: Sequence[Floats], noise: NoiseModel
+) -> tuple[float, float]:
     """Choose beta on the ``rests`` from `without_season`, among trends too stiff to follow it.
 
     What a season leaves is seldom white, and no estimate of its spectrum can tell slow swings from
@@ -67,11 +96,7 @@ def choose_seasonal_beta(
     """
     plain = replace(fitter.fast(), loss=SQUARED, limits=Limits(), season=Season())
     if not (top := max(map(plain.beta_max, rests))):
-        return (
-            0.0
-            if noise.std == 0
-            else plain.noise_beta(plain.problem(rests[0][None]), noise.std, plain.order)
-        )
+        return plain.noise_beta(plain.problem(rests[0][None]), noise.std, plain.order), 0.0
     problems = [plain.problem(rest[None]) for rest in rests]
     solvers = [plain.solver(*pair, diagnostics=False) for pair in zip(problems, rests, strict=True)]
     longest, ratio = max(fitter.season.periods), 2 ** (fitter.order / 2)
@@ -92,13 +117,10 @@ def choose_seasonal_beta(
             ):
                 return
 
-    beta, lowest = most_stable(path())
-    if is_known and not fitter.loss.has_link:
-        beta = max(plain.choose(rests, [None], noise, Run())[0][0], lowest)
-    return beta * _slope_ratio(fitter, signals[0], noise)
+    return most_stable(path())
 
 
-def _slope_ratio(fitter: SignalFitter, signal: Floats, noise: NoiseModel) -> float:
+def _slope_ratio(fitter: SignalModel, signal: Floats, noise: NoiseModel) -> float:
     """Return how much the loss's slopes spread, over those of squares on the scale of its link."""
     if fitter.loss.has_link:
         series, samples = known_samples(fitter, signal)

@@ -1,13 +1,11 @@
-"""From data to its `NoiseModel`: the step, the variance, the outliers, and then the spectrum."""
+"""White noise from fixed contrasts: its step, its variance at each level, and its outliers."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from skdiffreg._auto.noise.autoregression import lag_one
 from skdiffreg._auto.noise.contrasts import (
     Contrasts,
     block_contrasts,
@@ -15,21 +13,12 @@ from skdiffreg._auto.noise.contrasts import (
     signal_contrasts,
 )
 from skdiffreg._auto.noise.rounding import find_family, find_limits, find_step, is_speckled
-from skdiffreg._auto.noise.spectrum import (
-    Spectrum,
-    block_spectrum,
-    blurred_spectrum,
-    signal_spectrum,
-)
 from skdiffreg._auto.noise.variance import fit_variance_function
 from skdiffreg._core.noise.model import (
     NoiseModel,
     VarianceFunction,
-    relative_variance,
     variance_map,
-    with_residual,
 )
-from skdiffreg._core.noise.options import check_noise
 from skdiffreg._core.noise.outliers import GROSS, find_outliers
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.norms import robust_std
@@ -39,81 +28,29 @@ _HARMLESS_OUTLIERS = 0.005  # A smaller share of outliers leaves a trimmed estim
 _ROUNDS = 4
 _ROWS_VALUES = 2**14  # So many values of an image's rows tell whether it is clean or tied.
 _POOLED_VALUES, _STRETCH = 2**13, 128  # So many values give the deviation to 1%.
-_FEWEST_SAMPLES = 16  # Fewer have no spectrum worth fitting.
 
 
-def given_noise(arguments: Mapping[str, Any], *, blurred: bool = False) -> NoiseModel | None:
-    """Return what a result reports of the noise, if no parameter had to be chosen."""
-    given = check_noise(arguments["noise"], arguments["noise_std"], blurred=blurred)
-    if arguments["noise_std"] is not None:
-        return NoiseModel(arguments["noise_std"])
-    return given if isinstance(given, NoiseModel) else None
+def fit_white_noise(examples: Sequence[Readings], *, is_blurred: bool = False) -> NoiseModel:
+    """Estimate the noise that some signals or images share, as if it were independent.
 
-
-def settle_noise(
-    examples: Sequence[Readings], noise: Any, noise_std: Any = None, psf: Floats | None = None
-) -> NoiseModel:
-    """Return the model that the caller gave, or estimate what is missing of it."""
-    given = check_noise(noise, noise_std, blurred=psf is not None)
-    if isinstance(given, NoiseModel):
-        return given
-    model = fit_noise(examples, given, psf)
-    return model if noise_std is None else replace(model, std=noise_std)
-
-
-def fit_noise(
-    examples: Sequence[Readings], kind: str = "white", psf: Floats | None = None
-) -> NoiseModel:
-    """Estimate the noise that some signals or images share, which ``psf`` may have blurred."""
-    blurred = psf is not None and int(np.count_nonzero(psf)) > 1
-    first, whole, examples = examples[0], examples, _pooled(examples)
-    step = min(find_step(each, blurred=blurred) for each in examples)
+    Detail that the contrasts do not cancel counts as noise, so this is an upper bound.
+    """
+    inliers = list(pool_signals(examples))
+    step = min(find_step(each, blurred=is_blurred) for each in inliers)
+    share = 0.0
     with np.errstate(over="ignore", invalid="ignore"):  # Values that large are refused elsewhere.
-        model = _fit_independent(examples, step, blurred)
-        share, inliers = 0.0, list(examples)
+        model = _fit_independent(inliers, step, is_blurred)
         for _ in range(_ROUNDS):  # Each smaller estimate shows more outliers.
-            inliers, added = _without_outliers(inliers, _screen(inliers[0], model))
+            inliers, added = without_outliers(inliers, _screen(inliers[0], model))
             share += added
             if added < _HARMLESS_OUTLIERS:
                 break
-            refitted = _fit_independent(inliers, step, blurred)
+            refitted = _fit_independent(inliers, step, is_blurred)
             model = refitted if refitted.std else model
-    model = replace(model, outlier_share=share)
-    if not model.std or min(first.values.shape[1:]) < _FEWEST_SAMPLES:
-        return model
-    found = Spectrum(model.std)
-    if psf is not None and blurred:
-        spread = _typical_spread(first)
-        found = blurred_spectrum(whole, psf, model.std * spread, kind=kind)
-        found = found._replace(std=max(found.std / spread, step / math.sqrt(12)))
-    elif kind == "correlated":
-        inliers = inliers if examples is whole else _without_outliers(whole, model)[0]
-        found = (signal_spectrum if first.is_signal else block_spectrum)(inliers, model)
-    if found.table is None:
-        return replace(model, std=found.std) if model.family == "normal" else model
-    return replace(model, std=found.std, family="normal", _spectrum=_nested(found.table))
+    return replace(model, outlier_share=share)
 
 
-def residual_noise(
-    residuals: Floats, fit: Floats, n_parameters: float, *, correlated: bool
-) -> NoiseModel:
-    """Return the noise that a fit's residuals show. They are in order of time."""
-    some = np.s_[:: 1 + len(fit) // (4 * _POOLED_VALUES)]
-    std, variance = fit_variance_function(Contrasts(np.abs(residuals[some, None]), fit[some]))
-    model = NoiseModel(0.0, _variance=variance)
-    correlation = 0.0
-    if correlated:
-        correlation = lag_one(
-            residuals / np.sqrt(relative_variance(model, fit)), None, n_parameters
-        )
-    # A fit takes up more of correlated noise, whose slow swings it follows.
-    taken = n_parameters / len(fit) * (1 + correlation) / (1 - correlation)
-    return with_residual(
-        model, std / math.sqrt(max(1 - taken, 0.1 if not correlated else 0.5)), correlation
-    )
-
-
-def _pooled(examples: Sequence[Readings]) -> Sequence[Readings]:
+def pool_signals(examples: Sequence[Readings]) -> Sequence[Readings]:
     """Join evenly sampled signals end to end, and keep enough stretches of them for an estimate.
 
     The stretch with the largest step is among them, so that a gross outlier is seen.
@@ -182,7 +119,7 @@ def _some_rows(image: Readings) -> Readings:
     return rows if len(rows.known) else Readings(image.known[None])
 
 
-def _without_outliers(
+def without_outliers(
     examples: Sequence[Readings], model: NoiseModel
 ) -> tuple[list[Readings], float]:
     """Return the data with medians in place of its outliers, and the share of lone ones."""
@@ -213,7 +150,3 @@ def _typical_spread(readings: Readings) -> float:
     """Return the root mean square of noise whose deviation is 1 at a weight of 1."""
     weights = readings.weights
     return 1.0 if weights is None else math.sqrt(np.mean(1 / weights[weights > 0]))
-
-
-def _nested(table: Floats) -> tuple[Any, ...]:
-    return tuple(table.tolist()) if table.ndim == 1 else tuple(map(_nested, table))

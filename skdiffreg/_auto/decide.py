@@ -1,0 +1,247 @@
+"""The one procedure that settles every ``"auto"``, as the manual's page on parameters describes it.
+
+1. Measure the noise, and set aside what cannot be signal.
+2. Search the safest model for the strength of least risk.
+3. Search each rival model too, and take it only on clear evidence.
+
+A family takes part through `Method`, and gets back a `Decision`.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skdiffreg._auto.findings import Finding
+from skdiffreg._auto.noise.defects import find_defects, find_saturation, find_spikes, is_at_zero
+from skdiffreg._auto.noise.measure import Measurement, measure_noise
+from skdiffreg._auto.risk import STEIN_PENALTY, Risk, Trial, schwarz_penalty
+from skdiffreg._auto.search import Criterion, StrengthGrid, search
+from skdiffreg._core.noise.model import NoiseModel
+from skdiffreg._core.noise.options import NoiseOptions
+from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.running.parallel import Run, progress_bar
+from skdiffreg._core.typing import Floats, Mask
+
+Params = dict[str, Any]
+
+# A method that amplifies noise allows for so many times the variance that was measured.
+_DOUBT = 2.5
+
+
+class Path(NamedTuple):
+    """One model of some examples, ready to be tried at any strength.
+
+    Attributes
+    ----------
+    strengths : dict
+        By the name of its argument, the grid of each strength, or its value if that is settled.
+    risks : list of Risk
+        One for each example.
+    penalty : float
+        What a degree of freedom costs in the search for the strengths.
+    """
+
+    strengths: dict[str, StrengthGrid | float]
+    risks: Sequence[Risk] = ()
+    penalty: float = STEIN_PENALTY
+
+
+class Method(ABC):
+    """A family's side of the procedure. ``params`` are the arguments that are decided so far."""
+
+    noise_options: NoiseOptions
+    psf: Floats | None = None
+    amplifies_noise = False  # Whether too weak a strength is worse than leaving the data alone.
+    resists_outliers = False  # Whether its loss deals with lone values by itself.
+    fills_clipped = False  # Whether clipped values are defects to it, for want of a censored loss.
+
+    @abstractmethod
+    def readings(self, data: Floats) -> Readings:
+        """Arrange one signal or image for the measures of its noise."""
+
+    @abstractmethod
+    def path(self, examples: Sequence[Floats], noise: NoiseModel, params: Params) -> Path:
+        """Prepare the trials of one model."""
+
+    def candidates(
+        self, examples: Sequence[Readings], noise: NoiseModel
+    ) -> dict[str, Sequence[Any]]:
+        """Return the values that each other ``"auto"`` argument may take, the safest first."""
+        return {}
+
+    def margin(self, name: str, value: Any) -> float:
+        """Return by the cost of how many parameters a candidate has to beat the safest."""
+        return 1.0
+
+    def measure(self, examples: Sequence[Floats]) -> Measurement:
+        """Return the noise as it was given, or measure it."""
+        return measure_noise([*map(self.readings, examples)], self.noise_options, self.psf)
+
+    def limits(self, saturation: float | None, is_nonnegative: bool) -> Params:
+        """Return the arguments that allow for clipped readings, and for counts."""
+        return {}
+
+    def without(
+        self, data: Floats, defects: Mask, noise: NoiseModel, saturation: float | None
+    ) -> Floats:
+        """Return data in which the defects have no say."""
+        return np.where(defects, np.nan, data)
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What was decided for some examples.
+
+    Attributes
+    ----------
+    noise : NoiseModel or None
+        The noise, as given or as measured; None if nothing needed it.
+    params : dict
+        The arguments that were decided.
+    sets_aside : bool
+        Whether defects are to be set aside, in these examples and in later data.
+    saturation : float or None
+        The value from which readings are clipped, if that makes them defects.
+    findings : list of Finding
+        The readings of the data that were ambiguous.
+    """
+
+    noise: NoiseModel | None
+    params: Params = field(default_factory=dict)
+    sets_aside: bool = False
+    saturation: float | None = None
+    findings: list[Finding] = field(default_factory=list)
+
+    def value(self, name: str, given: Any) -> Any:
+        """Return an argument as it was decided, or else as it was given."""
+        return self.params.get(name, given)
+
+    def clean(self, method: Method, data: Floats) -> tuple[Floats, Mask]:
+        """Return one signal or image as it is to be fitted, and the mask of its defects."""
+        if self.noise is None or not self.sets_aside:
+            return data, np.zeros(data.shape, bool)
+        readings = method.readings(data)
+        defects = find_defects(readings, self.noise, method.psf)
+        if self.saturation is not None:
+            defects |= readings.values >= self.saturation
+        if not defects.any():
+            return data, np.zeros(data.shape, bool)
+        defects = readings.to_caller(defects).reshape(data.shape)
+        cleaned = method.without(data, defects, self.noise, self.saturation)
+        return cleaned.astype(data.dtype, copy=False), defects
+
+
+def decide(method: Method, examples: Sequence[Floats], run: Run) -> Decision:
+    """Settle the automatic arguments of a method for some examples together."""
+    noise, is_random_walk = method.measure(examples)
+    readings = [*map(method.readings, examples)]
+    decision = Decision(noise)
+    if method.noise_options.kind == "auto":
+        decision = _inspect(method, readings, noise, is_random_walk)
+        examples = [decision.clean(method, each)[0] for each in examples]
+
+    candidates = method.candidates(readings, noise)
+    safest = decision.params | {name: values[0] for name, values in candidates.items()}
+    with progress_bar(run, None, "trial") as bar:
+
+        def search_model(params: Params) -> _ModelSearch:
+            return _ModelSearch(method, params, method.path(examples, noise, params), bar.update)
+
+        best = search_model(safest)
+        best.minimise(best.criterion)
+        for name, values in candidates.items():
+            to_beat = best.evidence()
+            for value in values[1:]:
+                rival = search_model(best.model | {name: value})
+                margin = method.margin(name, value) * rival.parameter_cost()
+                rival.minimise(rival.schwarz, to_beat - margin)
+                if rival.evidence() + margin < to_beat:
+                    to_beat = rival.evidence() + margin
+                    best = rival
+        if best.model != safest:
+            best.minimise(best.criterion)
+    if best.refusal:
+        raise ValueError(best.refusal)
+    return replace(decision, params=best.model | best.strengths)
+
+
+def _inspect(
+    method: Method, examples: Sequence[Readings], noise: NoiseModel, is_random_walk: bool
+) -> Decision:
+    """Decide on defects, clipping and counts, and note what is ambiguous."""
+    saturation = find_saturation(examples, noise)
+    params = method.limits(saturation, is_at_zero(examples, noise))
+    findings = [Finding("random walk")] if is_random_walk else []
+    if method.resists_outliers:
+        return Decision(noise, params, findings=findings)
+    findings = findings or _find_lone_spike(method, examples, noise)
+    return Decision(noise, params, True, saturation if method.fills_clipped else None, findings)
+
+
+class _ModelSearch:
+    """The trials of one model, and the best strengths among them."""
+
+    def __init__(
+        self, method: Method, model: Params, path: Path, on_trial: Callable[[], object]
+    ) -> None:
+        self.model = model
+        self.refusal: str | None = None
+        self._risks = path.risks
+        self._on_trial = on_trial
+        self._trials: dict[tuple[float, ...], Trial] = {}
+        self._grids = {
+            name: grid for name, grid in path.strengths.items() if isinstance(grid, StrengthGrid)
+        }
+        starts = {name: grid.values[grid.start].item() for name, grid in self._grids.items()}
+        self.strengths: Params = path.strengths | starts
+
+        is_in_doubt = method.amplifies_noise and method.noise_options.given is None
+        self.criterion = Criterion(
+            path.penalty,
+            expected=sum(risk.expected for risk in path.risks),
+            long_run=max((risk.long_run for risk in path.risks), default=1.0),
+            doubt=_DOUBT if is_in_doubt else 1.0,
+        )
+        size = max((risk.size for risk in path.risks), default=0)
+        self.schwarz = self.criterion._replace(penalty=schwarz_penalty(size), counts_extra=True)
+
+    def evidence(self) -> float:
+        """Return the least that Schwarz's criterion has reached."""
+        return min(map(self.schwarz.risk, self._trials.values()), default=math.inf)
+
+    def parameter_cost(self) -> float:
+        """Return what Schwarz's criterion charges for one parameter."""
+        return self.schwarz.penalty * self.schwarz.long_run
+
+    def minimise(self, criterion: Criterion, to_beat: float = math.inf) -> None:
+        """Search one strength at a time. Two of them take two turns each."""
+        for name, grid in [*reversed(self._grids.items())] * len(self._grids):
+            start = int(np.abs(grid.values - self.strengths[name]).argmin())
+            found = search(partial(self._try, name), grid._replace(start=start), criterion, to_beat)
+            self.strengths[name], self.refusal = found
+
+    def _try(self, name: str, strength: float) -> Trial:
+        strengths = tuple((self.strengths | {name: strength}).values())
+        if strengths not in self._trials:
+            self._on_trial()
+            trials = [risk.trial(*strengths) for risk in self._risks]
+            self._trials[strengths] = Trial(*np.sum(trials, axis=0).tolist())
+        return self._trials[strengths]
+
+
+def _find_lone_spike(
+    method: Method, examples: Sequence[Readings], noise: NoiseModel
+) -> list[Finding]:
+    """Return the first spike that is kept as an event, although it could as well be a glitch."""
+    if method.psf is not None or not examples[0].is_signal or noise.std == 0:
+        return []
+    for signal in examples:
+        if len(spikes := find_spikes(signal, noise)):
+            sample = spikes[0] if signal.samples is None else signal.samples[spikes[0]]
+            return [Finding("spike", float(signal.values[0, spikes[0]]), int(sample))]
+    return []

@@ -1,0 +1,1 @@
+"""The deconvolutions' side of the automatic procedure."""

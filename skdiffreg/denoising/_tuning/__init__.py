@@ -1,0 +1,1 @@
+"""The denoisers' side of the automatic procedure."""
