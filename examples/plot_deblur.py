@@ -3,7 +3,7 @@ Deblurring
 ==========
 
 A cut from a shaken photograph. Light from beyond its border has been blurred into it, which
-``deconvolve`` allows for by default. PP-TSVD fits some components of the data exactly, noise
+both methods allow for by default. PP-TSVD fits some components of the data exactly, noise
 included, and so comes out rougher. With few photons, the Poisson loss takes the counts as they are.
 """
 
@@ -26,7 +26,7 @@ blurred, counts = light + rng.normal(0, 0.005, light.shape), rng.poisson(300 * l
 
 images = {
     "Shaken": blurred,
-    "pptsvd": pptsvd(blurred, psf=psf, boundary="unknown", tol=1e-2).values,
+    "pptsvd": pptsvd(blurred, psf=psf, tol=1e-2).values,
     "deconvolve": deconvolve(blurred, psf=psf).values,
     "Up to 300 photons": counts / 300,
     'loss="poisson"': deconvolve(counts, psf=psf, loss="poisson").values / 300,

@@ -2,8 +2,8 @@
 Hot pixels and photon counts
 ============================
 
-Squares suit white noise. ``loss="huber"`` removes hot pixels instead of keeping or smearing them,
-and ``loss="poisson"`` suits counts. Both find ``beta`` from the noisy picture alone.
+A default call sets hot pixels aside and fills them in, since they lift none of their neighbours.
+``loss="poisson"`` suits counts. Both calls find ``beta`` from the noisy picture alone.
 """
 
 import matplotlib.pyplot as plt
@@ -16,10 +16,11 @@ rng = np.random.default_rng(0)
 clean = skimage.data.camera()[60:260, 150:350]
 hot = np.where(rng.random(clean.shape) < 0.03, 1023, rng.normal(clean, 10))
 counts = rng.poisson(clean / 25)
+repaired = denoise(hot, order=1)
 
 panels = [
     ("3% hot pixels", hot, 255),
-    ('loss="huber"', denoise(hot, order=1, loss="huber").values, 255),
+    (f"{repaired.defects.sum():,} defects set aside", repaired.values, 255),
     ("Up to 10 photons in a pixel", counts, 10),
     ('loss="poisson"', denoise(counts, order=1, loss="poisson").values, 10),
 ]

@@ -2,9 +2,9 @@
 The trend of a price
 ====================
 
-A price is close to a random walk: each day's noise stays. The default takes noise to be white, so
-it follows nearly every move, and warns. These are Google's closing prices, from Matplotlib's
-sample data.
+A price is close to a random walk: each day's noise stays. The default cannot tell that movement
+from signal, so it keeps all of it, and a warning names the other reading. These are Google's
+closing prices, from Matplotlib's sample data.
 """
 
 import warnings

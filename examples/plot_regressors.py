@@ -29,11 +29,12 @@ figure.suptitle(f"TrendFilterRegressor: cross-validated $R^2$ = {score:.2f}")
 
 # %%
 # A feature may be a date. Free knots say when the growth of CO2 at Mauna Loa (Keeling and Whorf)
-# changed. The intervals assume independent noise, so they are narrow for a series like this.
+# changed. With ``noise="white"`` the intervals assume independent noise, so they are too narrow for
+# a series like this.
 
 yearly = co2.load_pandas().data["co2"]["1959":].resample("YS").mean()
 dates = yearly.index.to_frame(name="Year")
-growth = FreeKnotRegressor(n_knots=2).fit(dates, yearly)
+growth = FreeKnotRegressor(n_knots=2, noise="white").fit(dates, yearly)
 
 display = FitDisplay.from_estimator(growth, dates, yearly)
 for first, last in growth.knot_intervals_:
