@@ -1,6 +1,7 @@
 """Clean signals and images between 0 and 1, blurs, and the kinds of noise that instruments make."""
 
 import numpy as np
+import pywt
 import skimage.data
 from scipy import ndimage, signal, sparse
 
@@ -12,8 +13,12 @@ def _rescaled(scene):
     return FLOOR + (1 - FLOOR) * (scene - scene.min()) / np.ptp(scene)
 
 
-def _photograph(rng):
-    image = getattr(skimage.data, PHOTOGRAPHS[rng.integers(len(PHOTOGRAPHS))])()
+def log_uniform(low, high, rng):
+    return low * (high / low) ** rng.random()
+
+
+def _photograph(rng, names=PHOTOGRAPHS):
+    image = getattr(skimage.data, names[rng.integers(len(names))])()
     return image.mean(axis=-1) if image.ndim == 3 else image.astype(float)
 
 
@@ -39,10 +44,73 @@ def row(n, rng):
     return _rescaled(np.pad(image[rng.integers(len(image))], (0, n), "symmetric")[:n])
 
 
-def photograph(side, rng):
-    image = _photograph(rng)
+def chirp(n, rng):
+    n_cycles = n / log_uniform(12, 80, rng)
+    return _rescaled(np.sin(2 * np.pi * (n_cycles * np.linspace(0, 1, n) ** 2 + rng.random())))
+
+
+def teeth(n, rng):
+    """A sawtooth or a square wave."""
+    phase = (np.arange(n) / log_uniform(12, n / 3, rng) + rng.random()) % 1
+    return _rescaled(phase if rng.random() < 0.5 else 1.0 * (phase < rng.uniform(0.3, 0.7)))
+
+
+def heartbeat(n, rng):
+    beats = np.pad(pywt.data.ecg().astype(float), (0, n), "symmetric")
+    start = rng.integers(1000)
+    return _rescaled(beats[start : start + n])
+
+
+def pulses(n, rng):
+    """Sudden rises that decay, as in a calcium trace."""
+    onsets = np.zeros(n)
+    count = 1 + n // 60
+    onsets[rng.integers(2, n - 3, count)] = rng.uniform(0.3, 1, count)
+    return _rescaled(signal.lfilter([1], [1, -rng.uniform(0.5, 0.95)], onsets))
+
+
+def ringing(n, rng):
+    time = np.maximum(np.arange(n) - rng.integers(n // 2), 0)
+    envelope = np.exp(-time / log_uniform(n / 15, n / 2, rng))
+    return _rescaled(envelope * np.sin(2 * np.pi * time / log_uniform(5, 30, rng)))
+
+
+def growth(n, rng):
+    return _rescaled(np.exp(np.linspace(0, log_uniform(1, 12, rng), n)))
+
+
+def walk(n, rng):
+    return _rescaled(rng.normal(size=n).cumsum())
+
+
+def photograph(side, rng, names=PHOTOGRAPHS):
+    image = _photograph(rng, names)
     top, left = (rng.integers(length - side + 1) for length in image.shape)
     return _rescaled(image[top : top + side, left : left + side])
+
+
+def texture(side, rng):
+    return photograph(side, rng, ("gravel", "grass", "brick"))
+
+
+def grating(side, rng):
+    y, x = np.indices((side, side))
+    angle = rng.uniform(0, np.pi)
+    across = x * np.cos(angle) + y * np.sin(angle)
+    return _rescaled(np.sin(2 * np.pi * across / log_uniform(5, 20, rng)))
+
+
+def tiles(side, rng):
+    width = rng.integers(3, 17)
+    levels = rng.random((side // width + 1,) * 2)
+    return _rescaled(np.kron(levels, np.ones((width, width)))[:side, :side])
+
+
+def fibres(side, rng):
+    image = np.zeros((side, side))
+    for ends in rng.uniform(0, side - 1, (10, 2, 2)):
+        image[tuple(np.linspace(*ends, 2 * side).astype(int).T)] = rng.uniform(0.3, 1)
+    return _rescaled(ndimage.gaussian_filter(image, log_uniform(0.4, 1.5, rng)))
 
 
 def bell(std, n_axes=1):

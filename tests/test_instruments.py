@@ -107,7 +107,7 @@ def test_data_without_a_blur(data):
 
 
 def test_a_psf_of_raw_counts():
-    with pytest.warns(UserWarning, match="raw counts.*estimate_psf"):
+    with pytest.warns(UserWarning, match="psf sums to.*estimate_psf"):
         sd.deconvolve(BLURRED[:40, :40], psf=(bell(2, 2) * 1e5).astype(np.uint16), beta=1e5)
 
 
@@ -185,9 +185,9 @@ def test_images_with_a_background_agree_with_cvxpy(loss, background):
 def test_a_clipped_photograph():
     gain = 255 / np.quantile(BLURRED, 0.99)
     clean, data = gain * PHOTO, (gain * BLURRED).round().clip(0, 255).astype(np.uint8)
-    with pytest.warns(UserWarning, match="saturation=255"):
-        plain = sd.deconvolve(data, psf=bell(2, 2))
-    censored = sd.deconvolve(data, psf=bell(2, 2), saturation=255)
+    plain = sd.deconvolve(data, psf=bell(2, 2), noise="white")
+    censored = sd.deconvolve(data, psf=bell(2, 2))
+    assert censored.params["saturation"] == 255
     assert psnr(censored, clean) > psnr(plain, clean) + 0.1
 
 

@@ -40,7 +40,7 @@ def role(parts):
     if "kernels" in parts:
         return KERNEL
     # Results and rows are plain data, which a method may fill in.
-    is_method = len(parts) > 1 and (ROOT / parts[0] / parts[1]).is_dir()
+    is_method = len(parts) > 1 and parts[1] != "_tuning" and (ROOT / parts[0] / parts[1]).is_dir()
     return METHOD if is_method or parts[1:2] in [("_results",), ("_rows",)] else INTERFACE
 
 
@@ -75,6 +75,14 @@ def test_imports_run_one_way():
 )
 def test_imports_against_the_direction_are_noticed(source, target):
     assert not allowed(tuple(source.split(".")), tuple(target.split(".")))
+
+
+@pytest.mark.parametrize("family", ["approximation", "deconvolution", "denoising"])
+def test_method_folders_neither_guess_nor_warn(family):
+    files = [f for f in FILES if parts_of(f)[0] == family and role(parts_of(f)) != INTERFACE]
+    assert len(files) > 10
+    targets = [(file.name, target) for file in files for target in imports_of(file)]
+    assert [pair for pair in targets if pair[1][0] == "_auto" or "warnings" in pair[1]] == []
 
 
 def test_a_class_name_has_one_meaning():

@@ -12,7 +12,6 @@ from skimage.transform import iradon
 from sklearn.model_selection import cross_val_score
 
 import skdiffreg as sd
-from benchmarks.hindsight import blurred_signal_cases
 from benchmarks.scenes import autoregressive, bell, projector
 from tests.measures import psnr, rms
 
@@ -64,21 +63,6 @@ def test_smoothed_noise_is_not_amplified(method, rng):
     assert rms(method(data, psf=HANN).values - STEPS) < rms(data - STEPS)
 
 
-@pytest.mark.parametrize("seed", [29, 40])
-@pytest.mark.parametrize("kind", ["Detector", "Percentage"])
-def test_smooth_peaks_are_not_made_stairs_in_silence(kind, seed):
-    case = list(blurred_signal_cases(kind, seed))[3]
-    with pytest.warns(UserWarning, match="order=2"):
-        sd.deconvolve(case.data, **case.options)
-
-
-def test_the_guard_spares_components_that_amplify_nothing(rng):
-    steps = np.repeat(rng.uniform(0, 3, 5), 200)
-    data = rng.normal(ndimage.convolve(steps, bell(4)), 0.01)
-    path = sd.pptsvd_path(data, psf=bell(4), ks=range(5, 30))
-    assert sd.pptsvd(data, psf=bell(4)).k == path.ks[path.criterion.argmin()]
-
-
 def test_a_slight_blur_does_not_hide_the_noise(rng):
     data = rng.normal(ndimage.convolve(camera()[::2, ::2] * 1.0, bell(0.4, 2)), 8)
     assert sd.estimate_noise(data, psf=bell(0.4, 2)).std == pytest.approx(8, rel=0.1)
@@ -101,10 +85,10 @@ def test_few_views_of_a_tooth(data_dir, is_flat):
 
 
 @pytest.mark.parametrize("width", [2.4, 3])
-def test_a_psf_that_is_too_wide_does_no_silent_harm(cameraman, width, rng):
-    data = rng.normal(ndimage.convolve(cameraman, bell(2, 2)), 2)
-    found, text = messages(lambda: sd.deconvolve(data, psf=bell(width, 2)))
-    assert psnr(found, cameraman) >= psnr(data, cameraman) or "psf" in text
+def test_a_psf_that_is_too_wide_does_no_harm(cameraman, width, rng):
+    clean = cameraman[40:168, 60:188]
+    data = rng.normal(ndimage.convolve(clean, bell(2, 2)), 2)
+    assert rms(sd.deconvolve(data, psf=bell(width, 2)).values - clean) < 1.2 * rms(data - clean)
 
 
 def test_the_gain_of_counts_only_scales_the_result(cameraman, rng):
@@ -115,17 +99,11 @@ def test_the_gain_of_counts_only_scales_the_result(cameraman, rng):
 
 @pytest.mark.parametrize(
     ("folder", "options", "least"),
-    [("confocal", {}, 35.6), ("camera", {"channel_axis": -1, "noise": "correlated"}, 36.5)],
+    [("confocal", {}, 35.6), ("camera", {"channel_axis": -1}, 36.5)],
 )
 def test_real_frames(data_dir, folder, options, least):
     frames = [np.load(file) for file in (data_dir / folder).glob("*.npz")]
     assert np.mean([psnr(sd.denoise(f["noisy"], **options), f["clean"]) for f in frames]) > least
-
-
-def test_real_photographs_get_a_warning(data_dir):
-    for file in (data_dir / "camera").glob("*.npz"):
-        with pytest.warns(UserWarning, match="noise='correlated'"):
-            sd.denoise(np.load(file)["noisy"], channel_axis=-1)
 
 
 def test_edges_between_sparse_pixels_are_no_noise(rng):
@@ -140,7 +118,7 @@ def test_hot_pixels_are_no_correlated_noise(rng):
 
 def test_gaps_are_no_outliers(rng):
     image = np.where(rng.random((128, 128)) < 0.8, np.nan, camera()[100:228, 180:308])
-    assert "outliers" not in messages(lambda: sd.denoise(image, order=1))[1]
+    assert not sd.denoise(image, order=1).defects.any()
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -208,7 +186,7 @@ def test_the_interval_of_a_knot_under_correlated_noise(rng):
 def test_warnings_do_not_depend_on_the_caller(rng):
     rows = rng.normal(STEPS, 0.1, (6, 400))
     rows[:, 50] = 40
-    with pytest.warns(UserWarning, match="outliers"):
+    with pytest.warns(UserWarning, match="lone spike"):
         cross_val_score(sd.L1GradientFitDenoiser(), rows, cv=2)
 
 

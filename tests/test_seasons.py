@@ -124,9 +124,10 @@ def test_a_drop_in_the_demand_for_taxis(data_dir, period):
     assert np.abs(knots - 1700).min() <= 24
 
 
-def test_a_season_is_named_as_the_cause(data_dir):
-    with pytest.warns(UserWarning, match="pass period"):
-        sd.denoise(np.log(series(data_dir, "seasons/air_passengers")))
+def test_a_season_is_kept_without_a_period(data_dir):
+    passengers = np.log(series(data_dir, "seasons/air_passengers"))
+    season = sd.denoise(passengers, period=12).season
+    assert rms(sd.denoise(passengers).values - passengers) < rms(season) / 2
 
 
 def test_forecasts_of_page_views(data_dir):

@@ -1,4 +1,4 @@
-"""What the automatic parameters lose to the best ones in hindsight, on made and real noise."""
+"""How often a default call does harm, and what it gains, on made and on real noise."""
 
 import warnings
 
@@ -6,23 +6,29 @@ import numpy as np
 from skimage.transform import iradon
 
 import skdiffreg as sd
-from benchmarks import hindsight, scenes
+from benchmarks import harm, scenes
 from benchmarks.report import data_dir, table
 from skdiffreg.metrics import psnr
 
 FIRST_SEED = 2000  # The rules were developed on lower seeds.
+BY_NOISE = {"`denoise`, signals", "`green_omp`", "`pptsvd`, signals", "`deconvolve`, signals"}
 
 
 def made_noise():
-    rows = []
-    for name, method in hindsight.METHODS.items():
-        seeds = range(FIRST_SEED, FIRST_SEED + (2 if "images" in name else 4))
-        kinds = [hindsight.judge(method, kind, seeds) for kind in scenes.NOISES]
-        loss, over_input, warned = np.hstack(kinds)
-        means = [f"{each.mean():.1f}" for each, _, _ in kinds]
-        silent = np.sum((over_input > 2) & (warned == 0))
-        rows.append([name, f"**{loss.mean():.2f}**", *means, f"{silent} of {len(loss)}"])
-    return table(["Method", "Mean", *scenes.NOISES, "Silent failures"], rows)
+    rows, by_noise = [], []
+    for name, job in harm.JOBS.items():
+        count = 90 if "images" in name else 900
+        outcomes = [harm.try_default(job, FIRST_SEED + seed) for seed in range(count)]
+        worst, warned = max(o.ratio for o in outcomes), np.mean([o.warned for o in outcomes])
+        harmed, gain = harm.harmed_share(outcomes), harm.mean_gain(outcomes)
+        rows.append([name, count, f"{harmed:.1%}", f"{worst:.1f}", f"{gain:.1f}", f"{warned:.1%}"])
+        if name in BY_NOISE:
+            groups = ([o for o in outcomes if o.noise == kind] for kind in scenes.NOISES)
+            by_noise.append([name, *(f"{harm.mean_gain(group):.1f}" for group in groups)])
+    return (
+        table(["Call", "Problems", "Harmed", "Worst", "Gain", "Warned"], rows),
+        table(["Gain by noise", *scenes.NOISES], by_noise),
+    )
 
 
 def frames(name, folder, **options):
@@ -41,7 +47,10 @@ def tooth():
     reference, views = iradon(sinogram.T, angles), sinogram[::9]
     problem = {"operator": scenes.projector(96, angles[::9]), "image_shape": (96, 96)}
     auto = sd.deconvolve(views, **problem)
-    others = (sd.deconvolve(views, beta=auto.beta * 2.0**k, **problem) for k in range(-3, 4))
+    others = (
+        sd.deconvolve(views, beta=auto.beta * 2.0**k, order=auto.order, **problem)
+        for k in range(-3, 4)
+    )
     images = iradon(views.T, angles[::9]), auto.values, *(each.values for each in others)
     found = [psnr(reference, u, data_range=np.ptp(reference)) for u in images]
     name = "A tooth from 21 of 181 views, `deconvolve`; the input is their back-projection"
@@ -50,21 +59,28 @@ def tooth():
 
 def run():
     warnings.simplefilter("ignore")
-    photographs = {"channel_axis": -1, "noise": "correlated"}
+    photographs = {"channel_axis": -1}
     real = [
         frames("Confocal frames (Zhang and others), `denoise`", "confocal"),
-        frames('Photographs (Nam and others), `noise="correlated"`', "camera", **photographs),
+        frames("Photographs (Nam and others), `denoise`", "camera", **photographs),
         tooth(),
     ]
+    overall, by_noise = made_noise()
     return f"""## Made noise
 
-The mean loss in dB of the default call to the best parameter of a grid, picked with the truth at
-hand. The seeds are fresh. Signals are steps, ramps, peaks and rows of photographs; images are cuts
-of photographs; blurs are Gaussian, Hann, box and streak. `denoise` and `green_omp` get
-`noise="correlated"` under autoregressive (AR) and smoothed noise, as their warning advises. A
-silent failure has twice the error of its input, and no warning.
+Each call gets its data and its blur, and no option. The seeds are fresh. A result is harmed if its
+error is over 1.2 times that of its input, whether or not the call warned. "Worst" is the largest
+such ratio, and "Gain" the mean fall of the error, in dB. Two yardsticks stand in for the input's
+error: 1.5 times it for `green_omp`, which trades some error for few knots; and under a general
+operator, twice that of the best smooth solution in hindsight.
 
-{made_noise()}
+The signals are steps, ramps, peaks, chirps, teeth, pulses, ringing, growth, random walks, an ECG
+and rows of photographs. The images are photographs, textures, gratings, tiles and fibres. Half of
+the blurred records are cuts from a larger scene. The warnings are mostly those for random walks.
+
+{overall}
+
+{by_noise}
 
 ## Real noise
 

@@ -9,46 +9,25 @@ A family takes part through `Method`, and gets back a `Decision`.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from skdiffreg._auto.contest import Contest, Params, Path
 from skdiffreg._auto.findings import Finding
 from skdiffreg._auto.noise.defects import find_defects, find_saturation, find_spikes, is_at_zero
 from skdiffreg._auto.noise.measure import Measurement, measure_noise
-from skdiffreg._auto.risk import STEIN_PENALTY, Risk, Trial, schwarz_penalty
-from skdiffreg._auto.search import Criterion, StrengthGrid, search
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.noise.options import NoiseOptions
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.running.parallel import Run, progress_bar
 from skdiffreg._core.typing import Floats, Mask
 
-Params = dict[str, Any]
-
 # A method that amplifies noise allows for so many times the variance that was measured.
 _DOUBT = 2.5
-
-
-class Path(NamedTuple):
-    """One model of some examples, ready to be tried at any strength.
-
-    Attributes
-    ----------
-    strengths : dict
-        By the name of its argument, the grid of each strength, or its value if that is settled.
-    risks : list of Risk
-        One for each example.
-    penalty : float
-        What a degree of freedom costs in the search for the strengths.
-    """
-
-    strengths: dict[str, StrengthGrid | float]
-    risks: Sequence[Risk] = ()
-    penalty: float = STEIN_PENALTY
 
 
 class Method(ABC):
@@ -146,27 +125,15 @@ def decide(method: Method, examples: Sequence[Floats], run: Run) -> Decision:
         examples = [decision.clean(method, each)[0] for each in examples]
 
     candidates = method.candidates(readings, noise)
-    safest = decision.params | {name: values[0] for name, values in candidates.items()}
+    is_in_doubt = method.amplifies_noise and method.noise_options.given is None
     with progress_bar(run, None, "trial") as bar:
-
-        def search_model(params: Params) -> _ModelSearch:
-            return _ModelSearch(method, params, method.path(examples, noise, params), bar.update)
-
-        best = search_model(safest)
-        best.minimise(best.criterion)
-        for name, values in candidates.items():
-            to_beat = best.evidence()
-            for value in values[1:]:
-                rival = search_model(best.model | {name: value})
-                margin = method.margin(name, value) * rival.parameter_cost()
-                rival.minimise(rival.schwarz, to_beat - margin)
-                if rival.evidence() + margin < to_beat:
-                    to_beat = rival.evidence() + margin
-                    best = rival
-        if best.model != safest:
-            best.minimise(best.criterion)
-    if best.refusal:
-        raise ValueError(best.refusal)
+        contest = Contest(partial(method.path, examples, noise), method.margin, bar.update)
+        best = contest.winner(decision.params, candidates, _DOUBT if is_in_doubt else 1.0)
+        if best.refusal:
+            raise ValueError(best.refusal)
+        if is_in_doubt and not best.is_adequate:
+            # The blur is not as stated, then. Its error counts as noise, or it would be amplified.
+            best = contest.winner(decision.params, candidates, math.inf)
     return replace(decision, params=best.model | best.strengths)
 
 
@@ -181,57 +148,6 @@ def _inspect(
         return Decision(noise, params, findings=findings)
     findings = findings or _find_lone_spike(method, examples, noise)
     return Decision(noise, params, True, saturation if method.fills_clipped else None, findings)
-
-
-class _ModelSearch:
-    """The trials of one model, and the best strengths among them."""
-
-    def __init__(
-        self, method: Method, model: Params, path: Path, on_trial: Callable[[], object]
-    ) -> None:
-        self.model = model
-        self.refusal: str | None = None
-        self._risks = path.risks
-        self._on_trial = on_trial
-        self._trials: dict[tuple[float, ...], Trial] = {}
-        self._grids = {
-            name: grid for name, grid in path.strengths.items() if isinstance(grid, StrengthGrid)
-        }
-        starts = {name: grid.values[grid.start].item() for name, grid in self._grids.items()}
-        self.strengths: Params = path.strengths | starts
-
-        is_in_doubt = method.amplifies_noise and method.noise_options.given is None
-        self.criterion = Criterion(
-            path.penalty,
-            expected=sum(risk.expected for risk in path.risks),
-            long_run=max((risk.long_run for risk in path.risks), default=1.0),
-            doubt=_DOUBT if is_in_doubt else 1.0,
-        )
-        size = max((risk.size for risk in path.risks), default=0)
-        self.schwarz = self.criterion._replace(penalty=schwarz_penalty(size), counts_extra=True)
-
-    def evidence(self) -> float:
-        """Return the least that Schwarz's criterion has reached."""
-        return min(map(self.schwarz.risk, self._trials.values()), default=math.inf)
-
-    def parameter_cost(self) -> float:
-        """Return what Schwarz's criterion charges for one parameter."""
-        return self.schwarz.penalty * self.schwarz.long_run
-
-    def minimise(self, criterion: Criterion, to_beat: float = math.inf) -> None:
-        """Search one strength at a time. Two of them take two turns each."""
-        for name, grid in [*reversed(self._grids.items())] * len(self._grids):
-            start = int(np.abs(grid.values - self.strengths[name]).argmin())
-            found = search(partial(self._try, name), grid._replace(start=start), criterion, to_beat)
-            self.strengths[name], self.refusal = found
-
-    def _try(self, name: str, strength: float) -> Trial:
-        strengths = tuple((self.strengths | {name: strength}).values())
-        if strengths not in self._trials:
-            self._on_trial()
-            trials = [risk.trial(*strengths) for risk in self._risks]
-            self._trials[strengths] = Trial(*np.sum(trials, axis=0).tolist())
-        return self._trials[strengths]
 
 
 def _find_lone_spike(

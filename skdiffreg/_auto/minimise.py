@@ -16,7 +16,6 @@ from skdiffreg._core.typing import Floats
 TEMPERATURE = 16.0  # Differences of risk below this are mostly chance.
 _STEP_GROWTH, _HALVINGS = 1.4, 2
 _STEEP = 0.3  # A parabola fits a dip whose sides rise by less than this share of its bottom.
-_STEEPEST = 0.25  # The power of the parameter by which a stable solution's change may fall.
 _PLATEAU = 0.05  # For each value: a rise this large is no plateau before finer detail.
 
 
@@ -104,44 +103,6 @@ def _soft_minimum(risks: dict[float, float], best: float, *, smooth: bool) -> fl
     even = np.arange(places[0], places[-1] + 0.1, 0.125)
     rises = np.interp(even, places, [risks[place] for place in places])
     return float(np.average(even, weights=np.exp((rises.min() - rises) / TEMPERATURE)))
-
-
-def minimise_each(
-    risk: Callable[..., float], spans: Sequence[Range | float], *, size: int | None = None
-) -> tuple[list[float], bool]:
-    """Choose the parameters that have a range, one at a time. Two take two turns each."""
-    chosen = [span.start if isinstance(span, Range) else span for span in spans]
-    free = [(k, span) for k, span in enumerate(spans) if isinstance(span, Range)]
-    at_end = dict.fromkeys(range(len(spans)), False)
-    for k, span in free[::-1] * len(free):
-
-        def along(value: float, k: int = k) -> float:
-            return risk(*chosen[:k], value, *chosen[k + 1 :])
-
-        chosen[k], at_end[k] = minimise(along, span._replace(start=chosen[k]), size=size)
-    return chosen, any(at_end.values())
-
-
-def stabilise(
-    solve: Callable[[float], Floats],
-    best: float,
-    ratio: float,
-    high: float,
-    power: float = _STEEPEST,
-) -> float:
-    """Raise a parameter in steps of ``ratio`` while the solution's change shrinks quickly.
-
-    This is the quasi-optimality criterion of Tikhonov and Glasko. A risk sees a solution only
-    through its blur, and trusts the model of the noise. Whatever is amplified behind that blur, by
-    a wrong model or a wrong psf, makes the solution depend steeply on its parameter.
-    """
-
-    def change(parameter: float) -> float:
-        return norm(solve(parameter * ratio) - solve(parameter))
-
-    while best * ratio**2 <= high and change(best * ratio) * ratio**power < change(best):
-        best *= ratio
-    return best
 
 
 def most_stable(path: Iterable[tuple[float, Floats]]) -> tuple[float, float]:

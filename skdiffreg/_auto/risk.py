@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdiffreg._auto.noise.rounding import find_limits
+from skdiffreg._auto.noise.rounding import find_limits, find_step
 from skdiffreg._core.input.positions import Grid
 from skdiffreg._core.noise.model import (
     NoiseModel,
@@ -82,7 +82,7 @@ class Risk(ABC):
 
 
 class DitheredRisk(Risk):
-    """The trials of rounded or counted readings, after uniform noise of one step was added.
+    """The trials of rounded or counted readings, after normal noise of up to one step was added.
 
     Equal neighbours fuse at no cost, so that even a copy of tied data has few degrees of freedom.
     Dither parts them. The noisier data needs a stronger weight, in proportion to its noise.
@@ -91,9 +91,12 @@ class DitheredRisk(Risk):
     def __init__(
         self, make_risk: Callable[[Floats, NoiseModel], Risk], data: Floats, noise: NoiseModel
     ) -> None:
-        dither = np.random.default_rng(PROBE_SEED).uniform(-0.5, 0.5, data.shape)
-        noisier = replace(plus_white_noise(noise, noise.step / math.sqrt(12)), step=0.0)
-        self._risk = make_risk(data + noise.step * dither, noisier)
+        std = (
+            noise.step if noise.family == "poisson" else noise.step / 2
+        )  # Counts have a long tail.
+        dither = np.random.default_rng(PROBE_SEED).normal(0, std, data.shape)
+        noisier = replace(plus_white_noise(noise, std), step=0.0)
+        self._risk = make_risk(data + dither, noisier)
         self._gain = noisier.std / noise.std
         self.size, self.expected = self._risk.size, self._risk.expected
         self.unit, self.long_run = self._risk.unit / self._gain, self._risk.long_run
@@ -109,8 +112,8 @@ def dither_if_tied(
     noise: NoiseModel,
 ) -> Risk:
     """Return the trials of some data under a loss of residuals."""
-    if noise.step and noise.std and readings.is_tied:
-        return DitheredRisk(make_risk, data, noise)
+    if noise.std and readings.is_tied and (step := noise.step or find_step(readings)):
+        return DitheredRisk(make_risk, data, replace(noise, step=step))
     return make_risk(data, noise)
 
 

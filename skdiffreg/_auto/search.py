@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from skdiffreg._core.typing import Floats
 _CHANCE = 30.0  # A risk that is higher by this many variances of the noise is surely worse.
 # A misfit within this factor of the noise's own leaves no signal that is worth searching for.
 _EXPLAINED = 1.25
+_TIE = 0.25  # Risks tie within so many variances of a long sum of the noise.
 _MAX_MISFIT = 1.5  # No fit may remove more than this many times what the noise explains.
 
 
@@ -58,6 +60,7 @@ class Criterion(NamedTuple):
 
     ``expected`` is the misfit that the noise alone leaves, and ``long_run`` the factor by which
     correlation widens chance. The noise's variance may be up to ``doubt`` times as large as stated.
+    No search goes on beyond ``max_dof``.
     """
 
     penalty: float
@@ -65,6 +68,7 @@ class Criterion(NamedTuple):
     long_run: float = 1.0
     doubt: float = 1.0
     counts_extra: bool = False
+    max_dof: float = math.inf
 
     def cost(self, trial: Trial) -> float:
         """Return the penalty for a trial's degrees of freedom."""
@@ -76,7 +80,7 @@ class Criterion(NamedTuple):
         if misfit > self.expected > 0:  # The normal deviance, at the likeliest variance in doubt.
             variance = min(misfit / self.expected, self.doubt)
             misfit = misfit / variance + self.expected * math.log(variance)
-        return misfit + self.cost(trial)
+        return round(misfit + self.cost(trial), 5)  # Rounding errors must not break a tie.
 
     def rank(self, trial: Trial) -> tuple[bool, float]:
         """Return a key that puts last the fits which remove more than the noise can explain."""
@@ -86,19 +90,28 @@ class Criterion(NamedTuple):
         """Tell whether a trial's risk is above the best by more than chance."""
         return not self.risk(trial) <= self.risk(best) + _CHANCE * self.long_run
 
+    def is_explained(self, trial: Trial) -> bool:
+        """Tell whether a trial leaves no more than noise."""
+        return trial.misfit <= _EXPLAINED * self.expected
+
     def ends_search(self, trial: Trial, best: Trial) -> bool:
         """Tell whether no weaker fit than this trial can be better than ``best``."""
+        if trial.dof > self.max_dof:
+            return True
         if self.rank(best)[0]:
             return False
         is_too_costly = self.cost(trial) > self.risk(best)
-        is_explained = trial.misfit <= _EXPLAINED * self.expected
-        return is_too_costly or (is_explained and self.is_surely_worse(trial, best))
+        return is_too_costly or (self.is_explained(trial) and self.is_surely_worse(trial, best))
 
 
 class Minimum(NamedTuple):
-    """The best strength, and the grid's refusal if no strength on it was enough."""
+    """The best strength, and whether its fit removes no more than the noise can explain.
+
+    ``refusal`` is that of the grid, if no strength on it came near to that.
+    """
 
     strength: float
+    is_adequate: bool
     refusal: str | None
 
 
@@ -138,18 +151,27 @@ def search(
         visit(index)
 
     is_hopeless = criterion.risk(trials[best()]) > to_beat + _CHANCE * criterion.long_run
-    stride = 1 if is_hopeless else grid.stride
+    stride = (
+        1
+        if is_hopeless and not (grid.counts and _may_dip(trials, criterion, to_beat))
+        else grid.stride
+    )
     while stride > 1:
         stride //= 2
         centre = best()
         visit(min(centre + stride, last))
-        if best() == centre:
+        if best() == centre or grid.counts:  # The risk of a count may dip on both sides.
             visit(max(centre - stride, 0))
-    index = best()
     risks = {each: criterion.risk(trial) for each, trial in trials.items()}
+    # Under noise of long range, most fits take up nearly all of it. Prefer the strongest of those.
+    is_cut_short, least = criterion.rank(trials[best()])
+    tie = least + _TIE * (criterion.long_run - 1)
+    index = min(each for each in trials if criterion.rank(trials[each]) <= (is_cut_short, tie))
     strength = grid.values[index].item() if grid.counts else _vertex(grid.values, risks, index)
-    is_cut_short = criterion.rank(trials[index])[0]
-    return Minimum(strength, grid.refusal if is_cut_short else None)
+    is_exhausted = index == last and not criterion.is_explained(trials[index])
+    return Minimum(
+        strength, not (is_cut_short or is_exhausted), grid.refusal if is_cut_short else None
+    )
 
 
 def _vertex(values: Floats, risks: dict[int, float], best: int) -> float:
@@ -166,4 +188,13 @@ def _vertex(values: Floats, risks: dict[int, float], best: int) -> float:
     vertex = (before + best) / 2 + (after - before) / 2 * falling / (falling + rising)
     return float(
         values[best] * (values[after] / values[best]) ** ((vertex - best) / (after - best))
+    )
+
+
+def _may_dip(trials: dict[int, Trial], criterion: Criterion, to_beat: float) -> bool:
+    """Tell whether a risk between two trials may be low: one knot more can explain everything."""
+    pairs = pairwise(trials[index] for index in sorted(trials))
+    return any(
+        criterion.risk(stronger._replace(misfit=weaker.misfit)) < to_beat
+        for stronger, weaker in pairs
     )

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
-from skdiffreg._core.typing import Floats
+from skdiffreg._core.typing import Floats, Indices, Mask
 
 
 def difference(u: Floats, axis: int) -> Floats:
@@ -49,3 +49,9 @@ def solve_poisson(
     spectrum = laplace_spectrum(source.shape, axes, spacing)
     spectrum.flat[0] = np.inf
     return divide_spectrum(source, spectrum, axes)
+
+
+def run_lengths(marks: Mask) -> Indices:
+    """Return, for each entry, the length of the run of equal marks that it lies in."""
+    lengths = np.diff(np.flatnonzero(np.concatenate([[True], marks[1:] != marks[:-1], [True]])))
+    return np.repeat(lengths, lengths)[: len(marks)]

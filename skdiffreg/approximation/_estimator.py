@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from skdiffreg._auto.decide import Decision, decide
@@ -20,6 +21,7 @@ from skdiffreg._core.input.parameters import (
 )
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.transformer import BlockSolver, learning_sample
+from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.running.parallel import Run
@@ -203,7 +205,10 @@ class GreenOMP(DecidingTransformer):
                 f"to {CODE_FORMAT}. Upgrade skdiffreg."
             )
         model = self._model()
-        return decode(model, codes, stored_entries(X, codes), self._shared_nodes(model))
+        signals = decode(model, codes, stored_entries(X, codes), self._shared_nodes(model))
+        if not signals.is_accurate:
+            warn(ADVICE, ConvergenceWarning)
+        return signals.values
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Name each output column after the sample whose value it holds.
@@ -233,7 +238,7 @@ class GreenOMP(DecidingTransformer):
         options = self._options()
         method = KnotMethod(options, options.model(self.n_features_in_), shares_knots=shared)
         self.pseudo_inverse_, self.code_format_ = method.model.dictionary, CODE_FORMAT
-        if shared and options.n_knots is None and options.noise.given is None:
+        if options.n_knots is None and options.noise.given is None:
             # A row's knots count as far as they stand out from its own noise.
             rows = rows / relative_stds([*map(method.readings, rows)])[:, None]
         sample = list(learning_sample(rows))

@@ -67,7 +67,8 @@ def green_omp(
         more. It has no effect with ``boundary="free"``.
     refine : {"exchange", "prune", None}, default="exchange"
         None is the paper's Algorithm 4.1. ``"prune"`` takes twice the steps and drops the least
-        useful knots. ``"exchange"`` then also moves knots. Each is at least as good as the last.
+        useful knots. ``"exchange"`` then also moves knots; for more than 256, it starts from an
+        even spread of them.
     weights : array-like of shape (n,), optional
         The weight of each squared error.
     positions : array-like of shape (n,), optional
@@ -177,4 +178,7 @@ def inpaint(
         raise ValueError("known is False everywhere. Mark at least one sample.")
     kept = check_signal(signal[mask], "values", gaps="Set known to False there.")
     model = make_model(len(signal), order=order, boundary=boundary)
-    return interpolate(model, np.flatnonzero(mask), kept).astype(signal.dtype, copy=False)
+    filled = interpolate(model, np.flatnonzero(mask), kept)
+    if not filled.is_accurate:
+        warn(ADVICE, ConvergenceWarning)
+    return filled.values.astype(signal.dtype, copy=False)

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.fft
 
-from skdiffreg._auto.decide import Method, Params, Path
+from skdiffreg._auto.contest import Params, Path
+from skdiffreg._auto.decide import Method
 from skdiffreg._auto.risk import PLACE_COST, KnotDof, Risk, Trial, schwarz_penalty
 from skdiffreg._auto.search import count_grid
 from skdiffreg._core.input.arrays import check_weights
-from skdiffreg._core.noise.model import NoiseModel, tail_std, variance_map
+from skdiffreg._core.noise.model import NoiseModel, is_white, marginal_power, tail_std, variance_map
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.typing import Floats
 from skdiffreg.approximation._options import DEFAULT_ORDER, KnotOptions
@@ -20,6 +22,8 @@ from skdiffreg.approximation._pursuit.search import KnotSearch
 from skdiffreg.approximation._pursuit.solve import WeightedSignal, shared_problem
 
 _STRIDE = 16  # Of the search, along its grid: the number of knots about doubles.
+_FEW = 10  # A variance that is estimated from this many samples is doubled, since it is often low.
+_FEW_KNOTS = 8
 _PRUNED_SHARE = 1 / 8  # At most so many of the knots are removed before the others slide again.
 
 
@@ -63,6 +67,8 @@ class KnotMethod(Method):
 
     def path(self, examples: Sequence[Floats], noise: NoiseModel, params: Params) -> Path:
         model = self.model_at(params)
+        if noise.std > 4 * np.spacing(np.nanmax(np.abs(examples))):  # Rounding then plays no part.
+            examples = [each.astype(np.float64) for each in examples]
         groups = [list(examples)] if self._shares_knots else [[each] for each in examples]
         risks = []
         for group in groups:
@@ -70,7 +76,9 @@ class KnotMethod(Method):
             problem = (
                 shared_problem(model, signals) if len(group) > 1 else signals[0].problem(model)
             )
-            risks.append(KnotRisk(problem, [*map(self.readings, group)], noise))
+            readings = [*map(self.readings, group)]
+            is_estimated = self.noise_options.given is None
+            risks.append(KnotRisk(problem, readings, noise, is_estimated=is_estimated))
         capacity = max(risk.search.capacity for risk in risks)
         if noise.std == 0 or model.n_samples <= model.order:
             return Path({"n_knots": max(len(risk.search.run(capacity).knots) for risk in risks)})
@@ -82,7 +90,12 @@ class KnotRisk(Risk):
     """The trials of one search for knots, which one signal has, or several share."""
 
     def __init__(
-        self, problem: KnotProblem, signals: Sequence[Readings], noise: NoiseModel
+        self,
+        problem: KnotProblem,
+        signals: Sequence[Readings],
+        noise: NoiseModel,
+        *,
+        is_estimated: bool,
     ) -> None:
         self.search = KnotSearch(problem)
         self._n_signals = len(signals)
@@ -91,15 +104,30 @@ class KnotRisk(Risk):
         self.size = len(problem.known) * len(signals)
         self.expected = float(self.size)
         # A count must stand out from the tails of the noise, and from the rounding of the data.
-        self.unit = max(tail_std(noise), problem.unit * math.sqrt(problem.exact / self.size))
+        std = tail_std(noise) * math.sqrt(1 + is_estimated * (_FEW / self.size) ** 2.5)
+        self.unit = max(std, problem.unit * math.sqrt(problem.exact / self.size))
         self.long_run = self._dof.long_run
+        self._spectrum: Floats | None = None
+        if len(signals) == 1 and not is_white(noise):
+            self._spectrum = marginal_power(noise, len(problem.known))
+            self.long_run = 1.0
 
     def trial(self, *strengths: float) -> Trial:
         problem, n_knots = self.search.problem, int(strengths[0])
         fit = self._fit(min(n_knots, self.search.capacity))
         count = count_parameters(problem.model, n_knots, self._n_signals)
+        to_noise_units = float(np.square(problem.unit / self.unit))
+        if self._spectrum is not None:
+            return Trial(to_noise_units * self._whitened_misfit(fit), count)
         dof = self._n_signals * self._dof(count, problem.known[fit.knots])
-        return Trial(float(np.square(problem.unit / self.unit) * fit.misfit), dof)
+        return Trial(to_noise_units * fit.misfit, dof)
+
+    def _whitened_misfit(self, fit: Fit) -> float:
+        """Return the deviance under correlated noise, whose cosine coefficients are independent."""
+        problem = self.search.problem
+        values = self.search.solution(fit.knots).values[problem.known]
+        residuals = (problem.data[:, 0] - values) * np.sqrt(problem.weights)
+        return float(np.sum(scipy.fft.dct(residuals, norm="ortho") ** 2 / self._spectrum))
 
     def _fit(self, n_knots: int) -> Fit:
         """Prune more knots if they have been found, since that is more accurate than adding."""
@@ -111,7 +139,8 @@ class KnotRisk(Risk):
             fits.append(self.search.spread(n_knots))
         else:
             fits = [self._prune(self._fits[larger], n_knots)]
-        if larger == n_knots + 1:  # A badly placed knot can look like the need for another.
+        # A badly placed knot can look like the need for another.
+        if larger is not None and (larger == n_knots + 1 or n_knots <= _FEW_KNOTS):
             fits.append(self.search.run(n_knots))
         fit = min(fits, key=lambda each: each.misfit)
         self._fits[n_knots] = fit

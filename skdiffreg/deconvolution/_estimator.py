@@ -175,15 +175,15 @@ class PPTSVD(BlurTransformer):
         if self.basis != "lanczos":
             solver = make_solver(settings, problem.basis.trimmed(self.k_), self.k_)
             self._solver_ = store_solver(solver)
-        if method.options.boundary not in (None, "unknown") and self.psf is not None:
+        if "boundary" not in params and self.boundary_ not in (None, "unknown"):
             solution, first = self._row_solver().solve(sample[0], run)
             result = make_result(solution, first.basis, self.k_, float, order=settings.order)
             review_pptsvd(method, problem, result)
 
-    def _row_solver(self) -> _RowSolver:
+    def _row_solver(self) -> _RowDeblurrer:
         settings = TruncatedSettings(**self._method_)
         prepared = self._solver_ and load_solver(self._solver_, settings, self.k_)
-        return _RowSolver(self._fitted_method(), self._decision(), settings, self.k_, prepared)  # type: ignore[arg-type]
+        return _RowDeblurrer(self._fitted_method(), self._decision(), settings, self.k_, prepared)  # type: ignore[arg-type]
 
     def _block_solver(self) -> BlockSolver:
         return self._row_solver().restore
@@ -206,7 +206,7 @@ class PPTSVD(BlurTransformer):
 
 
 @dataclass(frozen=True, eq=False)
-class _RowSolver:
+class _RowDeblurrer:
     """Solves rows with one prepared solver or, for Lanczos, with a new one for each row."""
 
     method: PPTSVDMethod

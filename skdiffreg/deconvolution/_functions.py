@@ -222,7 +222,7 @@ def pptsvd_path(
 
     [problem] = method.problems([settled.data], params, settled.strength)
     risk = TSVDRisk(problem, found)
-    counts = counts or method.default_ks(risk, settled.strength)
+    counts = counts or method.default_ks(method.make_risk(problem, found, order), settled.strength)
     tried = np.minimum(counts, cap_k(method.truncation(params), max(counts), problem.basis))
     rising, places = np.unique(tried, return_inverse=True)
     results, ratings = [], []

@@ -14,10 +14,12 @@ from skdiffreg.deconvolution._blur.operators import Operator
 _OFF_CENTRE = 3  # Samples by which a psf may miss its centre unremarked.
 _STENCIL = 9  # A psf with so few values was typed, and not measured.
 _SUM_TOLERANCE = 0.05  # A psf that was cut short may miss a sum of 1 by this much.
-# A border is suspect if a result changes its data this much more there than inside, and wrong if
-# an unknown border needs this much less of a change.
-_SUSPECT_RATIO = 1.5
-_WRONG_RATIO = 2.5
+_RAW = 1e3  # Beside a given strength, only a sum as large as that of raw counts is named.
+# A border is suspect if a result varies this much more there than its data does, and wrong if it
+# varies this much more than under an unknown border.
+_SUSPECT_RATIO = 2.0
+_WRONG_RATIO = 1.5
+_RIPPLE = 0.2  # Less variation than this share of the data's span is no ringing.
 
 
 def review_psf(blur: Operator, *, is_automatic: bool) -> None:
@@ -32,15 +34,21 @@ def review_psf(blur: Operator, *, is_automatic: bool) -> None:
                 f"be {len(profile) // 2}, which shifts the result. Crop or pad psf so that its "
                 "peak lies in the middle. If it is laid out for an FFT, np.fft.fftshift does that."
             )
-            if is_automatic and profile.argmax() in (0, len(profile) - 1):
+            if is_automatic and _wraps_around(profile):
                 raise ValueError(message)
             warn(message)
             return
     low, usual = np.quantile(psf, [0.25, 0.5])
     if psf.size > _STENCIL and 0.8 * usual < low < 0.25 and low > 0.1 * psf.mean() > 0:
         report([Finding("pedestal", float(usual))])
-    elif is_automatic and psf.min() >= 0 and abs(blur.psf.sum() - 1) > _SUM_TOLERANCE:
+    elif psf.min() >= 0 and abs(blur.psf.sum() - 1) > (_SUM_TOLERANCE if is_automatic else _RAW):
         report([Finding("psf sum", float(blur.psf.sum()))])
+
+
+def _wraps_around(energy: Floats) -> bool:
+    """Tell an FFT's layout from a causal response, which also peaks at an end."""
+    ends = energy[[0, -1]]
+    return bool(ends.max() == energy.max() and ends.min() > energy[len(energy) // 2])
 
 
 def _is_off_centre(energy: Floats) -> bool:
@@ -51,7 +59,9 @@ def _is_off_centre(energy: Floats) -> bool:
         return True
     # One peak may be split between the two ends. An echo's two peaks are not.
     reach = min(_OFF_CENTRE, len(energy) // 8)
-    is_hollow = energy[centre - reach : centre + reach + 1].max() < peak / 10
+    is_hollow = (
+        len(energy) > _STENCIL and energy[centre - reach : centre + reach + 1].max() < peak / 10
+    )
     ends = energy[[0, -1]]
     return bool(is_hollow and ends.min() > 0 and ends.max() == peak and energy[[1, -2]].any())
 
@@ -62,7 +72,7 @@ def review_boundary(
     """Warn if a stated boundary makes a result ring from the border, and an unknown one does not.
 
     The arrays have their channels first. A square blur explains any data, but under the wrong
-    boundary only by a large change of it.
+    boundary only by oscillating.
     """
     if not isinstance(blur, Convolution) or blur.boundary == "unknown" or blur.psf.min() < 0:
         return
@@ -75,14 +85,20 @@ def review_boundary(
     if not is_border.any():
         return
 
-    def change(result: Floats, where: np.ndarray) -> float:
-        return rms(np.nan_to_num(blur.psf.sum() * result - data)[:, where])
+    def variation(array: Floats) -> float:
+        axes = [axis for axis, side in enumerate(array.shape) if axis and side > 1]
+        slopes = sum(
+            np.abs(np.diff(array, axis=axis, append=array.take([-1], axis))) for axis in axes
+        )
+        return max(widths) * float(np.nan_to_num(slopes)[:, is_border].mean())
 
-    at_border = change(values, is_border)
-    rounding = 1e-6 * float(np.nanmax(np.abs(data)))
-    if at_border <= max(_SUSPECT_RATIO * change(values, ~is_border), rounding):
+    found = blur.psf.sum() * variation(values)
+    span = float(np.nanmax(data) - np.nanmin(data))
+    if span == 0 or found <= max(_SUSPECT_RATIO * variation(data), _RIPPLE * span):
         return
-    if at_border > _WRONG_RATIO * change(solve_unknown(), is_border):
+    if rms(np.nan_to_num([*map(blur.apply, values)] - data)) > np.nanstd(data) / 2:
+        return  # The result is too smooth to say anything.
+    if variation(values) > _WRONG_RATIO * variation(solve_unknown()):
         warn(
             f"The data contradicts boundary={blur.boundary!r}, as a cut from a larger scene does, "
             "so the result rings from the border inwards. Pass boundary='unknown'."

@@ -68,13 +68,14 @@ def review_stated_boundary(
     problem: TruncatedProblem,
     values: Floats,
     solve: Callable[[TruncatedProblem], Floats],
+    order: int = 0,
 ) -> None:
-    """Warn if the data contradicts a stated boundary. ``solve`` returns the margin too."""
-    if method.options.boundary is None:
+    """Warn if the data contradicts a given boundary. ``solve`` returns the margin too."""
+    if method.options.boundary is None and method.options.strength is None:
         return
 
     def solve_unknown() -> Floats:
-        [other] = method.problems([problem.data], {"boundary": "unknown"})
+        [other] = method.problems([problem.data], {"boundary": "unknown", "order": order})
         return solve(other)[other.basis.window()][None]
 
     review_boundary(problem.operator, problem.data[None], values[None], solve_unknown)
@@ -91,7 +92,7 @@ def review_pptsvd(method: ComponentMethod, problem: TruncatedProblem, result: PP
         solver = make_solver(rough, other.basis, same_share(result.k, other))
         return solver.solve(other.expanded, Run()).values
 
-    review_stated_boundary(method, problem, result.values, solve)
+    review_stated_boundary(method, problem, result.values, solve, result.order)
 
 
 def same_share(k: Count, problem: TruncatedProblem) -> Count:

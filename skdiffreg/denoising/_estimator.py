@@ -191,7 +191,8 @@ class L1GradientFitDenoiser(_Denoiser):
         The weight of the gradient fit. Larger values keep edges sharper, and more noise.
     beta : float or "auto", default="auto"
         The weight of the penalty, in the data's units; larger is smoother. With ``"auto"``,
-        `fit` minimises an estimate of the error on at most 16 rows.
+        `fit` minimises an estimate of the error on at most 16 rows. A colour image may have a tuple
+        of one weight for each channel, which ``"auto"`` takes if their noise differs much.
     order : int or "auto", default=2
         1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for signals, and 2 for images.
         ``"auto"`` chooses it with ``beta``, from 1 to 4; beside a given ``beta`` it is 2.
@@ -228,7 +229,7 @@ class L1GradientFitDenoiser(_Denoiser):
     Attributes
     ----------
     beta_ : float
-        The beta that `transform` uses.
+        The beta that `transform` uses; of one for each channel, their mean.
     order_ : int
         The order, as given or as chosen.
     period_, harmonics_ : tuple

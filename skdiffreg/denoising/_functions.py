@@ -73,7 +73,9 @@ def denoise(
         the squared loss.
     beta : float or "auto", default="auto"
         The weight of the penalty, in the data's units; larger is smoother. ``"auto"`` minimises
-        Stein's unbiased estimate of the error (SURE), or the loss of held-out samples.
+        Stein's unbiased estimate of the error (SURE), or the loss of held-out samples. A colour
+        image may have a tuple of one weight for each channel, which ``"auto"`` takes if their
+        noise differs much.
     order : int or "auto", default=2
         1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for signals, and 2 for images.
         ``"auto"`` chooses it with ``beta``, from 1 to 4; beside a given ``beta`` it is 2.

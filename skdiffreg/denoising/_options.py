@@ -31,7 +31,7 @@ from skdiffreg.denoising._images.model import (
     make_image_model,
 )
 from skdiffreg.denoising._signals.inf_convolution.model import SignalInfModel, make_signal_inf_model
-from skdiffreg.denoising._signals.model import SignalModel, make_signal_model
+from skdiffreg.denoising._signals.model import MAX_ORDER, SignalModel, make_signal_model
 
 DEFAULT_ORDER = 2
 
@@ -190,7 +190,7 @@ def check_denoise_options(
         positions=positions,
         channel_axis=channel_axis,
         alpha=alpha,
-        order=None if is_auto(order, "order") else check_integer(order, "order", 1),
+        order=None if is_auto(order, "order") else check_integer(order, "order", 1, MAX_ORDER),
         constraint=constraint,
         bounds=bounds,
         period=period,
@@ -198,7 +198,7 @@ def check_denoise_options(
         spacing=spacing,
         boundary=check_choice(boundary, "boundary", (None, "neumann", "free")),
     )
-    if not isinstance(beta, tuple):
+    if not isinstance(beta, tuple | list):
         return options.with_params({"beta": check_beta(beta)})
     betas = tuple(check_number(each, "beta") for each in beta)
     if not (betas and all(betas) and options.is_scale_free):

@@ -37,7 +37,7 @@ class DenoiseResult(SplineResult):
     knots : ndarray of int, or None
         For a signal, the samples at which one piece of the trend ends and the next begins.
     beta : float
-        The weight of the penalty, as given or as chosen.
+        The weight of the penalty, as given or as chosen; of one for each channel, their mean.
     order : int
         The order, as given or as chosen.
     params : dict

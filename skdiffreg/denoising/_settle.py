@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from skdiffreg._auto.decide import Decision, Params, decide
+from skdiffreg._auto.contest import Params
+from skdiffreg._auto.decide import Decision, decide
 from skdiffreg._auto.findings import report
 from skdiffreg._auto.seasons.harmonics import is_auto_period
 from skdiffreg._core.interface.results import noise_fields

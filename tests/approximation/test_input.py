@@ -92,7 +92,7 @@ def test_real_gaps_and_real_ties(data_dir):
         ({"n_knots": -1}, "n_knots"),
         ({"n_knots": 2.5}, "n_knots"),
         ({"n_knots": "many"}, "n_knots"),
-        ({"order": 3}, "boundary='free'"),
+        ({"order": 3, "boundary": "neumann"}, "boundary='free'"),
         ({"order": 5, "boundary": "free"}, "order"),
         ({"boundary": "zero"}, "boundary"),
         ({"zero_sum": 1}, "zero_sum"),

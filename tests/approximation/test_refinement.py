@@ -87,9 +87,9 @@ def test_auto_uses_the_noise_level():
     assert_array_equal(green_omp(clean, boundary="free").knots, knots)
 
 
-def test_auto_reports_the_end_of_its_range():
-    with pytest.warns(UserWarning, match="the most that it tries"):
-        assert green_omp(walk(600), noise_std=1e-6).n_knots == 256
+def test_auto_has_no_cap():
+    signal = walk(600)
+    assert_allclose(green_omp(signal, noise_std=1e-6).values, signal, atol=1e-5)
 
 
 @pytest.mark.parametrize("solver", ["fast", "dense"])

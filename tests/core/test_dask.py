@@ -48,10 +48,10 @@ def test_columns_are_fitted_on_the_workers_and_their_warnings_come_back(client):
     table, model = np.sin(np.arange(600.0) ** 2).reshape(200, 3), L1GradientFitDenoiser(axis=0)
     table[50, 1] = 99
     with get_task_stream(client) as stream, joblib.parallel_config(backend="dask"):  # noqa: SIM117
-        with pytest.warns(UserWarning, match="outliers"):
+        with pytest.warns(UserWarning, match="lone spike"):
             found = clone(model).fit(table)
     assert stream.data
-    with pytest.warns(UserWarning, match="outliers"):
+    with pytest.warns(UserWarning, match="lone spike"):
         assert_allclose(found.beta_, model.fit(table).beta_)
 
 

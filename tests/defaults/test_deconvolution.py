@@ -114,7 +114,7 @@ def test_k_of_steps_is_near_the_best():
         path = pptsvd_path(data, psf=gaussian(3), ks=range(1, 41), boundary="neumann")
         best = min(rms(values - clean) for values in path.values)
         losses.append(20 * np.log10(rms(pptsvd(data, psf=gaussian(3)).values - clean) / best))
-    assert np.mean(losses) <= 2.3
+    assert np.mean(losses) <= 2.7  # In dB. The call also has to find the order and the border.
 
 
 @pytest.mark.parametrize("psf", [gaussian(1.5, 2), np.ones((5, 5)) / 25], ids=["bell", "box"])

@@ -1,6 +1,7 @@
 """What users stored with any release opens, whole."""
 
 import pickle
+import re
 from pathlib import Path
 
 import pytest
@@ -49,7 +50,10 @@ def test_released_estimators_transform_score_print_and_clone(release):
         assert_transforms_as_before(estimator, X, output)
         assert estimator.score(X) == pytest.approx(score, rel=1e-3)
         assert repr(estimator) == repr(clone(estimator))
-        assert repr(estimator).partition("<")[0] == text.partition("<")[0]  # SciPy's part varies.
+        # A former default is printed too, once it is no longer the default.
+        assert repr(estimator).partition("(")[0] == text.partition("(")[0]
+        stated = set(re.findall(r"(\w+)=", text)) & set(estimator.get_params())
+        assert stated <= set(re.findall(r"(\w+)=", estimator.__repr__(N_CHAR_MAX=10**6)))
         assert_transforms_as_before(pickle.loads(pickle.dumps(estimator)), X, output)
 
 

@@ -20,6 +20,8 @@ from skdiffreg._core.typing import Floats
 _MAX_VALUES = 2**18  # A part of this size shows a spectrum well enough.
 _REMOVED = 0.01  # Where the blur passes less of the power, the noise is seen alone.
 _FAINT_LEVEL = 5e-4  # Of the floor's variance.
+_LOUDER = 1.5, 50  # Times the floor's variance. Still more is a steep trend that leaks.
+_FEWEST_SEEN = 10  # Frequencies.
 _REJECTED = 10  # A level of the noise that adds so much deviance is ruled out.
 _CORRELATION_PENALTY = 2
 # A scene's power is a sum of terms ``(laplacian + knee) ** -decay``. The last is that of spikes.
@@ -95,7 +97,7 @@ def blurred_spectrum(
     With the ``kind`` ``"auto"``, a penalised likelihood decides whether the noise is correlated.
     Its deviation must stay below ``limit``. What a wrong ``psf`` leaves unexplained is noise too.
     """
-    measured = periodogram(examples, std)
+    measured = periodogram([_without_border(each, psf) for each in examples], std)
     bands, n_axes = _pool_bands(measured, psf), psf.ndim
     dof = np.minimum(1.5 * measured.n_arrays * bands.sizes, MAX_DOF)
     flat = np.ones(len(dof))
@@ -112,6 +114,9 @@ def blurred_spectrum(
     if white < 0.5 and is_removed.any() and not is_allowed(level):
         # The floor was a rough scene's. The noise is then seen at few frequencies, or not at all.
         level = _FAINT_LEVEL if is_allowed(_FAINT_LEVEL) else white
+    elif _LOUDER[0] < white < _LOUDER[1] and np.sum(bands.sizes[is_removed]) >= _FEWEST_SEEN:
+        # The floor is that of the quiet places. The loud ones would be amplified too.
+        level = white
     plain = Spectrum(std * math.sqrt(level))
     if kind == "white":
         return plain
@@ -141,6 +146,13 @@ def blurred_spectrum(
         return plain
     found = tabulate(n_axes, best.colour, best.white, best.coloured)
     return Spectrum(std * found.std, found.table)
+
+
+def _without_border(readings: Readings, psf: Floats) -> Readings:
+    """Drop the samples that the blur mixed with the outside, if enough others are left."""
+    sides = zip(readings.values.shape[1:], psf.shape, strict=True)
+    inner = [slice(w // 2, n - w // 2) if n >= 4 * w else slice(None) for n, w in sides]
+    return Readings(readings.filled[:, *inner])
 
 
 class _ColourFit(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import ArrayLike
 
+from skdiffreg._core.calculus import run_lengths
 from skdiffreg._core.input.positions import Grid
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.typing import Floats, Indices, Mask
@@ -53,12 +54,6 @@ def join_contrasts(parts: list[Contrasts]) -> Contrasts:
         return parts[0]
     fields = zip(*parts, strict=True)
     return Contrasts(*(None if each[0] is None else np.concatenate(each) for each in fields))  # type: ignore[arg-type]
-
-
-def run_lengths(marks: Mask) -> Indices:
-    """Return, for each entry, the length of the run of equal marks that it lies in."""
-    lengths = np.diff(np.flatnonzero(np.concatenate([[True], marks[1:] != marks[:-1], [True]])))
-    return np.repeat(lengths, lengths)[: len(marks)]
 
 
 def known_nodes(readings: Readings) -> tuple[Floats, Floats | None, Floats | None, Indices | slice]:

@@ -7,6 +7,7 @@ off, where those of a scene keep growing, or are large in some places only.
 import math
 from collections.abc import Sequence
 from functools import cache, reduce
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from skdiffreg._core.noise.model import (
     resample_spectrum,
     spectrum_frequencies,
 )
+from skdiffreg._core.noise.outliers import OUTLYING
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.norms import rms, robust_std
 from skdiffreg._core.typing import Floats
@@ -33,6 +35,13 @@ _SHORT_RANGES = np.geomspace(0.5, 7, 8)  # In samples: a correlation of 0.17 to 
 _LONG_RANGES = np.geomspace(10, 30, 3)
 _WIDTHS = np.geomspace(0.5, 1.5, 5)  # Of the Gaussian that may have smoothed the noise.
 _WALK_RANGE = 1e3  # Noise that is correlated over so many samples is stored as a random walk.
+_SOME_EVIDENCE = 2.0  # Akaike's, for a part that does less harm if it is believed wrongly.
+_POOR_FIT = 5.0  # Beyond this, even a correlation that the caller expects is not seen.
+# The variograms of the parts that may be there beside correlated noise.
+_WHITE = _LAGS**0.0
+_CURVATURES = [_LAGS**3.0 + _LAGS / 2, _LAGS**4.0]
+_SCENE = [_WHITE, _LAGS**1.0, *_CURVATURES]  # The second is a random walk.
+_WAVES = list((1 - np.cos(np.outer(np.linspace(0.1, 1.2, 80) ** 2, _LAGS))) ** 2)
 _LEAST_WALK = 100  # Steps.
 _MAX_TAILS = 1.35  # The root mean square over its robust estimate. Edges raise it further.
 _MAX_STEP_CORRELATION = 0.25
@@ -58,6 +67,9 @@ class Colour(NamedTuple):
         return 1 / (1 + self.length**2 * laplacian)
 
 
+_SHORT_COLOURS = [*map(Colour, _SHORT_RANGES), *(Colour(width, True) for width in _WIDTHS)]
+
+
 def frequency_sizes(frequencies: Sequence[Floats]) -> tuple[Floats, Floats]:
     """Return the eigenvalues of the Laplacian on a grid of frequencies, and their squared sizes."""
     laplacian = reduce(np.add.outer, [2 - 2 * np.cos(each) for each in frequencies])
@@ -80,8 +92,10 @@ class Variogram:
     It is fitted as a sum of white noise, a random walk, curvature, and perhaps correlated noise.
     """
 
-    def __init__(self, signals: Sequence[Readings]) -> None:
+    def __init__(self, signals: Sequence[Readings], *, closes_jumps: bool = False) -> None:
         nodes = [known_nodes(each)[:3] for each in signals]
+        if closes_jumps:
+            nodes = [(_close_jumps(f, weights), x, weights) for f, x, weights in nodes]
         lengths = [len(values) for values, _, _ in nodes]
         lags = _LAGS[max(lengths) >= _SAMPLES_PER_LAG * _LAGS]
         stds = np.array([std_at_lag(nodes, lag) for lag in lags.tolist()])
@@ -89,44 +103,67 @@ class Variogram:
         self._variances = (stds / stds[0]) ** 2 if self.is_measured else stds
         self._dof = np.minimum(sum(lengths) / 2 / lags, _MAX_DOF)
 
-    def correlated_noise(self, *, is_expected: bool) -> Spectrum | None:
-        """Return the spectrum of the noise, with a variance of 1 at lag 1, if it is correlated.
+    def evident_noise(self) -> Spectrum | None:
+        """Return the spectrum of the noise, with a variance of 1 at lag 1, if it is correlated."""
+        fits = {each: self._fit([*_SCENE, _lag_variances(each)]) for each in _SHORT_COLOURS}
+        colour = min(fits, key=lambda each: fits[each][0])
+        deviance, (white, *_, coloured) = fits[colour]
+        rivals = chain([_SCENE], ([_WHITE, *_CURVATURES, wave] for wave in _WAVES[::2]))
+        if not (coloured and self._is_good(deviance)):
+            return None
+        if any(self._fit(parts)[0] - deviance <= _EVIDENCE for parts in rivals):
+            return None
+        return tabulate(1, colour, white, coloured)
 
-        If correlation ``is_expected``, it needs no evidence, and a random walk counts as noise.
-        """
-        colours = [*map(Colour, _SHORT_RANGES), *(Colour(width, True) for width in _WIDTHS)]
-        if is_expected:
-            colours += map(Colour, [*_LONG_RANGES, _WALK_RANGE])
-        # A cycle or dense detail spoils the long lags, which are then dropped.
-        fewest = _MIN_LAGS if is_expected else len(self._dof)
-        for n_lags in range(len(self._dof), fewest - 1, -1):
-            fits = {each: self._fit(n_lags, each, has_walk=not is_expected) for each in colours}
-            colour = min(fits, key=lambda each: fits[each][0])
-            deviance, (white, *_, coloured) = fits[colour]
-            if deviance < _GOOD_FIT * n_lags:
-                is_clear = is_expected or self._fit(n_lags)[0] - deviance > _EVIDENCE
-                return tabulate(1, colour, white, coloured) if is_clear and coloured else None
-        return None
+    def expected_noise(self) -> Spectrum | None:
+        """The same, if the caller says that it is. A random walk then counts as noise."""
+
+        def fit(colour: Colour, scene: list[Floats]) -> tuple[float, Floats]:
+            return self._fit([_WHITE, *scene, _lag_variances(colour)])
+
+        colours = [*_SHORT_COLOURS, *map(Colour, [*_LONG_RANGES, _WALK_RANGE])]
+        colour = min(colours, key=lambda each: fit(each, _CURVATURES)[0])
+        deviance, amounts = fit(colour, _CURVATURES)
+        if len(self._dof) > _MIN_LAGS:  # A cycle explains most of the variogram, so find it first.
+            wave = min(_WAVES, key=lambda each: fit(Colour(1.0), [each])[0])
+            cyclic = min(colours, key=lambda each: fit(each, [wave])[0])
+            if fit(cyclic, [wave])[0] < deviance - _EVIDENCE:
+                colour = cyclic
+                deviance, amounts = fit(cyclic, [wave])
+        # Steps that are too small to close look like a faint part of long range.
+        is_seen = (
+            amounts[-1] > 0 and self._fit([_WHITE, *_CURVATURES])[0] > deviance + _SOME_EVIDENCE
+        )
+        is_good = is_seen and deviance < _POOR_FIT * len(self._dof)
+        return tabulate(1, colour, amounts[0], amounts[-1]) if is_good else None
 
     def white_share_beside_walk(self) -> float | None:
         """Return a lower bound on the white part of lag 1, if most of it is a random walk."""
-        deviance, (white, walk, *_) = self._fit(len(self._dof))
+        deviance, (white, walk, *_) = self._fit(_SCENE)
         shares = walk * _LAGS[: len(self._dof)] / self._variances
         # Fine curvature can mimic a walk at short lags, but then outgrows it.
-        if deviance > _GOOD_FIT * len(self._dof) or shares[0] < 0.5 or shares.min() < 0.1:
+        if not self._is_good(deviance) or shares[0] < 0.5 or shares.min() < 0.1:
+            return None
+        if self._fit([_WHITE, *_CURVATURES])[0] - deviance < _SOME_EVIDENCE:
             return None
         standard_error = 2 / math.sqrt(self._dof[0])
         return max(float(white) - 2 * standard_error, 0.0)
 
-    def _fit(
-        self, n_lags: int, colour: Colour | None = None, *, has_walk: bool = True
-    ) -> tuple[float, Floats]:
-        """Return the deviance and the amounts of white noise, walk, curvatures and colour."""
-        parts = [_LAGS**0.0, _LAGS * has_walk, _LAGS**3.0 + _LAGS / 2, _LAGS**4.0]
-        if colour is not None:
-            parts.append(_lag_variances(colour))
-        table = np.transpose(parts)[:n_lags]
-        return fit_components(self._variances[:n_lags], self._dof[:n_lags], table)
+    def _fit(self, parts: Sequence[Floats]) -> tuple[float, Floats]:
+        """Return the deviance, and the amount of each of some variograms."""
+        return fit_components(self._variances, self._dof, np.transpose(parts)[: len(self._dof)])
+
+    def _is_good(self, deviance: float) -> bool:
+        return deviance < _GOOD_FIT * len(self._dof)
+
+
+def _close_jumps(values: Floats, weights: Floats | None) -> Floats:
+    """Take the clear jumps out of a signal. At long lags they would pass for a random walk."""
+    steps = np.diff(values)
+    steps -= np.median(steps)
+    sizes = steps if weights is None else steps / np.sqrt(1 / weights[1:] + 1 / weights[:-1])
+    jumps = np.where(np.abs(sizes) > OUTLYING * robust_std(sizes), steps, 0)
+    return values - np.cumsum(np.append(0, jumps))
 
 
 def has_random_steps(signal: Readings) -> bool:

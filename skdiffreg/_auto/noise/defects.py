@@ -18,6 +18,7 @@ _LIFT_MARGIN = 1.5  # In deviations of the noise: 2.5 standard errors of a measu
 _MAX_SHARE = 0.25  # A neighbour with more of its height makes a pixel part of a line or a corner.
 _EDGE_QUANTILE = 0.995
 _SAMPLE = 2**17
+_MANY = 8
 _RARE = 1e-3  # Hot pixels do not make a cluster that chance makes so seldom. That is a shape.
 
 
@@ -90,7 +91,12 @@ def _find_hot_pixels(image: Readings, noise: NoiseModel) -> Indices:
     n_lone = np.count_nonzero(sizes[~is_detail] == 1)
     chance_of_touching = min(len(offsets) * n_lone / len(image.known), 1)
     is_by_chance = n_lone * chance_of_touching ** np.maximum(sizes - 1, 0) > _RARE
-    return found.places[(is_by_chance & ~is_detail)[clusters]]
+    is_defect = (is_by_chance & ~is_detail)[clusters]
+    # Beside an edge a defect can pass for detail, but not if many others are stuck at its value.
+    values = image.values.flat[found.places]
+    stuck, counts = np.unique(values[is_defect], return_counts=True)
+    is_stuck = np.isin(values, stuck[counts >= _MANY]) & is_by_chance[clusters]
+    return found.places[is_defect | is_stuck]
 
 
 def _edge_height(values: Floats) -> float:

@@ -83,10 +83,10 @@ def _in_signals(
 ) -> Measurement:
     if kind == "auto" and signals[0].is_tied:
         return Measurement(_with_stairs(signals, white) if white.step else white)
-    variogram = Variogram(signals)
+    variogram = Variogram(signals, closes_jumps=kind == "correlated")
     if not variogram.is_measured:
         return Measurement(white)
-    spectrum = variogram.correlated_noise(is_expected=kind == "correlated")
+    spectrum = variogram.expected_noise() if kind == "correlated" else variogram.evident_noise()
     if spectrum is not None:
         spectrum = spectrum._replace(std=spectrum.std * rough.std)
         assert spectrum.table is not None

@@ -39,10 +39,16 @@ def find_step(readings: Readings, *, blurred: bool = False) -> float:
             continue
         single = multiples[multiples.round() == 1]
         if len(single) >= _MIN_TICKS and (
-            blurred or _count_ticks(readings, rises, step) >= _MIN_TICKS
+            (blurred and _has_lone_rise(rises)) or _count_ticks(readings, rises, step) >= _MIN_TICKS
         ):
             return float(step * np.median(single))
     return 0.0
+
+
+def _has_lone_rise(rises: Floats) -> bool:
+    """Tell whether some rise differs from both its neighbours. A box makes even ramps of steps."""
+    changes = ~np.isclose(rises[1:], rises[:-1], atol=1e-9 * np.abs(rises).max())
+    return bool(np.any(changes[1:] & changes[:-1]))
 
 
 def find_step_of_slopes(signal: Readings) -> float:

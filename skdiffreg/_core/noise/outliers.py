@@ -61,15 +61,15 @@ def _identify(readings: Readings, noise: NoiseModel, limit: float) -> Outliers:
         stds = noise.std * np.sqrt(variance_map(noise, readings))
     if readings.weights is not None:
         stds = stds / np.sqrt(np.where(readings.weights > 0, readings.weights, np.inf))
-    stds = np.broadcast_to(stds, readings.values.shape)
     # Counts have a longer tail than normal noise of their variance (Bernstein's inequality).
     reach = limit * stds + limit**2 / 6 * noise.step
-    places, around = _suspects(readings, reach / 2)
+    stds, reach = (np.broadcast_to(each, readings.values.shape) for each in (stds, reach / 2))
+    places, around = _suspects(readings, reach)
     own, count = readings.values.flat[places] / 2, np.sum(~np.isnan(around), axis=1)
     medians = _medians(around, count)
     distances = np.abs(own - medians)
     spreads = _medians(np.abs(around - medians[:, None]), count)
-    far = (distances > np.maximum(reach.flat[places] / 2, _SPREADS * spreads)) & (count > 2)
+    far = (distances > np.maximum(reach.flat[places], _SPREADS * spreads)) & (count > 2)
     is_lone = np.sum(np.abs(around - own[:, None]) < distances[:, None] / 2, axis=1) == 0
     with np.errstate(divide="ignore", over="ignore"):
         sizes = 2 * distances[far] / stds.flat[places[far]]
@@ -81,7 +81,7 @@ def _suspects(readings: Readings, reach: Floats) -> tuple[Indices, Floats]:
 
     Values are halved, so that no difference overflows. A signal's gaps are closed up.
     """
-    values, known = readings.values / 2, np.arange(readings.values.size)
+    values = readings.values
     widths = [0, *(min(side - 1, 1) for side in values.shape[1:])]
     if readings.is_signal:
         known = np.flatnonzero(~np.isnan(values))
@@ -89,15 +89,18 @@ def _suspects(readings: Readings, reach: Floats) -> tuple[Indices, Floats]:
         reach = reach.ravel()[None, known]
         widths = [0, _SIGNAL_REACH]
     padded = np.pad(values, [(width, width) for width in widths], "reflect")
+    padded /= 2
     n, middle = values.shape[-1], tuple(slice(w, -w or None) for w in widths[:-1])
-    suspect = np.zeros(values.shape, bool)
+    lines = padded[middle]
+    suspect, distances = np.zeros(values.shape, bool), np.empty(values.shape)
     for shift in (0, 2 * widths[-1]):
-        suspect |= ~(np.abs(padded[middle][..., shift : shift + n] - values) <= reach)
+        np.subtract(lines[..., shift : shift + n], lines[..., widths[-1] :][..., :n], out=distances)
+        suspect |= ~(np.abs(distances, out=distances) <= reach)
     suspect &= ~np.isnan(values)
     windows = sliding_window_view(padded, [2 * width + 1 for width in widths])
     size = int(np.prod(windows.shape[values.ndim :]))
     around = np.delete(windows[suspect].reshape(-1, size), size // 2, axis=1)
-    return known[suspect.ravel()], around
+    return known[suspect.ravel()] if readings.is_signal else np.flatnonzero(suspect), around
 
 
 def _medians(rows: Floats, count: Indices) -> Floats:

@@ -2,19 +2,24 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from sklearn.exceptions import ConvergenceWarning
 
-from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.approximation._pursuit.fast import FastSpace
-from skdiffreg.approximation._pursuit.problem import ADVICE, KnotModel
+from skdiffreg.approximation._pursuit.problem import KnotModel
 from skdiffreg.approximation._pursuit.scaling import make_problem
 
 CODE_FORMAT = 1
+
+
+class Rebuilt(NamedTuple):
+    """Signals from their anchors, and whether rounding has spared their digits."""
+
+    values: Floats
+    is_accurate: bool
 
 
 def anchors(model: KnotModel, knots: Indices) -> Indices:
@@ -54,9 +59,10 @@ def encode(
     return scipy.sparse.hstack([sparse, scipy.sparse.csr_array(sums)], format="csr")
 
 
-def decode(model: KnotModel, codes: Floats, stored: Mask, shared_nodes: Indices | None) -> Floats:
+def decode(model: KnotModel, codes: Floats, stored: Mask, shared_nodes: Indices | None) -> Rebuilt:
     """Return the signals of some dense rows of codes, of which these entries were ``stored``."""
     signals = np.empty((len(codes), model.n_samples), codes.dtype)
+    is_accurate = True
     for i, code in enumerate(codes):
         values, coef_sum = (code[:-1], float(code[-1])) if model.has_sum else (code, 0.0)
         if shared_nodes is None:
@@ -65,8 +71,10 @@ def decode(model: KnotModel, codes: Floats, stored: Mask, shared_nodes: Indices 
             nodes, values = model.to_nodes(samples), values[samples]
         else:
             nodes = anchors(model, shared_nodes)
-        signals[i] = model.spread(interpolate(model, nodes, values, coef_sum))
-    return signals
+        rebuilt = interpolate(model, nodes, values, coef_sum)
+        signals[i] = model.spread(rebuilt.values)
+        is_accurate &= rebuilt.is_accurate
+    return Rebuilt(signals, is_accurate)
 
 
 def stored_entries(X: Any, codes: Floats) -> Mask:
@@ -78,10 +86,10 @@ def stored_entries(X: Any, codes: Floats) -> Mask:
     return stored
 
 
-def interpolate(model: KnotModel, nodes: Indices, values: Floats, coef_sum: float = 0.0) -> Floats:
+def interpolate(model: KnotModel, nodes: Indices, values: Floats, coef_sum: float = 0.0) -> Rebuilt:
     """Solve ``u[nodes] = values`` with ``L u = -coef_sum / n`` elsewhere: (3.14), if that is 0."""
     if model.dictionary is not None:
-        return _interpolate_by_columns(model.dictionary, nodes, values, coef_sum)
+        return Rebuilt(_interpolate_by_columns(model.dictionary, nodes, values, coef_sum), True)
     filled, weights = np.zeros(model.n_nodes), np.zeros(model.n_nodes)
     filled[nodes], weights[nodes] = values, 1
     problem = make_problem(model, filled, weights)
@@ -94,11 +102,9 @@ def interpolate(model: KnotModel, nodes: Indices, values: Floats, coef_sum: floa
     space = FastSpace(problem, scaled_sum)
     knots = np.arange(problem.sites.start, problem.sites.stop)
     solution = space.solution(knots)
-    if not solution.accurate:
-        warn(ADVICE, ConvergenceWarning)
     signal = problem.restore(solution.values)
     signal[nodes] = values
-    return signal
+    return Rebuilt(signal, solution.accurate)
 
 
 def _interpolate_by_columns(

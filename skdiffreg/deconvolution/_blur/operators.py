@@ -11,7 +11,6 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, svds
 
 from skdiffreg._core.input.parameters import check_size
-from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.norms import norm
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.banded import banded_svd
@@ -33,9 +32,6 @@ AUTO_VECTORS = 300
 # ARPACK works on A'A, in which smaller singular values drown in rounding.
 _PARTIAL_CUTOFF = 1e-7
 _ROUGH_TOL = 1e-4  # svds squares it. That is enough to tell whether a singular value was missed.
-# The leading singular values of a signal's blur lie so close that ARPACK takes about a step for
-# each sample, and each step costs the samples times the vectors. This is a quarter of an hour.
-_SLOW_ARPACK = 10**11
 _SAME_KERNEL = 0.1  # The relative difference within which two responses are one kernel's.
 
 
@@ -144,23 +140,13 @@ class ImplicitMatrix(Matrix):
         scale = self.gain()
         matrix = self.matrix * (1 / scale)
         triplets = banded_svd(matrix, count) if scipy.sparse.issparse(matrix) else None
-        left, values, right = triplets or self._arpack_svd(matrix, count)
+        left, values, right = triplets or _leading_triplets(aslinearoperator(matrix), count)
         return self._basis(left, scale * values, right, _PARTIAL_CUTOFF, complete=False)
 
     def is_partial(self, count: int) -> bool:
         """Tell whether to find only ``count`` vectors. Past a third, a full SVD is cheaper."""
         short, long = sorted(map(int, self.matrix.shape))
         return 3 * count < short or short * long > MAX_SVD_ENTRIES
-
-    def _arpack_svd(self, matrix: Any, count: int) -> tuple[Floats, Floats, Floats]:
-        short = min(matrix.shape)
-        if len(self.shape) == 1 and short**2 * max(count, 20) > _SLOW_ARPACK:
-            warn(
-                f"The first {count} singular vectors of a blur of {short:,} samples may take "
-                "hours to find. Use deconvolve, which needs none, or give the blur as psf= or as "
-                "a banded sparse matrix."
-            )
-        return _leading_triplets(aslinearoperator(matrix), count)
 
 
 def _leading_triplets(matrix: LinearOperator, count: int) -> tuple[Floats, Floats, Floats]:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._auto.decide import Method, Params, Path
+from skdiffreg._auto.contest import Params, Path
+from skdiffreg._auto.decide import Method
 from skdiffreg._auto.noise.measure import Measurement, measure_noise
-from skdiffreg._auto.risk import Risk, Trial, dither_if_tied
-from skdiffreg._auto.search import Criterion, search, weight_grid
+from skdiffreg._auto.risk import Risk, dither_if_tied
+from skdiffreg._auto.search import weight_grid
 from skdiffreg._core.noise.model import NoiseModel, counting_noise
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.norms import rms
-from skdiffreg._core.objective.loss import TINY
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.convolution import Convolution
 from skdiffreg.deconvolution._options import PenalisedOptions
@@ -31,10 +31,13 @@ from skdiffreg.deconvolution._tuning.penalised_risk import (
 _SIGNAL_RATIO = 4.0  # Of the coarse steps of the search.
 _IMAGE_RATIO = 1.8
 _MAX_RATIO_TO_GUESS = 1e6
-_MAX_RATIO_BELOW = 200  # Behind a convolution, a still smaller beta only lets noise through.
+# Behind a convolution, a beta further below the guess only amplifies noise, or the psf's error.
+_SIGNAL_RATIO_BELOW = 200
+_IMAGE_RATIO_BELOW = 3.5
 # Spikes above a lower bound, beside an unknown background, keep their total at these multiples of
 # the guess: in images, and in signals.
 _SPARSE_BETAS = 1.5, 0.55
+_LEAST_SPIKE = 10  # In deviations of the noise. Any fainter scene can pass for a few spikes.
 _FEWEST_HELD_OUT = 30
 _TILE_SAMPLES = 256**2
 _TILE_BLURS = 8  # A tile is at least so many blurs wide.
@@ -73,7 +76,9 @@ class PenalisedMethod(Method):
         white = self.noise_options.white_if_auto()
         noise = measure_noise([*map(self.readings, examples)], white).noise
         if self.holds_out and self.model.is_signal and noise.std and self.options.beta is None:
-            std = _residual_std(self.model, examples[0], noise)
+            orders = self.candidates([], noise).get("order", [self.options.order])
+            models = (self.model.with_params({"order": each}) for each in orders)
+            std = min(_residual_std(model, examples[0], noise) for model in models)
             noise = NoiseModel(std) if std < noise.std / 2 else noise
         return Measurement(noise)
 
@@ -116,7 +121,8 @@ class PenalisedMethod(Method):
         holds_out = self.holds_out and not whole.is_signal
         risks = [self._risk(*tiles[i], noise, plain[i], holds_out=holds_out) for i in varied]
         is_convolution = isinstance(whole.forward.operator, Convolution)
-        low = guess / (_MAX_RATIO_BELOW if is_convolution else _MAX_RATIO_TO_GUESS)
+        below = _SIGNAL_RATIO_BELOW if whole.is_signal else _IMAGE_RATIO_BELOW
+        low = guess / (below if is_convolution else _MAX_RATIO_TO_GUESS)
         high = guess * _MAX_RATIO_TO_GUESS
         if not first.is_resolved:  # Without noise, the least that the solver resolves stands in.
             low = high = guess
@@ -126,7 +132,7 @@ class PenalisedMethod(Method):
     def error(self, data: Floats, beta: float, noise: NoiseModel, *, holds_out: bool) -> float:
         """Estimate the mean squared error of the blurred solution."""
         plain = make_blur_risk(self.model, data, noise)
-        risk = self._risk(self.model, data, noise, plain, holds_out=holds_out)
+        risk = HeldOutBlurRisk(plain) if holds_out else plain
         return risk.error(risk.trial(beta), plain.penalty)
 
     def noise_std(self, data: Floats, noise: NoiseModel | None) -> float | None:
@@ -158,7 +164,8 @@ class PenalisedMethod(Method):
 def is_sparse(examples: Sequence[Readings], noise: NoiseModel) -> bool:
     """Tell whether so much of the data is near 0 that it may be spikes."""
     values = np.abs(np.concatenate([each.known for each in examples]))
-    return bool(np.quantile(values, 0.1) <= max(2 * noise.std, 1e-2 * values.max()))
+    is_dark = np.quantile(values, 0.1) <= max(2 * noise.std, 1e-2 * values.max())
+    return bool(is_dark and values.max() > _LEAST_SPIKE * noise.std)
 
 
 def _residual_std(model: PenalisedModel, data: Floats, rough: NoiseModel) -> float:
@@ -169,19 +176,12 @@ def _residual_std(model: PenalisedModel, data: Floats, rough: NoiseModel) -> flo
     if not model.loss.is_quadratic or rough.std < 0.1 * rms(data - np.nanmean(data)):
         return rough.std
     risk = make_blur_risk(model, data, NoiseModel(rough.std))
-    stds = {}
-
-    def try_beta(beta: float) -> Trial:
-        misfit, dof, _ = risk.trial(beta)
-        left = max(risk.size - 1.2 * dof, TINY)  # The margin keeps it from the exact fits.
-        gcv = risk.size * (math.log(max(misfit, TINY)) - 2 * math.log(left))
-        stds[gcv] = risk.unit * math.sqrt(misfit / max(risk.size - dof, 1))
-        return Trial(gcv, 0.0)
-
     guess = risk.guess()
     grid = weight_grid(guess, guess / _MAX_RATIO_TO_GUESS, guess, _SIGNAL_RATIO, 0)
-    search(try_beta, grid, Criterion(0.0, math.inf))
-    return stds[min(stds)]
+    trials = [risk.trial(beta) for beta in grid.values]
+    # The margin on the degrees of freedom keeps it from the exact fits.
+    best = min(trials, key=lambda each: each.misfit / max(risk.size - 1.2 * each.dof, 1e-3) ** 2)
+    return risk.unit * math.sqrt(best.misfit / max(risk.size - best.dof, 1))
 
 
 def _typical_tile(model: PenalisedModel, data: Floats) -> tuple[PenalisedModel, Floats]:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from skdiffreg._auto.risk import PROBE_SEED, KnotDof, Risk, Trial, random_signs
-from skdiffreg._core.noise.model import NoiseModel, colour, marginal_power, variance_map
+from skdiffreg._core.noise.model import NoiseModel, colour, is_even, marginal_power, variance_map
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.norms import rms
 from skdiffreg._core.running.parallel import Run
@@ -25,6 +25,7 @@ from skdiffreg.deconvolution._penalised.solvers.splitting import Splitting
 
 # Behind a blur, stairs fit a smooth scene about as well as bends do. They must do so with fewer.
 _STAIRS_HANDICAP = 0.2
+_LEAST_UNTIED = 0.4
 _PROBE = 0.3  # The size of the probe, in units of the noise.
 _ROUND = 12  # Steps between two looks at an image's risk.
 _MOST_ROUNDS = 25
@@ -130,7 +131,13 @@ class SignalBlurRisk(BlurRisk):
         z, breaks = self._found.z, self._found.breaks
         assert breaks is not None
         knots = knots_inside(problem, breaks[-1]) * u.shape[1] // problem.forward.operator.shape[0]
-        dof = KnotDof(self.noise, self.shares[0])(count_dof(problem, z, breaks), knots)
+        # The blur spreads a piece beyond any gap in it, so gaps do not lower its noise.
+        shares = np.ones(self.shares.shape[1]) if is_even(self.noise) else self.shares[0]
+        dof = KnotDof(self.noise, shares)(count_dof(problem, z, breaks), knots)
+        if not problem.has_counts:
+            # Equal neighbours fuse at no cost, so even a copy of tied data would have few knots.
+            known = problem.misfit.data[self.shares > 0]
+            dof /= max((1 + np.count_nonzero(np.diff(known))) / self.size, _LEAST_UNTIED)
         has_jumps = problem.penalties[0].order == 1
         return self._rate(u, dof)._replace(extra=has_jumps * _STAIRS_HANDICAP * dof)
 

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._auto.decide import Decision, Method, Params, Path, decide
+from skdiffreg._auto.contest import Params, Path
+from skdiffreg._auto.decide import Decision, Method, decide
 from skdiffreg._auto.noise.measure import Measurement, measure_noise
 from skdiffreg._auto.search import StrengthGrid, count_grid, weight_grid
 from skdiffreg._core.noise.model import NoiseModel, is_white
@@ -132,7 +133,11 @@ class ComponentMethod(Method):
             return {}
         if max(blur.spread) == 1:
             return {"boundary": ["neumann"]}
-        return {"boundary": ["unknown", "neumann"] if blur.has_quick_svd else ["unknown"]}
+        # An image's border is too small a part of it, and correlated noise hides a wrong one.
+        may_reflect = (
+            blur.has_quick_svd and len(blur.shape) == 1 and (is_white(noise) or noise.step)
+        )
+        return {"boundary": ["unknown", "neumann"] if may_reflect else ["unknown"]}
 
     def path(self, examples: Sequence[Floats], noise: NoiseModel, params: Params) -> Path:
         order = self.order(params)
@@ -206,6 +211,7 @@ class PPTSVDMethod(ComponentMethod):
         fewest = min(
             max(risks[0].order, 1) ** (1 if self._truncation.per_axis else len(shape)), basis.max_k
         )
+        fewest = max(min(fewest, math.prod(self.blur.data_shape)), 1)
         n_resolved = max(_n_resolved(risks), fewest)
         if len(shape) == 2:  # Each solve is dear, so start where TSVD is best.
             ratio = _IMAGE_RATIO ** (0.5 if self._truncation.per_axis else 1)

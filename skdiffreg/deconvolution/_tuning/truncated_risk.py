@@ -10,7 +10,7 @@ from abc import abstractmethod
 import numpy as np
 
 from skdiffreg._auto.risk import PROBE_SEED, Risk, Trial, random_signs
-from skdiffreg._core.noise.model import NoiseModel, colour, is_white, marginal_power
+from skdiffreg._core.noise.model import NoiseModel, colour, is_white, marginal_power, power_spectrum
 from skdiffreg._core.norms import norm, rms
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
@@ -73,9 +73,9 @@ class ComponentRisk(Risk):
         """
         basis = self.problem.basis
         ranks = np.arange(1, len(basis.ranking), 1 + len(basis.ranking) // 4096)  # 0 is the mean.
-        largest = float(basis.singular_values.max(initial=0))
         if isinstance(basis, LanczosBasis) or not len(ranks):
             return 0.0
+        largest = float(basis.singular_values.max())
         ranked = basis.ranking[ranks]
         gains = basis.singular_values[ranked] / largest
         squares = np.minimum(np.abs(self.problem.expanded[ranked]) / self.unit, 1e100) ** 2
@@ -129,7 +129,7 @@ class PPTSVDRisk(ComponentRisk):
         if not self._is_signal or self.order != 1:
             return trial
         # A solution has k jumps. Once it has found the true ones, the others are faint.
-        gain = self.problem.basis.singular_values.max()
+        gain = self.problem.basis.singular_values.max(initial=0)
         jumps = np.abs(np.diff(solution.values)) * gain / self.unit
         used = min(np.minimum(jumps / _FULL_JUMP, 1).sum() / k, 1)
         idle = _IDLE_SHARE * (1 - used) * trial.dof
@@ -168,4 +168,6 @@ def _component_variances(basis: Basis, data: Floats, noise: NoiseModel) -> Float
     rng = np.random.default_rng(PROBE_SEED)
     n_probes = min(1 + _PROBED_VALUES // data.size, _MOST_PROBES)
     draws = (colour(noise, random_signs((1, *data.shape), rng))[0] for _ in range(n_probes))
-    return np.mean([basis.expand(draw) ** 2 for draw in draws], axis=0) / basis.share
+    variances = np.mean([basis.expand(draw) ** 2 for draw in draws], axis=0) / basis.share
+    # An unknown border continues a draw as if it were a scene, which adds to its smooth components.
+    return np.minimum(variances, power_spectrum(noise, (1, *data.shape)).max())

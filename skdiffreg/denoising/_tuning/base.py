@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._auto.decide import Method, Params
+from skdiffreg._auto.contest import Params
+from skdiffreg._auto.decide import Method
 from skdiffreg._auto.noise.measure import Measurement
 from skdiffreg._auto.noise.white import fit_white_noise
 from skdiffreg._core.noise.model import NoiseModel

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._auto.decide import Params, Path
+from skdiffreg._auto.contest import Params, Path
 from skdiffreg._auto.noise.measure import Measurement
 from skdiffreg._auto.noise.white import fit_white_noise
 from skdiffreg._auto.risk import Risk, dither_if_tied
@@ -34,7 +34,7 @@ _MOSAIC_VALUES = 2**21
 _LEAST_TILE = 32  # Its side.
 _MOST_TILES = 8  # Along one axis.
 # Of a degree of freedom. Stein's is 2, but the noise of real sensors is slightly correlated.
-_PENALTY = 2.15
+_PENALTY = 2.07
 _RATIO = 1.5  # Of the steps of the search.
 _MAX_RATIO_TO_GUESS = 300
 _MAX_CHANNEL_RATIO = 2.0  # Of the noise of two channels that share a beta.

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from skdiffreg._auto.decide import Params, Path, decide
+from skdiffreg._auto.contest import Params, Path
+from skdiffreg._auto.decide import decide
 from skdiffreg._auto.minimise import most_stable
 from skdiffreg._auto.noise.measure import Measurement, measure_noise
 from skdiffreg._auto.seasons.harmonics import KnownSamples, rough_season, settle_season

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdiffreg._auto.noise.rounding import find_step
 from skdiffreg._auto.noise.white import fit_white_noise
 from skdiffreg._auto.risk import (
     FOLD_SHARE,
@@ -66,18 +67,20 @@ def make_signal_risk(
     samples serve there, unless their noise is correlated with that of the others.
     """
     readings = model.readings(signal)
-    if model.loss.degree == 2:
-
-        def make_risk(data: Floats, own: NoiseModel) -> Risk:
-            return SignalRisk(model, data, own, own.std, fitter)
-
-        return dither_if_tied(make_risk, signal, readings, noise)
     is_tied = noise.std > 0 and len(readings.known) >= _FEWEST_HELD_OUT and readings.is_tied
-    if is_white(noise) and (is_tied or not model.loss.is_smooth):
+    is_rounded = noise.step > 0 and noise.family == "normal" and model.loss.degree == 2
+    has_tied_counts = is_tied and not is_rounded and (model.loss.degree != 2 or find_step(readings))
+    if is_white(noise) and (has_tied_counts or not model.loss.is_smooth):
         held_out = HeldOutSignalRisk(model, signal, deviation, fitter)
         if held_out.size:
             return held_out
-    return SignalRisk(model, signal, noise, deviation, fitter)
+    if model.loss.degree != 2:
+        return SignalRisk(model, signal, noise, deviation, fitter)
+
+    def make_risk(data: Floats, own: NoiseModel) -> Risk:
+        return SignalRisk(model, data, own, own.std, fitter)
+
+    return dither_if_tied(make_risk, signal, readings, noise)
 
 
 class SignalRisk(Risk):

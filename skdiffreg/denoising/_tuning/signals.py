@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._auto.decide import Params, Path
+from skdiffreg._auto.contest import Params, Path
 from skdiffreg._auto.search import StrengthGrid, weight_grid
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.typing import Floats

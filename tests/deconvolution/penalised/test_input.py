@@ -53,13 +53,14 @@ def test_a_bad_psf_gets_the_message_of_pptsvd(psf):
     assert str(ours.value) == str(theirs.value)
 
 
-def test_a_fill_value_and_a_hot_pixel_are_named():
-    with pytest.warns(UserWarning, match=r"1e\+20 at index 30.*NaN"):
-        deconvolve(np.r_[SIGNAL, 1e20], beta=2)
+def test_a_fill_value_and_a_hot_pixel_are_set_aside():
+    filled = deconvolve(np.r_[SIGNAL[:9], 1e20, SIGNAL[10:]], psf=bell(1, 3))
+    assert np.flatnonzero(filled.defects).tolist() == [9]
+    assert np.abs(filled.values).max() < 3 * np.abs(SIGNAL).max()
     image = np.stack([IMAGE, IMAGE], axis=-1)
     image[3, 4, 1] = 65535
-    with pytest.warns(UserWarning, match=r"65535 at \(3, 4, 1\)"):
-        deconvolve(image, psf=bell(1, 1, 2), beta=1e3, channel_axis=-1)
+    result = deconvolve(image, psf=bell(1, 1, 2), channel_axis=-1)
+    assert np.argwhere(result.defects).tolist() == [[3, 4, 1]]
 
 
 @pytest.mark.filterwarnings("error")
@@ -106,5 +107,5 @@ def test_one_slice_and_doubled_steps_give_the_result_of_the_image():
 def test_verbose_shows_the_search_and_the_solve(data, capsys):
     deconvolve(data + 50 * (data > 20), psf=bell(1, 1, data.ndim), noise_std=1, verbose=1)
     shown = capsys.readouterr().err
-    assert "beta/s" in shown
+    assert "trial/s" in shown
     assert "step/s" in shown

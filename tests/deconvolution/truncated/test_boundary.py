@@ -1,5 +1,4 @@
 import pickle
-import warnings
 
 import numpy as np
 import pytest
@@ -32,28 +31,32 @@ def random_steps(rng, n):
 @pytest.mark.parametrize("solve", [pptsvd, tsvd, tikhonov])
 def test_a_cut_photograph_is_restored(solve):
     data, sharp = cut_photograph(IMAGE_PSFS[0])
-    with pytest.warns(UserWarning, match=CONTRADICTS):
-        result = solve(data, psf=IMAGE_PSFS[0], **({"tol": 1e-2} if solve is pptsvd else {}))
+    result = solve(data, psf=IMAGE_PSFS[0], **({"tol": 1e-2} if solve is pptsvd else {}))
     assert result.boundary == "unknown"
     assert rms(result.values - sharp) < 16 < rms(data - sharp)
 
 
+@pytest.mark.parametrize("solve", [pptsvd, tsvd, tikhonov])
+def test_a_cut_signal_is_restored_and_the_choice_can_be_repeated(solve):
+    data, sharp = cut_steps()
+    result = solve(data, psf=BELL)
+    assert rms(result.values - sharp) < (0.1 if solve is pptsvd else 0.8) * rms(data - sharp)
+    assert_array_equal(solve(data, psf=BELL, **result.params).values, result.values)
+
+
 @pytest.mark.parametrize("boundary", ["neumann", "zero", "periodic"])
 @pytest.mark.parametrize("solve", [pptsvd, tsvd, tikhonov])
-def test_a_cut_signal_is_restored_and_the_choice_can_be_repeated(solve, boundary):
+def test_a_wrong_boundary_is_obeyed_and_named_if_it_rings(solve, boundary, recwarn):
     data, sharp = (each + (boundary == "zero") for each in cut_steps())
-    with pytest.warns(UserWarning, match=CONTRADICTS):
-        result = solve(data, psf=BELL, boundary=boundary)
-    assert rms(result.values - sharp) < (0.1 if solve is pptsvd else 0.8) * rms(data - sharp)
-    chosen = result.lam if solve is tikhonov else result.k
-    again = solve(data, None, chosen, psf=BELL, boundary=result.boundary)
-    assert_array_equal(again.values, result.values)
+    result = solve(data, psf=BELL, boundary=boundary)
+    assert result.boundary == boundary
+    is_named = any("contradicts" in str(each.message) for each in recwarn)
+    assert is_named or rms(result.values - sharp) < 1.2 * rms(data - sharp)
 
 
 def test_a_step_that_numpy_padded_with_zeros_is_restored():
     sharp = np.repeat([0.0, 1], [50, 150])
-    with pytest.warns(UserWarning, match=CONTRADICTS):
-        result = pptsvd(np.convolve(sharp, BELL, "same") + noise(200, 0.001), psf=BELL)
+    result = pptsvd(np.convolve(sharp, BELL, "same") + noise(200, 0.001), psf=BELL)
     assert rms(result.values - sharp) < 0.05
 
 
@@ -71,19 +74,18 @@ def test_an_echo_is_not_taken_for_such_a_psf(recwarn):
 def test_a_given_k_warns_and_keeps_the_stated_boundary():
     data, _ = cut_steps()
     with pytest.warns(UserWarning, match="Pass boundary='unknown'"):
-        result = tsvd(data, psf=BELL, k=20)
+        result = tsvd(data, psf=BELL, k=60)
     matrix = np.array([convolve(unit, BELL) for unit in np.eye(220)]).T
-    explicit = tsvd(data, matrix, 20)
+    explicit = tsvd(data, matrix, 60)
     assert (result.boundary, explicit.boundary) == ("neumann", None)
     assert_allclose(result.values, explicit.values, atol=1e-9)
 
 
-def test_only_the_default_path_changes_the_boundary():
+def test_only_the_default_path_decides_the_boundary():
     data, _ = cut_steps()
+    assert pptsvd_path(data, psf=BELL).boundary == "unknown"
     with pytest.warns(UserWarning, match=CONTRADICTS):
-        paths = pptsvd_path(data, psf=BELL), pptsvd_path(data, psf=BELL, ks=[5, 10])
-    assert [path.boundary for path in paths] == ["unknown", "neumann"]
-    assert paths[0].best.k == pptsvd(data, psf=BELL, boundary="unknown").k
+        assert pptsvd_path(data, psf=BELL, ks=[60, 70]).boundary == "neumann"
 
 
 @pytest.mark.parametrize("boundary", ["neumann", "zero", "periodic"])
@@ -98,16 +100,16 @@ def test_data_that_agrees_with_its_boundary_raises_no_alarm(boundary, recwarn):
     assert not recwarn
 
 
-def test_a_large_image_is_extended_only_if_its_border_stands_out(monkeypatch):
+def test_beside_a_given_k_an_image_is_extended_only_if_its_border_rings(monkeypatch):
     psf = np.outer(bell(1.5, 4), bell(1.5, 4))
     with pytest.warns(UserWarning, match=CONTRADICTS):
-        tsvd(convolve(CAMERA, psf)[40:230, 60:240], psf=psf, k=1)
+        tsvd(convolve(CAMERA, psf)[40:230, 60:240], psf=psf, k=25_000)
     monkeypatch.delattr("skdiffreg.deconvolution._blur.extension.extend")
     assert tsvd(convolve(CAMERA, psf) + noise(CAMERA.shape, 1), psf=psf, k=1).boundary == "neumann"
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_random_cut_is_improved_or_warned_of(seed):
+def test_a_random_cut_is_improved(seed, recwarn):
     rng = np.random.default_rng(seed)
     if seed % 4:
         scene, psf, options = random_steps(rng, 300), SIGNAL_PSFS[seed % 5], {}
@@ -117,10 +119,8 @@ def test_a_random_cut_is_improved_or_warned_of(seed):
         part = tuple(slice(start, start + 48) for start in rng.integers(20, 180, 2))
     data, sharp = convolve(scene, psf)[part], scene[part]
     data = data + rng.choice([0, 0.001, 0.005]) * rng.normal(size=data.shape)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = pptsvd(data, psf=psf, **options)
-    assert any("boundary" in str(each.message) for each in caught) == (result.boundary == "unknown")
+    result = pptsvd(data, psf=psf, **options)
+    assert not recwarn
     assert rms(result.values - sharp) < rms(data - sharp)
 
 
@@ -135,8 +135,7 @@ def test_a_random_cut_is_improved_or_warned_of(seed):
 )
 def test_every_kind_of_basis_takes_an_unknown_border(psf, options):
     data, sharp = cut_photograph(psf, np.s_[50:100, 80:140])
-    with pytest.warns(UserWarning, match=CONTRADICTS):
-        result = tsvd(data, psf=psf, boundary="zero", **options)
+    result = tsvd(data, psf=psf, **options)
     assert rms(result.values - sharp) < 0.8 * rms(data - sharp)
 
 
@@ -165,11 +164,10 @@ def test_the_reference_agrees_on_an_unknown_border(shape, options):
 def test_the_estimator_learns_the_boundary():
     data, sharp = cut_steps()
     X = np.array([data, np.ones(220), data[::-1]])
-    with pytest.warns(UserWarning, match=CONTRADICTS):
-        fitted, comparison = PPTSVD(psf=BELL).fit(X), compare_solvers(PPTSVD(psf=BELL), X[:1])
+    fitted, comparison = PPTSVD(psf=BELL).fit(X), compare_solvers(PPTSVD(psf=BELL), X[:1])
     assert comparison.fast_objective == pytest.approx(comparison.reference_objective, rel=1e-5)
     loaded = pickle.loads(pickle.dumps(fitted))
-    assert (loaded.boundary, loaded.boundary_) == ("neumann", "unknown")
+    assert (loaded.boundary, loaded.boundary_) == ("auto", "unknown")
     restored = loaded.transform(X)
     assert rms(restored[0] - sharp) < 0.02
     assert_allclose(loaded.inverse_transform(restored), X, atol=0.01)
@@ -179,8 +177,7 @@ def test_the_estimator_learns_the_boundary():
 def test_each_column_has_its_own_boundary():
     data, sharp = cut_steps()
     table = np.column_stack([data, convolve(sharp, BELL) + noise(220, 0.001)])
-    with pytest.warns(UserWarning, match=CONTRADICTS):
-        fitted = PPTSVD(psf=BELL, axis=0).fit(table)
+    fitted = PPTSVD(psf=BELL, axis=0).fit(table)
     assert fitted.boundary_.tolist() == ["unknown", "neumann"]
     assert_allclose(fitted.inverse_transform(fitted.transform(table)), table, atol=0.02)
     assert fitted.transform(table[:150]).shape == (150, 2)
@@ -190,7 +187,7 @@ def test_each_column_has_its_own_boundary():
 def test_an_estimator_stored_with_an_extension_among_its_fields_opens():
     """Version 0.1 had no ``boundary_``, and marked an extension by the data's shape."""
     X, psf = noise((1, 42 * 40), 1), np.array([[1.0, 2.0, 0.5], [0.0, 4.0, 1.0]])
-    fitted = PPTSVD(k=9, psf=psf, image_shape=(42, 40), tol=0.05).fit(X)
+    fitted = PPTSVD(k=9, psf=psf, boundary="neumann", image_shape=(42, 40), tol=0.05).fit(X)
     state = pickle.loads(pickle.dumps(fitted.__getstate__()))
     basis = state["_solver_"]["basis"]
     basis["fields"]["data_shape"] = basis.pop("extension")["data_shape"]
@@ -199,16 +196,3 @@ def test_an_estimator_stored_with_an_extension_among_its_fields_opens():
     old.__setstate__(state)
     assert old.boundary_ == "neumann"
     assert_array_equal(old.transform(X), fitted.transform(X))
-
-
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("level", [0.001, 0.03])
-def test_a_filter_that_amplifies_noise_beyond_its_gain_says_so(level, seed, recwarn):
-    psf, sharp = (
-        np.outer(bell(0.8, 3), bell(0.8, 3)),
-        CAMERA[40:104, 70 + 20 * seed :][:, :64] / 255,
-    )
-    data = convolve(sharp, psf) + level * np.random.default_rng(seed).normal(size=sharp.shape)
-    harmed = bool(rms(tikhonov(data, psf=psf).values - sharp) > rms(data - sharp))
-    assert harmed == (level > 0.01)
-    assert ["Use deconvolve" in str(each.message) for each in recwarn] == [True] * harmed

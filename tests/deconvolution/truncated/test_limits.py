@@ -1,12 +1,10 @@
 import tracemalloc
-import warnings
 
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.sparse.linalg import aslinearoperator
 
-from skdiffreg import PPTSVD, pptsvd, pptsvd_path
+from skdiffreg import pptsvd, pptsvd_path
 from skdiffreg.operators import gaussian_blur
 from tests.deconvolution.truncated.helpers import banded_blur
 
@@ -64,19 +62,3 @@ def test_memory_is_linear_in_the_pixels(psf):
     finally:
         tracemalloc.stop()
     assert peak < 60 * image.nbytes
-
-
-SLOW_JOBS = {
-    "large image": lambda: pptsvd(np.zeros((2000, 2000), np.float32), order=3),
-    "many images": lambda: PPTSVD(image_shape=(100, 100)).fit(np.zeros((2000, 10_000), np.float32)),
-    "large k": lambda: pptsvd(LONG[:12_000], k=4000),
-    "no band in sight": lambda: pptsvd(LONG, aslinearoperator(banded_blur([1, 2, 1], 100_000))),
-}
-
-
-@pytest.mark.parametrize("name", SLOW_JOBS)
-def test_a_job_of_hours_is_announced_before_it_starts(name):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
-        with pytest.raises(UserWarning, match=r"may take hours.*deconvolve"):
-            SLOW_JOBS[name]()

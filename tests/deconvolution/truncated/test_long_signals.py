@@ -36,15 +36,15 @@ def test_a_banded_operator_gives_the_dense_answer_without_arpack(name, monkeypat
     )
 
 
-@pytest.mark.parametrize(("n_pieces", "expected"), [(4, [100]), (30, [100]), (60, [100, None])])
-def test_more_vectors_are_found_only_if_the_search_needs_them(n_pieces, expected, monkeypatch):
+@pytest.mark.parametrize("n_pieces", [4, 30, 60])
+def test_one_partial_svd_serves_the_search_and_the_solve(n_pieces, monkeypatch):
     asked, factorise = [], ImplicitMatrix.factorise
     monkeypatch.setattr(
         ImplicitMatrix, "factorise", lambda self, n: asked.append(n) or factorise(self, n)
     )
     sharp, blur = np.repeat(np.arange(n_pieces) % 2, 1200 // n_pieces), banded_blur(BELL, 1200)
     result = pptsvd(blur @ sharp + noise(1200, 0.001), blur)
-    assert asked == expected
+    assert len(asked) == 1
     assert_allclose(result.values, sharp, atol=0.1)
 
 
@@ -57,9 +57,13 @@ def test_the_search_prepares_each_vector_once_and_few_beyond_its_choice(monkeypa
 
     monkeypatch.setattr(solver, "make_programme", make_programme)
     sharp = np.repeat([0.0, 2, 1, 3], 2000)
-    result = pptsvd(convolve(sharp, BELL) + noise(8000, 0.01), psf=BELL)
+    data = convolve(sharp, BELL) + noise(8000, 0.01)
+    result = pptsvd(data, psf=BELL, order=1, boundary="neumann")
     assert sum(sizes) <= 2.5 * result.k + 40 < 150
     assert np.abs(result.values - sharp).mean() < 0.01
+    sizes.clear()
+    assert pptsvd(data, psf=BELL).order == 1
+    assert sum(sizes) < 500  # The wrong orders are given up early.
 
 
 @pytest.mark.parametrize("order", [0, 1, 2, 3])

@@ -50,9 +50,12 @@ def test_a_huge_step_hides_no_small_one():
 
 @pytest.mark.parametrize("solve", [pptsvd, pptsvd_path, tsvd, tikhonov])
 @pytest.mark.parametrize("far", [100, 1e10, -1e36])
-def test_a_far_value_is_named(solve, far):
-    with pytest.warns(UserWarning, match="at index 30.*NaN"):
-        solve(np.insert(WAVE, 30, far), psf=PSF)
+def test_a_far_value_is_set_aside(solve, far):
+    sound, spoilt = (solve(data, psf=PSF) for data in (WAVE, np.r_[WAVE[:30], far, WAVE[31:]]))
+    sound, spoilt = (getattr(each, "best", each) for each in (sound, spoilt))
+    assert np.flatnonzero(spoilt.defects).tolist() == [30]
+    clean = np.sin(np.arange(400) / 20)
+    assert rms(spoilt.values - clean) < 1.3 * rms(sound.values - clean)
 
 
 def test_an_offset_does_not_pass_the_reference_as_converged():
@@ -85,6 +88,8 @@ def test_data_with_no_differences_is_solved_exactly(sharp):
     psf = np.array([0.1, 0.7, 0.2], ndmin=sharp.ndim)
     assert_allclose(pptsvd(sharp, order=order).values, sharp)
     assert_allclose(pptsvd_path(sharp, order=order).best.values, sharp)
-    assert_allclose(pptsvd(convolve(sharp, psf), psf=psf, order=order).values, sharp)
+    assert_allclose(
+        pptsvd(convolve(sharp, psf), psf=psf, order=order, boundary="neumann").values, sharp
+    )
     if sharp.ndim == 1:
         assert_allclose(PPTSVD(order=order).fit_transform([sharp]), [sharp])

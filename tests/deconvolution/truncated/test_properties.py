@@ -103,8 +103,8 @@ def test_image_scale_and_reversal(data, order, share, exponent):
 @given(signals(max_size=25) | images(max_side=5), orders, st.sampled_from(["svd", "lanczos"]))
 def test_auto_always_ends_on_a_finite_solution(data, order, basis):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "k=.* is the largest value")
+        warnings.filterwarnings("ignore", "psf sums to")
         psf = np.ones((2,) * data.ndim)
         result = pptsvd(data, psf=psf, order=order, basis=basis, tol=1e-2)
     assert np.isfinite(result.values).all()
-    assert 1 <= result.k <= data.size
+    assert 1 <= result.k <= np.prod(np.add(data.shape, 3))  # An unknown border has a margin.

@@ -108,16 +108,15 @@ def test_ties_get_a_good_beta(truth, observe):
     ids=["disc", "ramps", "thin line", "mosaic"],
 )
 def test_clean_shapes_come_back_unchanged(clean, loss):
-    with pytest.warns(UserWarning, match="noise level is 0"):
-        assert_array_equal(denoise(clean, order=1, loss=loss).values, clean)
+    assert_array_equal(denoise(clean, order=1, loss=loss).values, clean)
 
 
 @pytest.mark.parametrize("share", [0, 0.05])
-def test_gross_outliers_get_one_warning_that_names_huber_and_a_pixel(share):
-    salted = np.where(np.random.default_rng(0).random(NOISY.shape) < share, 400, NOISY)
-    with pytest.warns(UserWarning, match=r"5000 at \(30, 40\).*loss='huber'") as caught:
-        denoise(with_value(salted, 5000), order=1)
-    assert len(caught) == 1
+def test_gross_outliers_are_set_aside(share):
+    salted = np.where(np.random.default_rng(0).random(NOISY.shape) < share, 1000, NOISY)
+    result = denoise(with_value(salted, 5000), order=1)
+    assert result.defects[30, 40]
+    assert rms(result.values - CLEAN) < 1.2 * rms(denoise(NOISY, order=1).values - CLEAN)
 
 
 @pytest.mark.filterwarnings("error")

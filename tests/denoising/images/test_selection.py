@@ -81,4 +81,5 @@ def test_auto_is_free_of_units(function, scale):
 
 @pytest.mark.filterwarnings("error")
 def test_pure_noise_is_flattened_without_a_warning():
-    assert denoise(RNG.normal(size=(64, 64)), order=1).values.std() < 0.05
+    images = np.random.default_rng(0).normal(size=(10, 64, 64))
+    assert np.mean([denoise(image, order=1).values.std() for image in images]) < 0.025

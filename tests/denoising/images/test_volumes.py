@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg import L1GradientFitDenoiser, denoise, denoise_path, inf_convolution
-from skdiffreg.denoising._images import selection
 from skdiffreg.denoising._images.solvers import bands
+from skdiffreg.denoising._tuning import images as tuning
 from tests.denoising.images.objective import GREY, STRIPED, WEIGHTS, check_against_cvxpy, objective
 
 RNG = np.random.default_rng(0)
@@ -117,9 +117,9 @@ def test_the_default_call_on_float32_stays_within_12_times_the_volume(monkeypatc
     volume = np.tile(NOISY.astype(np.float32), (2, 2, 2))
     whole = denoise(volume, order=1)
     # The search sees the share of the volume that it would of 256^3 voxels.
-    monkeypatch.setattr(selection, "_LARGEST_SEARCH", volume.size // 4)
-    monkeypatch.setattr(selection, "_MOSAIC_VALUES", volume.size // 8)
-    monkeypatch.setattr(selection, "_LEAST_TILE", 12)
+    monkeypatch.setattr(tuning, "_LARGEST_SEARCH", volume.size // 4)
+    monkeypatch.setattr(tuning, "_MOSAIC_VALUES", volume.size // 8)
+    monkeypatch.setattr(tuning, "_LEAST_TILE", 12)
     tracemalloc.start()
     try:
         result = denoise(volume, order=1)

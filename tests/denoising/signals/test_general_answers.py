@@ -175,8 +175,9 @@ def test_huber_on_data_without_noise():
     ],
 )
 def test_bad_input(settings, message):
+    data = np.abs(WAVE) if "constraint" in settings else WAVE - 1
     for call in (denoise, beta_max, denoise_path):
         with pytest.raises(ValueError, match=message):
-            call(WAVE - 1, **settings)
+            call(data, **settings)
     with pytest.raises(ValueError, match=message):
-        L1GradientFitDenoiser(**settings).fit([WAVE - 1])
+        L1GradientFitDenoiser(**settings).fit([data])

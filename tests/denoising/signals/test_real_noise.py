@@ -147,16 +147,15 @@ def test_rounding_the_data_costs_only_its_own_noise(quantum):
     ("data", "name", "value"),
     [
         (CLEAN + noise(0) + spikes(0), "loss", "huber"),
-        (CLEAN + noise(0, 0.5), "noise", "correlated"),
         (np.cumsum(noise(0)), "noise", "correlated"),
     ],
 )
-def test_one_warning_names_the_option(data, name, value):
+def test_ambiguous_data_gets_one_message_that_names_the_other_reading(data, name, value):
     model, rows = L1GradientFitDenoiser(), [data, data[::-1]]
     in_a_search = messages(cross_val_score, model, rows, cv=[([0], [1])])
     for found in (messages(denoise, data), messages(model.fit, rows), in_a_search):
         assert len(found) == 1
-        assert f"Pass {name}='{value}'" in found[0]
+        assert f"{name}='{value}'" in found[0]
     assert messages(denoise, data, **{name: value}) == messages(denoise, data, beta=1) == []
 
 
@@ -175,7 +174,7 @@ def test_white_noise_gets_no_warning(n, level):
     teeth, peak = np.arange(n) // 5 % 2, 5 / (1 + (np.arange(n) - 30) ** 2 / 2)
     for clean in (make_doppler(n)[1], make_spline(n, 5, order=1, random_state=1)[1], teeth, peak):
         found = messages(denoise, clean + rng.normal(0, level, n), order=1)
-        assert [text for text in found if "searched range" not in text] == []
+        assert found == []
 
 
 @pytest.mark.parametrize("period", [11, 20, 31, 45])

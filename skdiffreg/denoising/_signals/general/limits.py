@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skdiffreg._auto.noise.contrasts import run_lengths
+from skdiffreg._core.calculus import run_lengths
 from skdiffreg._core.input.parameters import check_choice
 from skdiffreg._core.objective.bounds import SHAPES, UNBOUNDED, Bounds, round_towards
 from skdiffreg._core.objective.loss import Loss
