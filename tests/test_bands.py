@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import skdiffreg as sd
-from benchmarks.scenes import CORRELATED, NOISES
+from benchmarks.scenes import CORRELATED, NOISES, autoregressive
 
 X = np.linspace(0, 1, 300)
 CLEAN = 0.55 + 0.45 * np.sin(9 * X)
@@ -109,3 +109,16 @@ def test_counts_after_a_long_gap_have_a_band():
     low, high = result.band(n_resamples=20)
     assert ((low <= result.values) & (result.values <= high)).all()
     assert high[6:].max() < 10
+
+
+def test_a_regressor_resamples_the_correlation_that_it_found():
+    x = np.linspace(0, 10, 2000)[:, None]
+    noise = 0.1 * autoregressive(0.7, (2000,), np.random.default_rng(0))
+    errors = {
+        kind: sd.TrendFilterRegressor(noise=kind, n_resamples=20, random_state=0)
+        .fit(x, np.abs(x[:, 0] - 4) + noise)
+        .predict(x, return_std=True)[1]
+        .mean()
+        for kind in ("auto", "correlated")
+    }
+    assert errors["auto"] == pytest.approx(errors["correlated"], rel=0.2)

@@ -213,6 +213,8 @@ class AdditiveRegressor(RegressorMixin, AdditiveEstimator):
     def _is_noise_correlated(self) -> bool:
         if isinstance(self.noise, NoiseModel):
             return bool(self.noise.correlation)
+        if self.noise == "auto" and self.noise_ is not None and self.noise_.correlation:
+            return True
         return self.noise == "correlated" or any(self._sums()[0].seasons)
 
     def _resampling_noise(

@@ -46,6 +46,7 @@ ESTIMATORS = [
     L1Deconvolver(psf=[0.2, 0.6, 0.2], order=0, bounds=(0, None), background="auto"),
     Segmenter(loss="poisson"),
     BaselineCorrector(),
+    GreenOMP(order="auto"),
 ]
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ off, where those of a scene keep growing, or are large in some places only.
 import math
 from collections.abc import Sequence
 from functools import cache, reduce
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +41,7 @@ _WHITE = _LAGS**0.0
 _CURVATURES = [_LAGS**3.0 + _LAGS / 2, _LAGS**4.0]
 _SCENE = [_WHITE, _LAGS**1.0, *_CURVATURES]  # The second is a random walk.
 _WAVES = list((1 - np.cos(np.outer(np.linspace(0.1, 1.2, 80) ** 2, _LAGS))) ** 2)
+_CYCLES = [[_WHITE, *_CURVATURES, wave] for wave in _WAVES[::2]]
 _LEAST_WALK = 100  # Steps.
 _MAX_TAILS = 1.35  # The root mean square over its robust estimate. Edges raise it further.
 _MAX_STEP_CORRELATION = 0.25
@@ -108,10 +108,9 @@ class Variogram:
         fits = {each: self._fit([*_SCENE, _lag_variances(each)]) for each in _SHORT_COLOURS}
         colour = min(fits, key=lambda each: fits[each][0])
         deviance, (white, *_, coloured) = fits[colour]
-        rivals = chain([_SCENE], ([_WHITE, *_CURVATURES, wave] for wave in _WAVES[::2]))
         if not (coloured and self._is_good(deviance)):
             return None
-        if any(self._fit(parts)[0] - deviance <= _EVIDENCE for parts in rivals):
+        if any(self._fit(parts)[0] - deviance <= _EVIDENCE for parts in [_SCENE, *_CYCLES]):
             return None
         return tabulate(1, colour, white, coloured)
 
@@ -144,7 +143,9 @@ class Variogram:
         # Fine curvature can mimic a walk at short lags, but then outgrows it.
         if not self._is_good(deviance) or shares[0] < 0.5 or shares.min() < 0.1:
             return None
-        if self._fit([_WHITE, *_CURVATURES])[0] - deviance < _SOME_EVIDENCE:
+        # A few corners, or a cycle, can look like a walk.
+        corners = self._fit([_WHITE, *_CURVATURES])[0] - _SOME_EVIDENCE
+        if corners < deviance or any(self._fit(parts)[0] < deviance for parts in _CYCLES):
             return None
         standard_error = 2 / math.sqrt(self._dof[0])
         return max(float(white) - 2 * standard_error, 0.0)

@@ -7,6 +7,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from skdiffreg._auto.contest import Params, Path
 from skdiffreg._auto.decide import Method
@@ -38,6 +39,7 @@ _IMAGE_RATIO_BELOW = 3.5
 # the guess: in images, and in signals.
 _SPARSE_BETAS = 1.5, 0.55
 _LEAST_SPIKE = 10  # In deviations of the noise. Any fainter scene can pass for a few spikes.
+_HOLE_SHARE = 0.01
 _FEWEST_HELD_OUT = 30
 _TILE_SAMPLES = 256**2
 _TILE_BLURS = 8  # A tile is at least so many blurs wide.
@@ -88,6 +90,8 @@ class PenalisedMethod(Method):
         if self.options.order is not None:
             return {}
         orders: list[Any] = [2, 1] if self.model.is_signal else [(1, 2), 2, 1]
+        if not self.model.is_signal and any(map(_has_holes, examples)):
+            orders = [1]  # Bends run on into a hole, where no trial sees them.
         if self.psf is not None and self.options.background is None and is_sparse(examples, noise):
             orders.append(0)
         return {"order": orders}
@@ -166,6 +170,12 @@ def is_sparse(examples: Sequence[Readings], noise: NoiseModel) -> bool:
     values = np.abs(np.concatenate([each.known for each in examples]))
     is_dark = np.quantile(values, 0.1) <= max(2 * noise.std, 1e-2 * values.max())
     return bool(is_dark and values.max() > _LEAST_SPIKE * noise.std)
+
+
+def _has_holes(image: Readings) -> bool:
+    """Tell whether much of an image lies deep in gaps or in clipped highlights."""
+    is_unseen = ~(image.values < image.known.max())
+    return bool(ndimage.minimum_filter(is_unseen, 5, axes=(-2, -1)).mean() > _HOLE_SHARE)
 
 
 def _residual_std(model: PenalisedModel, data: Floats, rough: NoiseModel) -> float:

@@ -168,7 +168,7 @@ def test_camera_shake(data_dir):
     scores = []
     for path in sorted((data_dir / "levin").glob("*.npz")):
         case, inner = np.load(path), np.s_[20:-20, 20:-20]
-        result = pptsvd(case["blurred"], psf=case["kernel"], tol=1e-2)
+        result = pptsvd(case["blurred"], psf=case["kernel"], order=1, tol=1e-2)
         scores.append(
             peak_signal_noise_ratio(case["sharp"][inner], result.values[inner], data_range=1)
         )
