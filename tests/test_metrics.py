@@ -1,9 +1,13 @@
+import pickle
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.ndimage
 import skimage.metrics
 
-from skdiffreg import denoise, metrics
+from skdiffreg import GreenOMP, compare_solvers, denoise, metrics
 from skdiffreg.datasets import make_ramps_and_edges
 from skdiffreg.operators import difference_matrix
 
@@ -82,3 +86,10 @@ def test_total_variation_of_a_disc_is_its_rim_times_its_height():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_table_of_comparisons_has_the_speedup():
+    stored = pickle.loads((Path(__file__).parent / "stored/release_0.3.0.pkl").read_bytes())
+    comparisons = [compare_solvers(GreenOMP(n_knots), NOISY) for n_knots in (2, 3)]
+    table = pd.DataFrame([*comparisons, stored["results"]["compare_solvers"][0]])
+    np.testing.assert_allclose(table["speedup"], table["reference_time"] / table["fast_time"])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -37,6 +37,8 @@ class SolverComparison(Summary):
     max_difference : float
         The largest difference between their values. Where the optimum is not unique, it can be
         large although the objectives agree.
+    speedup : float
+        How many times faster the fast solver was.
 
     Examples
     --------
@@ -53,11 +55,14 @@ class SolverComparison(Summary):
     fast_converged: bool
     reference_converged: bool
     max_difference: float
+    speedup: float = field(init=False)  # A field, so that a table of comparisons has its column.
 
-    @property
-    def speedup(self) -> float:
-        """How many times faster the fast solver was."""
-        return self.reference_time / self.fast_time
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "speedup", self.reference_time / self.fast_time)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()  # Before 0.4, speedup was not stored.
 
     def __str__(self) -> str:
         fast = self.fast_time, self.fast_objective, self.fast_converged
