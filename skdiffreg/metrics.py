@@ -20,9 +20,18 @@ from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.norms import rms
 from skdiffreg._core.solving.reference import solve_reference
 from skdiffreg._core.typing import Floats
+from skdiffreg._scoring.error import restoration_error
 from skdiffreg.operators._images import gradient_matrix
 
-__all__ = ["derivative_norm", "g_norm", "laplacian", "psnr", "snr", "total_variation"]
+__all__ = [
+    "derivative_norm",
+    "g_norm",
+    "laplacian",
+    "psnr",
+    "restoration_score",
+    "snr",
+    "total_variation",
+]
 
 MAX_G_NORM_PIXELS = 512 * 512
 
@@ -82,6 +91,79 @@ def snr(clean: ArrayLike, restored: ArrayLike) -> float:
     """
     truth, error = _truth_and_error(clean, restored)
     return _decibels(rms(truth - truth.mean()), rms(error))
+
+
+def restoration_score(estimator: Any, X: ArrayLike, y: Any = None) -> float:
+    """Rate how well a transformer or a Pipeline restores ``X``, without clean data.
+
+    The score is minus an estimate of the mean squared error of
+    ``inverse_transform(transform(X))``, against ``X`` without its noise. Pass it as ``scoring``
+    to a search. It rates denoising, compression and deblurring, by steps of any library.
+
+    Parameters
+    ----------
+    estimator : fitted transformer or Pipeline
+        Its steps are undone in reverse, so codes are decoded and deblurred data is blurred again.
+        A step without an inverse must return an estimate of its input.
+    X : array-like of shape (n_rows, n_features), or a stack of images or volumes
+        The noisy data. NaN marks a gap, which is not rated. The first step of this package tells
+        how it is laid out, by its ``axis``, ``image_shape``, ``channel_axis`` and ``positions``.
+    y : array-like, optional
+        The clean data, if it is known; for deblurring, the sharp data. The score is then minus
+        the exact error, and nothing is blurred again. Labels, one for each row, are ignored.
+
+    Returns
+    -------
+    float
+        Minus the error, in the squared units of ``X``; higher is better. The same arguments give
+        the same score. An estimate of a small error can come out with the wrong sign.
+
+    Raises
+    ------
+    ValueError
+        If a step is seen to give no estimate of its input, and has no inverse. Examples are a
+        derivative, a residual, and data less its baseline.
+
+    Notes
+    -----
+    This is Stein's unbiased risk estimate (SURE) [1]_: the misfit, less the variance of the noise,
+    plus twice the covariance of the noise with the result. The covariance is measured by adding
+    faint random probes to ``X`` [2]_, so a score costs two to nine calls of ``transform``.
+
+    The noise is measured from ``X`` as by ``estimate_noise(noise="auto")``, apart for rows that
+    differ in it, and behind the ``psf`` of a step that has one. Hot pixels count as errors. A
+    step's ``noise`` and ``noise_std`` have no say, so that all candidates are rated alike. The
+    estimator is not fitted again: rate a step that learns much from its training rows, such as
+    PCA, on other rows.
+
+    A blur hides the finest detail, so the score sees only in part how much noise a deblurring
+    amplifies there, and it cannot choose the blur. Read more under "Grid search" in the manual's
+    page on noise and automatic parameters.
+
+    References
+    ----------
+    .. [1] C. M. Stein, "Estimation of the mean of a multivariate normal distribution", Annals of
+       Statistics 9 (1981), 1135-1151.
+    .. [2] S. Ramani, T. Blu and M. Unser, "Monte-Carlo SURE: a black-box optimization of
+       regularization parameters for general denoising algorithms", IEEE Transactions on Image
+       Processing 17 (2008), 1540-1554.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from skdiffreg import GreenOMP, L1GradientFitDenoiser
+    >>> from skdiffreg.metrics import restoration_score
+    >>> clean = np.interp(np.arange(200), [40, 80, 120, 160], [0, 3, 1, 2])
+    >>> X = np.random.default_rng(0).normal(clean, 0.2, (8, 200))
+    >>> pipeline = make_pipeline(L1GradientFitDenoiser(), GreenOMP(output="code"))
+    >>> grid = {"l1gradientfitdenoiser__beta": [0.1, 1000], "greenomp__n_knots": [2, 4, 30]}
+    >>> search = GridSearchCV(pipeline, grid, scoring=restoration_score, cv=2).fit(X)
+    >>> search.best_params_
+    {'greenomp__n_knots': 4, 'l1gradientfitdenoiser__beta': 0.1}
+    """
+    return -restoration_error(estimator, X, y)
 
 
 def g_norm(data: ArrayLike) -> float:

@@ -1,0 +1,1 @@
+"""The parts of `metrics.restoration_score`."""
