@@ -32,11 +32,14 @@ class Path(NamedTuple):
         One for each example.
     penalty : float
         What a degree of freedom costs in the search for the strengths.
+    model_penalty : float, optional
+        What it costs when models are compared, if not what Schwarz charges.
     """
 
     strengths: dict[str, StrengthGrid | float]
     risks: Sequence[Risk] = ()
     penalty: float = STEIN_PENALTY
+    model_penalty: float | None = None
 
 
 class ModelSearch:
@@ -60,7 +63,8 @@ class ModelSearch:
             expected=sum(risk.expected for risk in path.risks),
             long_run=max((risk.long_run for risk in path.risks), default=1.0),
         )
-        self._schwarz = self._stein._replace(penalty=schwarz_penalty(self.size), counts_extra=True)
+        penalty = path.model_penalty or schwarz_penalty(self.size)
+        self._schwarz = self._stein._replace(penalty=penalty, counts_extra=True)
 
     @property
     def counts(self) -> bool:

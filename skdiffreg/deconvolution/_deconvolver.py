@@ -49,9 +49,10 @@ class L1Deconvolver(BlurTransformer):
         order. With a rectangular matrix, it is the shape of the restored image.
     channel_axis, spacing, noise, noise_std, solver, tol, max_iter
         As for `deconvolve`. The noise serves `score` too.
-    axis : {1, 0}, default=1
+    axis : {1, 0, -1}, default=1
         The axis of ``X`` along which a signal runs. With 0 each column is a signal, and has its
         own automatic parameters.
+        With -1, ``X`` may have any number of axes, and each line along the last is a signal.
     n_jobs : int, optional
         The number of workers over which rows are spread, through joblib.
     verbose : int, default=0
@@ -150,7 +151,7 @@ class L1Deconvolver(BlurTransformer):
 
     def _method(self, params: dict[str, Any]) -> PenalisedMethod:
         options = check_penalised_options(**self._arguments())
-        return PenalisedMethod(options, options.model((self.n_features_in_,)).with_params(params))
+        return PenalisedMethod(options, options.model(self._data_shape()).with_params(params))
 
     def _fitted_method(self) -> PenalisedMethod:
         return self._method(self._decision().params)
@@ -184,6 +185,12 @@ class L1Deconvolver(BlurTransformer):
 
     def _learned_params(self) -> dict[str, Any]:
         return self._decision().params | {"beta": self.beta_}
+
+    def _chooses_strength(self) -> bool:
+        return isinstance(self.beta, str)
+
+    def _shared_params(self) -> dict[str, Any]:
+        return {"order": self.order_}
 
     def _convergence_advice(self) -> str:
         return ADVICE

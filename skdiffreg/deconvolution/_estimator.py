@@ -60,9 +60,10 @@ class PPTSVD(BlurTransformer):
     truncation, basis, noise, noise_std, solver, tol, max_iter
         As for `pptsvd`. With ``basis="lanczos"`` each row has its own basis, and the noise serves
         `score` too.
-    axis : {1, 0}, default=1
+    axis : {1, 0, -1}, default=1
         The axis of ``X`` along which a signal runs. With 0 each column is a signal, and has its
         own automatic parameters.
+        With -1, ``X`` may have any number of axes, and each line along the last is a signal.
     n_jobs : int, optional
         The number of workers over which rows are spread, through joblib.
     verbose : int, default=0
@@ -71,7 +72,8 @@ class PPTSVD(BlurTransformer):
     Attributes
     ----------
     k_ : int or pair of int
-        The number of singular values kept: as given, capped or chosen.
+        The number of singular values kept: as given, capped, or chosen for a typical row. Rows
+        that differ in noise or content each get their own.
     order_ : int
         The order, as given or as chosen.
     boundary_ : str or None
@@ -150,7 +152,7 @@ class PPTSVD(BlurTransformer):
     def _method(self, **fitted: Any) -> PPTSVDMethod:
         arguments = self._arguments() | fitted
         options = check_truncated_options(check_k(arguments.pop("k")), **arguments)
-        return PPTSVDMethod(options, (self.n_features_in_,))
+        return PPTSVDMethod(options, self._data_shape())
 
     def _fitted_method(self) -> PPTSVDMethod:
         return self._method(**self._learned_params())
@@ -193,6 +195,12 @@ class PPTSVD(BlurTransformer):
 
     def _learned_params(self) -> dict[str, Any]:
         return {"k": self.k_, "order": self.order_, "boundary": self.boundary_ or self.boundary}
+
+    def _chooses_strength(self) -> bool:
+        return isinstance(self.k, str)
+
+    def _shared_params(self) -> dict[str, Any]:
+        return {"order": self.order_}
 
     def _convergence_advice(self) -> str:
         return TruncatedSettings(**self._method_).advice

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skdiffreg._auto.transformer import DecidingTransformer
-from skdiffreg._core.input.arrays import as_floats, check_values
+from skdiffreg._core.input.arrays import check_values
 from skdiffreg._core.interface.transformer import along_axis
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Shape
@@ -19,6 +19,7 @@ class BlurTransformer(DecidingTransformer):
     """A transformer whose restored rows can be blurred again, and may have another length."""
 
     _shapes_: dict[str, Shape]  # Those of the "data" and of the "solution"; `fit` sets them.
+    _takes_images = True
 
     @abstractmethod
     def _blur(self) -> Callable[[Floats], Floats]:
@@ -39,7 +40,7 @@ class BlurTransformer(DecidingTransformer):
             The blurred rows.
         """
         check_is_fitted(self)
-        blur, shape, rows = self._blur(), self._shapes_["solution"], as_floats(X, "X", batch=True)
+        blur, shape, rows = self._blur(), self._shapes_["solution"], self._unstack(X)
         if rows.ndim != 2 or rows.shape[1] != math.prod(shape):
             raise ValueError(
                 f"X has shape {rows.shape}, but the operator takes rows of "
@@ -47,7 +48,8 @@ class BlurTransformer(DecidingTransformer):
             )
         check_values(rows, "X", gaps="Pass rows such as transform returns.", batch=True)
         sharp = (row.astype(np.float64).reshape(shape) for row in rows)
-        return np.array([blur(z).ravel() for z in sharp], rows.dtype)
+        blurred = np.array([blur(z).ravel() for z in sharp], rows.dtype)
+        return self._restack(blurred, as_data=True)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """Name the output's columns.
@@ -64,10 +66,15 @@ class BlurTransformer(DecidingTransformer):
             with a count, as in ``pptsvd0, pptsvd1, ...``.
         """
         names = super().get_feature_names_out(input_features)
-        count = len(names) if self.axis == 0 else math.prod(self._shapes_["solution"])
+        keeps_names = self.axis == 0 or hasattr(self, "_item_shape_")
+        count = len(names) if keeps_names else math.prod(self._shapes_["solution"])
         if count == len(names):
             return names
         return np.array([f"{type(self).__name__.lower()}{i}" for i in range(count)], dtype=object)
+
+    def _data_shape(self) -> Shape:
+        """Return the shape in which the checks of the blur get to see one item of ``X``."""
+        return self._stacked_shape or (self._row_length,)
 
     def _row_shapes(self) -> tuple[Shape, Shape]:
         return self._shapes_["data"], self._shapes_["solution"]

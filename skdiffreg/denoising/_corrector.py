@@ -74,7 +74,7 @@ class BaselineCorrector(RowTransformer):
         self.verbose = verbose
 
     def _reader(self) -> Callable[[Floats], PeakedSignal]:
-        return partial(_read, make_grid(self.positions, self.n_features_in_), self.weights)
+        return partial(_read, make_grid(self.positions, self._row_length), self.weights)
 
     def _learn(self, rows: Floats, run: Run) -> None:
         widths = (self._reader()(row).measure_width() for row in learning_sample(rows))
@@ -85,7 +85,7 @@ class BaselineCorrector(RowTransformer):
 
     def _criterion(self, rows: Floats) -> Floats:
         # Without the truth, all that shows is a baseline that cuts through the data.
-        return np.nanmean(np.minimum(self._restore(rows), 0) ** 2, axis=1)
+        return np.nanmean(np.minimum(self._output(self._solve(rows)), 0) ** 2, axis=1)
 
     def _learned_params(self) -> dict[str, Any]:
         return {"width": self.width_}

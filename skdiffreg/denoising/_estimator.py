@@ -11,11 +11,13 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skdiffreg._auto.decide import Decision
 from skdiffreg._auto.findings import report
 from skdiffreg._auto.transformer import DecidingTransformer
+from skdiffreg._core.input.arrays import as_floats
 from skdiffreg._core.input.parameters import check_choice, check_image_shape
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.transformer import (
@@ -24,7 +26,7 @@ from skdiffreg._core.interface.transformer import (
     learning_sample,
 )
 from skdiffreg._core.noise.model import NoiseModel
-from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.running.parallel import Run, make_run
 from skdiffreg._core.seasons.periods import check_cycles, report_periods
 from skdiffreg._core.seasons.waves import Season
 from skdiffreg._core.typing import Floats
@@ -45,13 +47,18 @@ class _Denoiser(DecidingTransformer):
     """What the two denoisers do alike: see rows as signals or images, and rate each fit."""
 
     image_shape: tuple[int, ...] | None
-    n_features_in_: int
     _beta_names: ClassVar[tuple[str, ...]]
+    _takes_images = True
 
     def _shape(self) -> tuple[int, ...]:
         if self.image_shape is None:
-            return (self.n_features_in_,)
-        shape = check_image_shape(self.image_shape, self.n_features_in_)
+            return self._stacked_shape or (self._row_length,)
+        shape = check_image_shape(self.image_shape, self._row_length)
+        if shape != (self._stacked_shape or shape):
+            raise ValueError(
+                f"image_shape={shape}, but X is a stack of shape {self._stacked_shape}. Leave "
+                "image_shape out."
+            )
         if len(shape) < 2:
             raise ValueError(
                 f"image_shape must have 2 to 4 sides, got {shape}. Use None for signals."
@@ -64,6 +71,26 @@ class _Denoiser(DecidingTransformer):
     @abstractmethod
     def _options(self) -> SmoothingOptions:
         """Check the parameters."""
+
+    @available_if(lambda self: getattr(self, "output", "signal") == "signal")
+    def inverse_transform(self, X: ArrayLike) -> Floats:
+        """Return denoised data as it is, so that a Pipeline with this step can be inverted.
+
+        Parameters
+        ----------
+        X : array-like
+            What `transform` gave, with ``output="signal"``.
+
+        Returns
+        -------
+        ndarray
+            A copy of ``X``.
+        """
+        check_is_fitted(self)
+        return as_floats(X, "X", batch=True).copy()
+
+    def _chooses_strength(self) -> bool:
+        return any(isinstance(getattr(self, name), str) for name in self._beta_names)
 
     def _keep(self, model: Any) -> None:
         """Set the attributes that are this estimator's own."""
@@ -191,8 +218,9 @@ class L1GradientFitDenoiser(_Denoiser):
         The weight of the gradient fit. Larger values keep edges sharper, and more noise.
     beta : float or "auto", default="auto"
         The weight of the penalty, in the data's units; larger is smoother. With ``"auto"``,
-        `fit` minimises an estimate of the error on at most 16 rows. A colour image may have a tuple
-        of one weight for each channel, which ``"auto"`` takes if their noise differs much.
+        `fit` minimises an estimate of the error, and rows that differ in noise or content each get
+        their own. A colour image may have a tuple of one weight for each channel, which ``"auto"``
+        takes if their noise differs much.
     order : int or "auto", default=2
         1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for signals, and 2 for images.
         ``"auto"`` chooses it with ``beta``, from 1 to 4; beside a given ``beta`` it is 2.
@@ -203,9 +231,10 @@ class L1GradientFitDenoiser(_Denoiser):
         ``"derivative"`` and ``"second_derivative"`` are a signal's slope and curvature by its
         positions. ``"trend"`` and ``"season"`` are the parts of a fit with a ``period``.
     image_shape : tuple of int, optional
-        The shape of the image or volume that each row holds, flattened in C order.
+        The shape of the image or volume that each row holds, flattened in C order. A stack, such
+        as an ``X`` of shape ``(n, height, width)``, needs none.
     channel_axis : int, optional
-        The axis of ``image_shape`` that holds the colours.
+        The axis that holds the colours, counted within one image.
     positions : array-like of shape (n_features,), optional
         Where the samples of a signal lie: numbers or dates, in any order, with ties allowed.
     noise_std : float, optional
@@ -218,9 +247,10 @@ class L1GradientFitDenoiser(_Denoiser):
         for images.
     max_iter : int, optional
         A limit on the solver's steps.
-    axis : {1, 0}, default=1
+    axis : {1, 0, -1}, default=1
         The axis of ``X`` along which a signal runs. With 0 each column is a signal, and has its
         own automatic parameters.
+        With -1, ``X`` may have any number of axes, and each line along the last is a signal.
     n_jobs : int, optional
         Workers over the rows, or threads on a single image.
     verbose : int, default=0
@@ -229,7 +259,7 @@ class L1GradientFitDenoiser(_Denoiser):
     Attributes
     ----------
     beta_ : float
-        The beta that `transform` uses; of one for each channel, their mean.
+        The beta that `transform` uses for a typical row; of one for each channel, their mean.
     order_ : int
         The order, as given or as chosen.
     period_, harmonics_ : tuple
@@ -318,12 +348,12 @@ class L1GradientFitDenoiser(_Denoiser):
 
     def _options(self) -> DenoiseOptions:
         options = check_denoise_options(**self._arguments("image_shape", "output"))
-        _check_output(self.output, options, is_signal=self.image_shape is None)
+        _check_output(self.output, options, is_signal=len(self._shape()) == 1)
         season = Season(*getattr(self, "_season_", ()))
         options = replace(options, season=season, clock=self._table_clock)
         if season:  # A column may be shorter than it was in `fit`.
-            model: Any = options.model(np.zeros(self.n_features_in_))
-            check_cycles(season.periods, model.positions(self.n_features_in_), model.clock)
+            model: Any = options.model(np.zeros(self._row_length))
+            check_cycles(season.periods, model.positions(self._row_length), model.clock)
         return options
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -341,6 +371,11 @@ class L1GradientFitDenoiser(_Denoiser):
         season = getattr(model, "season", Season())
         self._season_, self.harmonics_ = tuple(season), season.harmonics
         self.period_ = report_periods(season, getattr(model, "clock", None))
+
+    def _shared_params(self) -> dict[str, Any]:
+        if self.period_:
+            return {"order": self.order_, "period": self.period_, "harmonics": self.harmonics_}
+        return {"order": self.order_, "period": None}
 
     def _block_solver(self) -> BlockSolver:
         if self.output == "signal":
@@ -364,7 +399,7 @@ class InfConvolutionDenoiser(_Denoiser):
     ----------
     beta1 : float or "auto", default="auto"
         The weight of the penalty on jumps; larger leaves fewer. With ``"auto"``, `fit` minimises
-        Stein's unbiased estimate of the error on at most 16 rows.
+        Stein's unbiased estimate of the error, for each kind of row.
     beta2 : float or "auto", default="auto"
         That of the penalty on bends.
     image_shape, channel_axis, positions, noise, noise_std
@@ -446,9 +481,11 @@ class InfConvolutionDenoiser(_Denoiser):
             The jumps, with mean 0, and the smooth rest.
         """
         check_is_fitted(self)
-        solver = self._row_solver().split
-        parts = self._solve(self._check_rows(X, reset=False), solver=solver).values
-        return parts[:, : self.n_features_in_], parts[:, self.n_features_in_ :]
+        rows = self._check_rows(X, reset=False)
+        run = make_run(self.n_jobs, self.verbose)
+        batch = self._reviewed(self._solve_shares(rows, lambda each: each._row_solver().split, run))
+        jumps, rest = np.hsplit(batch.values, 2)
+        return self._restack(jumps), self._restack(rest)
 
     def _options(self) -> SmoothingOptions:
         return check_inf_convolution_options(**self._arguments("image_shape"))

@@ -83,7 +83,7 @@ class ImageDisplay:
     ) -> Self:
         """Draw one ``row`` of ``X`` as a fitted ``estimator`` restores it; see `plot`."""
         data, batch = solve_row(estimator, X, row)
-        if getattr(estimator, "image_shape", None) is None:
+        if len(estimator._row_shapes()[1]) == 1:
             raise ValueError(
                 "estimator has no image_shape, so its rows are signals. Use FitDisplay."
             )

@@ -59,8 +59,9 @@ class Segmenter(RowTransformer):
         ``axis=0``, ``"index"`` reads them from a pandas table.
     solver : {"fast", "dense"}, default="fast"
         ``"dense"`` is the reference, the plain quadratic recursion, for at most 5,000 samples.
-    axis : {1, 0}, default=1
+    axis : {1, 0, -1}, default=1
         The axis of ``X`` along which a signal runs. With 0 each column is a signal.
+        With -1, ``X`` may have any number of axes, and each line along the last is a signal.
     n_jobs : int, optional
         The number of workers over rows.
     verbose : int, default=0
@@ -166,7 +167,7 @@ class Segmenter(RowTransformer):
         return tags
 
     def _model(self) -> ChangeModel:
-        model = make_model(self.n_features_in_, self.get_params(deep=False))
+        model = make_model(self._row_length, self.get_params(deep=False))
         model = replace(model, clock=self._table_clock or model.clock)
         if hasattr(self, "_finds_counts_"):
             return model

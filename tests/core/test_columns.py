@@ -145,7 +145,7 @@ def test_warnings_name_the_column():
         (sd.GreenOMP(3, output="code", axis=0), TABLE, "output='code' does not"),
         (sd.L1GradientFitDenoiser(image_shape=(9, 10), axis=0), TABLE, "not images"),
         (sd.PPTSVD(np.eye(90, 80), 5, axis=0), TABLE, "changes the length"),
-        (sd.GreenOMP(axis=2), TABLE, "axis must be from 0 to 1"),
+        (sd.GreenOMP(axis=2), TABLE, "axis must be from -1 to 1"),
         (sd.GreenOMP(positions="index"), TABLE.T, "needs axis=0"),
         (sd.GreenOMP(positions="index", axis=0), TABLE.to_numpy(), "pandas Series or DataFrame"),
         (sd.GreenOMP(axis=0), TABLE.volts, "to_frame"),

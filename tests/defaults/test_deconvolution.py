@@ -6,7 +6,8 @@ import pywt
 import skimage.data
 from scipy import ndimage, signal
 
-from skdiffreg import deconvolve, pptsvd, pptsvd_path, tikhonov, tsvd
+from skdiffreg import PPTSVD, deconvolve, pptsvd, pptsvd_path, tikhonov, tsvd
+from skdiffreg.deconvolution._tuning.truncated_risk import PPTSVDRisk
 from tests.measures import noise, rms
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -159,3 +160,12 @@ def test_psf_laid_out_for_an_fft(method, strength):
         method(data, psf=psf)
     with pytest.warns(UserWarning, match="fftshift"):
         method(data, psf=psf, **strength)
+
+
+def test_search_stops_early_on_exact_smooth_rows(monkeypatch):
+    tried, trial = [], PPTSVDRisk.trial
+    monkeypatch.setattr(PPTSVDRisk, "trial", lambda self, k: tried.append(k) or trial(self, k))
+    rng = np.random.default_rng(0)
+    rows = np.array([bumps(1500, rng.uniform(0, 1500, 10), 20) for _ in range(3)])
+    assert rms(PPTSVD().fit_transform(rows) - rows) < 1e-6
+    assert len(tried) < 30

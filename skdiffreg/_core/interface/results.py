@@ -4,7 +4,7 @@ import copy
 import numbers
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -244,6 +244,24 @@ class Batch:
             },
             outputs=None if batches[0].outputs is None else _join([b.outputs for b in batches]),
             advice=next((batch.advice for batch in batches if batch.advice), None),
+        )
+
+    def take(self, indices: Indices) -> "Batch":
+        """Return some of the rows, in the given sequence."""
+
+        def pick(each: Any) -> Any:
+            if each is None:
+                return None
+            return [each[i] for i in indices] if isinstance(each, list) else each[indices]
+
+        return replace(
+            self,
+            values=pick(self.values),
+            n_iter=pick(self.n_iter),
+            converged=pick(self.converged),
+            diagnostics={name: pick(each) for name, each in self.diagnostics.items()},
+            outputs=pick(self.outputs),
+            trends=pick(self.trends),
         )
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial, wraps
+from itertools import chain
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
@@ -31,7 +33,7 @@ from skdiffreg._core.interface.estimator import Estimator
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.running.parallel import Run, make_run, map_blocks
-from skdiffreg._core.typing import Floats
+from skdiffreg._core.typing import Floats, Indices
 
 _MAX_LEARNING_ROWS = 16
 _MAX_LEARNING_VALUES = 2**20
@@ -41,10 +43,19 @@ BlockSolver = Callable[[Floats, Run], Batch]
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
-def learning_sample(rows: Floats) -> Floats:
-    """Pick the evenly spaced rows from which ``"auto"`` and the noise level are learned."""
-    count = min(len(rows), _MAX_LEARNING_ROWS, max(1, _MAX_LEARNING_VALUES // rows.shape[1]))
-    return rows[np.linspace(0, len(rows) - 1, count).round().astype(int)]
+def distinct_rows(rows: Floats) -> Indices:
+    """Return the index of one copy of each row, in an order that only their values decide."""
+    probe = np.random.default_rng(0).uniform(1, 2, rows.shape[1]) / (2 * rows.shape[1])
+    is_gap = np.isnan(rows)
+    keys = np.einsum("ij,j->i", np.where(is_gap, 0, rows) if is_gap.any() else rows, probe)
+    return np.unique(keys, return_index=True)[1]
+
+
+def learning_sample(rows: Floats, most: int = _MAX_LEARNING_ROWS) -> Floats:
+    """Pick the rows from which ``"auto"`` and the noise are learned, whatever their sequence is."""
+    distinct = distinct_rows(rows)
+    count = min(len(distinct), most, max(1, _MAX_LEARNING_VALUES // rows.shape[1]))
+    return rows[distinct[(2 * np.arange(count) + 1) * len(distinct) // (2 * count)]]
 
 
 def along_axis(method: _Method) -> _Method:
@@ -53,7 +64,7 @@ def along_axis(method: _Method) -> _Method:
     @wraps(method)
     def either(self: RowTransformer, X: ArrayLike) -> Any:
         check_is_fitted(self)
-        if self.axis == 1:
+        if self.axis != 0:
             return method(self, X)
         outputs = map_groups(self, self._groups(X), lambda each: method(each.estimator, each.rows))
         if isinstance(outputs[0], tuple):
@@ -66,12 +77,15 @@ def along_axis(method: _Method) -> _Method:
 class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     """A transformer that restores each row of ``X`` on its own.
 
-    Subclasses know only rows. With ``axis=0``, `columns` hands them each column as a row.
+    Subclasses know only rows. With ``axis=0``, `columns` hands them each column as a row. An ``X``
+    of more than two axes is a stack, whose images, or whose lines with ``axis=-1``, become rows.
     """
 
     _gap_remedy: ClassVar[str | None] = None  # Set it to refuse NaN, with this advice.
     _count_parameter: ClassVar[str | None] = None  # What is learned for one length only.
+    _takes_images: ClassVar[bool] = False
 
+    _item_shape_: tuple[int, ...]  # Set by a fit on a stack: the shape of ``X[0]``.
     _first_column: int | None = None  # Set in a copy that serves some columns of a table.
     _table_clock: Clock | None = None  # In such a copy, what counted the table's index.
 
@@ -96,6 +110,25 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     def _convergence_advice(self) -> str:
         """Say what to change when the solver stops short."""
 
+    @property
+    def _stacked_shape(self) -> tuple[int, ...] | None:
+        """The shape of one image or volume, if `fit` saw a stack of them."""
+        return None if self.axis == -1 else getattr(self, "_item_shape_", None)
+
+    @property
+    def _row_length(self) -> int:
+        """The number of values in one signal or image."""
+        item = getattr(self, "_item_shape_", (self.n_features_in_,))
+        return item[-1] if self.axis == -1 else math.prod(item)
+
+    def _learn_all(self, rows: Floats, run: Run) -> None:
+        """Learn from all training rows."""
+        self._learn(rows, run)
+
+    def _share_out(self, rows: Floats) -> list[tuple[Self, Indices]]:
+        """Return fitted estimators, each with the indices of the rows that it is to solve."""
+        return [(self, np.arange(len(rows)))]
+
     def _row_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Return the natural shapes of a row and of its restoration; these are for signals."""
         return (-1,), (-1,)
@@ -112,6 +145,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         X : array-like of shape (n_rows, n_features)
             One signal, or one flattened image, in each row; with ``axis=0``, one signal in each
             column.
+            An array of more axes is a stack of images or volumes; with ``axis=-1``, of signals.
         y : None
             Ignored.
 
@@ -131,6 +165,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         X : array-like of shape (n_rows, n_features)
             One signal, or one flattened image, in each row; with ``axis=0``, one signal in each
             column.
+            An array of more axes is a stack of images or volumes; with ``axis=-1``, of signals.
         y : None
             Ignored.
 
@@ -140,7 +175,9 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
             What `transform` returns.
         """
         batch = self._fit(X)
-        return self._output(batch) if self.axis == 1 else RowTransformer._output(self, batch).T
+        if self.axis == 0:
+            return RowTransformer._output(self, batch).T
+        return self._restack(self._output(batch))
 
     def transform(self, X: ArrayLike) -> Any:
         """Restore each row on its own, with the parameters that `fit` settled.
@@ -150,16 +187,19 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         X : array-like of shape (n_rows, n_features)
             One signal, or one flattened image, in each row; with ``axis=0``, one signal of any
             length in each column.
+            An array of more axes is a stack of images or volumes; with ``axis=-1``, of signals.
 
         Returns
         -------
         array of shape (n_rows, n_features_out)
-            The restored rows: float32 for float32 input, and float64 otherwise.
+            The restored rows: float32 for float32 input, and float64 otherwise. A stack
+            gives a stack.
         """
         check_is_fitted(self)
         if self.axis == 0:
             return self._restore(X)
-        return self._output(self._solve(self._check_rows(X, reset=False), diagnostics=False))
+        batch = self._solve(self._check_rows(X, reset=False), diagnostics=False)
+        return self._restack(self._output(batch))
 
     def score(self, X: ArrayLike, y: Any = None) -> float:
         """Rate the restoration of ``X``; higher is better.
@@ -169,6 +209,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         X : array-like of shape (n_rows, n_features)
             One signal, or one flattened image, in each row; with ``axis=0``, one signal in each
             column.
+            An array of more axes is a stack of images or volumes; with ``axis=-1``, of signals.
         y : array-like of shape (n_rows, n_features_out), optional
             The clean rows. Labels, one for each row, are ignored.
 
@@ -181,13 +222,15 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         groups = self._groups(X)
         y = y.toarray() if scipy.sparse.issparse(y) else in_memory(y)
         shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
-        n_rows = groups[0].rows.shape[1 - self.axis]
+        n_rows = groups[0].rows.shape[1 if self.axis == 0 else 0]
+        if self.axis == -1:
+            n_rows //= math.prod(getattr(self, "_item_shape_", ())[:-1])
         is_lone_column = self.axis == 0 and self.n_features_in_ == 1
         if shape in ((), (n_rows,)) or (shape == (n_rows, 1) and not is_lone_column):
-            losses = map_groups(self, groups, lambda each: each.estimator._criterion(each.rows))
+            losses = map_groups(self, groups, lambda each: each.estimator._rate_all(each.rows))
             return -float(np.mean(np.concatenate(losses)))
         clean = as_floats(y, "y", batch=True)
-        check_values(clean, "y", batch=self.axis == 1)
+        check_values(clean, "y", batch=self.axis != 0)
         restored = self._restore(X)
         if clean.shape != restored.shape:
             raise ValueError(
@@ -199,11 +242,35 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     @along_axis
     def _restore(self, X: ArrayLike) -> Floats:
         batch = self._solve(self._check_rows(X, reset=False), diagnostics=False)
-        return RowTransformer._output(self, batch)
+        return self._restack(RowTransformer._output(self, batch))
+
+    def _rate_all(self, rows: Floats) -> Floats:
+        """Return the criterion of each row, in any order."""
+        shares = self._share_out(rows)
+        return np.concatenate([each._criterion(rows[indices]) for each, indices in shares])
+
+    def _unstack(self, X: ArrayLike) -> Floats:
+        """Return what `transform` gave as rows, for `inverse_transform`."""
+        values = as_floats(X, "X", batch=True)
+        if values.ndim < 3 or not hasattr(self, "_item_shape_"):
+            return values
+        return (
+            values.reshape(-1, values.shape[-1])
+            if self.axis == -1
+            else values.reshape(len(values), -1)
+        )
+
+    def _restack(self, rows: Any, *, as_data: bool = False) -> Any:
+        """Give restored rows, or rows ``as_data``, the axes of the stack that `fit` saw."""
+        if not hasattr(self, "_item_shape_"):
+            return rows
+        if self.axis == -1:
+            return rows.reshape(-1, *self._item_shape_[:-1], rows.shape[1])
+        return rows.reshape(len(rows), *self._row_shapes()[0 if as_data else 1])
 
     def _fit(self, X: ArrayLike) -> Batch:
         self._forget()  # A fit that fails half-way must not leave an earlier one behind.
-        if check_integer(self.axis, "axis", 0, 1) == 0:
+        if check_integer(self.axis, "axis", -1, 1) == 0:
             return fit_columns(self, X)
         if reads_index(self):
             raise ValueError(
@@ -213,7 +280,7 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         X = in_memory(X)
         rows = self._check_rows(X, reset=True)
         _warn_if_columns_are_signals(X, rows)
-        self._learn(rows, make_run(self.n_jobs, self.verbose))
+        self._learn_all(rows, make_run(self.n_jobs, self.verbose))
         batch = self._solve(rows)
         for name, per_row in batch.diagnostics.items():
             setattr(self, f"{name}_", per_row)
@@ -231,13 +298,30 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         self, rows: Floats, *, diagnostics: bool = True, solver: BlockSolver | None = None
     ) -> Batch:
         run = make_run(self.n_jobs, self.verbose, diagnostics=diagnostics)
-        batch = Batch.join(map_blocks(solver or self._block_solver(), rows, run))
+        if solver is None:
+            batch = self._solve_shares(rows, lambda each: each._block_solver(), run)
+        else:
+            batch = Batch.join(map_blocks(solver, rows, run))
+        return self._reviewed(batch)
+
+    def _solve_shares(
+        self, rows: Floats, solver_of: Callable[[Self], BlockSolver], run: Run
+    ) -> Batch:
+        """Solve each row with the solver of the estimator that it belongs to."""
+        shares = self._share_out(rows)
+        if len(shares) == 1:
+            return Batch.join(map_blocks(solver_of(shares[0][0]), rows, run))
+        blocks = (map_blocks(solver_of(each), rows[indices], run) for each, indices in shares)
+        sequence = np.argsort(np.concatenate([indices for _, indices in shares]))
+        return Batch.join(list(chain.from_iterable(blocks))).take(sequence)
+
+    def _reviewed(self, batch: Batch) -> Batch:
         # Warn here: a warning raised on a worker process would never reach the user.
         if batch.advice:
             warn(batch.advice)
         if not batch.converged.all():
             short = np.flatnonzero(~batch.converged)
-            where = f"{len(short)} of {len(rows)} rows, first on row {short[0]}"
+            where = f"{len(short)} of {len(batch.converged)} rows, first on row {short[0]}"
             if self._first_column is not None:
                 where = f"column {self._first_column + short[0]}"
             warn(
@@ -255,13 +339,15 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     def _check_rows(self, X: ArrayLike, *, reset: bool) -> Floats:
         X = in_memory(X)
         rows = as_floats(X, "X", batch=True)
-        if rows.ndim != 2:
+        if rows.ndim < 2:
             raise ValueError(
-                f"X must be 2-D, with one signal or flattened image in each row, got shape "
-                f"{rows.shape}. Reshape your data: pass [X] for one signal, or "
-                "X.reshape(n_images, -1) and image_shape for images."
+                f"X must be 2-D, with one signal in each row, got shape {rows.shape}. Reshape your "
+                "data: pass [X] for one signal."
             )
-        self._check_features(X if is_table(X) else rows, reset=reset)
+        if rows.ndim > 2 or hasattr(self, "_item_shape_"):
+            rows = self._check_stack(rows, reset=reset)
+        else:
+            self._check_features(X if is_table(X) else rows, reset=reset)
         if rows.shape[1] < 2 and self._first_column is None:
             raise ValueError(
                 f"X has {rows.shape[1]} feature(s) (shape={rows.shape}) while a minimum of 2 is "
@@ -271,9 +357,33 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         check_values(rows, "X", gaps=self._gap_remedy, batch=True)
         return rows
 
+    def _check_stack(self, stack: Floats, *, reset: bool) -> Floats:
+        """Record or check the shape of a stack, and return its images or lines as rows."""
+        if not reset:
+            fitted = getattr(self, "_item_shape_", (self.n_features_in_,))
+            if stack.shape[1:] != fitted:
+                raise ValueError(
+                    f"X has shape {stack.shape}, but {type(self).__name__} was fitted on items of "
+                    f"shape {fitted}. Pass such items, or fit again."
+                )
+        elif self.axis != -1 and not self._takes_images:
+            raise ValueError(
+                f"X has shape {stack.shape}, but {type(self).__name__} is for signals. Pass "
+                "axis=-1 to treat each line along the last axis as one."
+            )
+        elif self.axis == -1 and getattr(self, "image_shape", None) is not None:
+            raise ValueError("axis=-1 makes signals of a stack, so leave image_shape out.")
+        else:
+            self._item_shape_ = stack.shape[1:]
+            self.n_features_in_ = stack.shape[1]
+        if stack.size == 0:
+            raise ValueError(f"X is empty, with shape {stack.shape}. Pass at least one value.")
+        return stack.reshape(-1, self._row_length)
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self._gap_remedy is None
+        tags.input_tags.three_d_array = self._takes_images or self.axis == -1
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 

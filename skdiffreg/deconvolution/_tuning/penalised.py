@@ -39,6 +39,8 @@ _IMAGE_RATIO_BELOW = 3.5
 # the guess: in images, and in signals.
 _SPARSE_BETAS = 1.5, 0.55
 _LEAST_SPIKE = 10  # In deviations of the noise. Any fainter scene can pass for a few spikes.
+# An image has so many parameters that Schwarz's criterion would compare fits far too smooth to use.
+_IMAGE_MODEL_PENALTY = 3.0
 _HOLE_SHARE = 0.01
 _FEWEST_HELD_OUT = 30
 _TILE_SAMPLES = 256**2
@@ -131,7 +133,10 @@ class PenalisedMethod(Method):
         if not first.is_resolved:  # Without noise, the least that the solver resolves stands in.
             low = high = guess
         steps = (_SIGNAL_RATIO, 1) if whole.is_signal else (_IMAGE_RATIO, 0)
-        return Path({"beta": weight_grid(guess, low, high, *steps)}, risks, first.penalty)
+        grid = weight_grid(guess, low, high, *steps)
+        return Path(
+            {"beta": grid}, risks, first.penalty, None if whole.is_signal else _IMAGE_MODEL_PENALTY
+        )
 
     def error(self, data: Floats, beta: float, noise: NoiseModel, *, holds_out: bool) -> float:
         """Estimate the mean squared error of the blurred solution."""

@@ -45,6 +45,8 @@ _IMAGE_RATIO = 1.2  # Of the finest steps of k.
 # The simplex method's work is about the length times k squared. This much takes some seconds.
 _MAX_SIMPLEX_WORK = 2 * 10**9
 _MAX_SIGNAL_K = 1000
+_MANY_KNOTS = 200
+_CLEAR = 10  # In deviations of the noise.
 
 _MIN_TAIL = 8  # Of the weakest components, from which the noise is measured.
 _MAX_TAIL = 256
@@ -220,6 +222,9 @@ class PPTSVDMethod(ComponentMethod):
             )
         affordable = min(math.isqrt(_MAX_SIMPLEX_WORK // shape[0]), MAX_VECTOR_ENTRIES // shape[0])
         grid = count_grid(fewest, min(n_resolved, affordable, _MAX_SIGNAL_K), 1, _SIGNAL_STRIDE)
+        if n_resolved == shape[0] and min(map(self._n_clear_knots, risks)) > _MANY_KNOTS:
+            # Data so exact, and so far from few pieces, needs every component.
+            return count_grid(n_resolved, n_resolved, n_resolved, 1)
         if grid.values[-1] == n_resolved:
             return grid
         if n_resolved == shape[0]:  # With every component kept, there is nothing to solve.
@@ -235,6 +240,16 @@ class PPTSVDMethod(ComponentMethod):
         ):
             raise ValueError(refusal)
         return grid._replace(refusal=refusal)
+
+    def _n_clear_knots(self, risk: ComponentRisk) -> int:
+        """Return how many knots the differences of a blurred signal show, far above its noise."""
+        if not isinstance(self.blur, Convolution):
+            return 0
+        differences = np.diff(risk.problem.data / risk.unit, risk.order)
+        return (
+            int(np.count_nonzero(np.abs(differences) > _CLEAR * 2**risk.order))
+            // self.blur.spread[0]
+        )
 
     def _least_knots(self, risk: ComponentRisk) -> int:
         """Return a lower bound on the knots of a signal, without solving.

@@ -33,9 +33,9 @@ def test_rows_share_the_beta_and_are_solved_like_single_signals():
     assert fitted.noise_std_ == pytest.approx(0.1, rel=0.2)
     restored = fitted.transform(X)
     assert rms(restored - SHARP) < 0.4 * rms(X - SHARP)
-    single = deconvolve(X[2], psf=PSF, bounds=(0, None), beta=fitted.beta_)
-    np.testing.assert_array_equal(restored[2], single.values)
-    np.testing.assert_array_equal(fitted.knots_[2], single.knots)
+    single = deconvolve(X[1], psf=PSF, bounds=(0, None), order=fitted.order_, beta=fitted.beta_)
+    np.testing.assert_array_equal(restored[1], single.values)
+    np.testing.assert_array_equal(fitted.knots_[1], single.knots)
     np.testing.assert_allclose(fitted.inverse_transform(SHARP), BLURRED)
 
 

@@ -70,11 +70,13 @@ def test_only_fit_factorises_and_it_keeps_only_k_vectors(monkeypatch):
     assert fitted.transform(X).shape == X.shape
 
 
-def test_auto_is_learned_once():
+def test_auto_is_learned_and_a_louder_row_gets_its_own():
     X, blur, _ = noisy_rows(4)
     fitted = PPTSVD(blur).fit(X)
     assert fitted.noise_std_ == pytest.approx(0.01, rel=0.15)
-    assert_allclose(fitted.transform(9 * X[:1])[0], pptsvd(9 * X[0], blur, fitted.k_), atol=1e-9)
+    assert_allclose(
+        fitted.transform(9 * X[:1])[0], pptsvd(9 * X[0], blur, order=fitted.order_), atol=1e-9
+    )
     assert PPTSVD(blur).fit(X[:1]).k_ == pptsvd(X[0], blur).k
 
 
