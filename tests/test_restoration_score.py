@@ -185,6 +185,11 @@ def test_the_layout_does_not_change_the_score():
         assert restoration_score(Denoiser(beta=1, **options).fit(data), data) == expected
 
 
+def test_two_steps_on_columns():
+    X, clean = noisy_ramps(0, count=6)
+    assert_near_truth(make_pipeline(Denoiser(axis=0), GreenOMP(6, axis=0)), X.T, clean.T)
+
+
 def test_samples_are_read_in_the_order_of_their_positions():
     X, clean = noisy_ramps(0)
     shuffled = np.random.default_rng(0).permutation(300)
@@ -240,6 +245,8 @@ def test_short_rows_get_a_score(length):
 def test_data_that_is_not_negative_stays_so():
     X = np.abs(noisy_ramps(0, length=50)[0])
     assert np.isfinite(restoration_score(NMF(2, max_iter=5000).fit(X), X))
+    in_logs = make_pipeline(FunctionTransformer(np.log, np.exp), Denoiser(beta=1))
+    assert np.isfinite(restoration_score(in_logs.fit(X), X))
 
 
 def test_clean_data_gives_the_exact_error_and_labels_are_ignored():
@@ -312,3 +319,6 @@ def test_bad_input_is_named():
     X[0, 50] = np.nan
     with pytest.raises(ValueError, match="spreads the gaps"):
         restoration_score(savgol(), X)
+    X[1] = np.nan
+    with pytest.raises(ValueError, match="row 1, holds only NaN"):
+        restoration_score(SimpleImputer().fit(X), X)

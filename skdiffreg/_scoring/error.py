@@ -78,7 +78,10 @@ def _keep_range(probed: Floats, known: Floats, rng: np.random.Generator) -> Floa
     if np.isin(known, (0, 1)).all():
         # Noise flips such a sample, and a fit responds to that far more than to a small change.
         return np.where(np.isnan(probed), np.nan, rng.random(probed.shape) < probed)
-    return np.clip(probed, 0, 1 if known.max() <= 1 else math.inf)
+    # Halfway to the limits, since a logarithm or a logit refuses the limits themselves.
+    low = known.min() / 2
+    high = (known.max() + 1) / 2 if known.max() <= 1 else math.inf
+    return np.clip(probed, low, high)
 
 
 def _check_data(X: Any) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 from skdiffreg._auto.noise.defects import find_defects
 from skdiffreg._auto.noise.measure import measure_noise
 from skdiffreg._auto.risk import noise_variances, random_signs
-from skdiffreg._core.input.arrays import as_floats
+from skdiffreg._core.input.arrays import as_floats, check_values
 from skdiffreg._core.input.positions import Grid, make_grid, positions_of
 from skdiffreg._core.interface.transformer import RowTransformer
 from skdiffreg._core.noise.model import NoiseModel, colour
@@ -39,6 +39,7 @@ class ItemLayout:
     def split(self, values: Floats) -> list[Readings]:
         """Return the items."""
         items = values.T if self.in_columns else values.reshape(-1, *self.item_shape)
+        check_values(items, "X", batch=True, part="column" if self.in_columns else "row")
         return [Readings.of(item, None, self.grid, self.channel_axis) for item in items]
 
     def join(self, items: Sequence[Floats], shape: tuple[int, ...]) -> Floats:

@@ -74,7 +74,9 @@ def shaped_like(X: Any, values: Floats) -> Any:
 
 
 def _has_inverse(step: Any) -> bool:
-    # These two have the method even when it undoes nothing.
+    # These have the method even when it undoes nothing.
+    if isinstance(step, RowTransformer) and getattr(step, "output", None) == "signal":
+        return False
     if isinstance(step, FunctionTransformer):
         return step.inverse_func is not None
     if isinstance(step, SimpleImputer):
