@@ -60,6 +60,7 @@ def _signal_calls() -> Iterator[Callable[[], object]]:
         yield partial(denoise, _counts(5000), order=order, beta=0.1)  # Many knots, in windows.
     yield partial(inf_convolution, signal)
     yield partial(green_omp, signal)
+    yield partial(green_omp, signal, max_error=5)
     yield partial(segment, signal)
     yield partial(segment, _counts(2, 200).T, 3)
     for loss in ("squared", "variance"):

@@ -1,7 +1,9 @@
 """Sparse approximation of many signals, as a scikit-learn transformer."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from statistics import median_low
 from typing import Any, Literal
 
 import numpy as np
@@ -27,12 +29,19 @@ from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.approximation._options import KnotOptions, check_knot_options
+from skdiffreg.approximation._pursuit.bound import BoundedSignal, ErrorBound
+from skdiffreg.approximation._pursuit.bounded import (
+    approximate_within,
+    project_within,
+    shared_knots_within,
+)
 from skdiffreg.approximation._pursuit.codes import (
     CODE_FORMAT,
     anchors,
+    as_csr,
+    code_size,
     decode,
     encode,
-    stored_entries,
 )
 from skdiffreg.approximation._pursuit.problem import ADVICE, KnotModel
 from skdiffreg.approximation._pursuit.search import KnotSearch
@@ -42,7 +51,13 @@ from skdiffreg.approximation._pursuit.solve import (
     project,
     shared_problem,
 )
+from skdiffreg.approximation._results import GreenOMPResult
 from skdiffreg.approximation._tuning import KnotMethod, count_parameters, knot_dof
+
+_BROKEN_BOUND = (
+    "A row breaks max_error or rms_error, since the shared knots keep that bound only for the rows "
+    "of fit. Fit on rows like this one too, or use shared_knots=False."
+)
 
 
 class GreenOMP(DecidingTransformer):
@@ -50,20 +65,30 @@ class GreenOMP(DecidingTransformer):
 
     For each row ``f`` it seeks the ``g`` with ``n_knots`` non-zero entries and the constant ``c``
     that minimise ``|L+ g + c - f|``, where ``L`` is a difference matrix (Plonka, Hoffmann and
-    Weickert). Missing values are filled by the model.
+    Weickert). With ``max_error`` or ``rms_error``, each row takes few knots that keep its error
+    within that bound. Missing values are filled by the model.
 
     Parameters
     ----------
     n_knots : int or "auto", default="auto"
         The number of knots of a row. Fewer are used if they fit exactly. ``"auto"`` learns one
-        number for all rows: as many as stand out from each row's own noise.
+        number for all rows: as many as stand out from each row's own noise. Beside a bound on the
+        error, each row takes its own number.
     order : int or "auto", default=2
         1 gives constant pieces, 2 linear (the Laplacian), 3 quadratic and 4 cubic ones (the
-        biharmonic operator). ``"auto"`` chooses it with ``n_knots``; beside a given number it is 2.
+        biharmonic operator). ``"auto"`` chooses it with ``n_knots``; beside a given number it is
+        2, and beside a bound on the error it is the order with the smallest codes.
     boundary : {"auto", "neumann", "periodic", "free"}, default="auto"
         At orders 2 and 4, a signal may be mirrored at its ends or repeated, as in the paper.
         ``"free"`` gives an ordinary spline, in which a polynomial costs no knot. ``"auto"`` is
         ``"neumann"`` at orders 2 and 4, and ``"free"`` at 1 and 3.
+    max_error : float, optional
+        The largest error that any known sample may have, also after `inverse_transform`. The fit
+        need not be one of least squares. It needs ``n_knots="auto"``. Shared knots keep the bound
+        for the training rows, and `transform` warns of a later row that breaks it.
+    rms_error : float, optional
+        The same kind of bound on each row's root mean square error. It may be given with
+        ``max_error``.
     zero_sum : bool, default=True
         Impose the solvability condition ``sum(g) = 0``; see `green_omp`.
     refine : {"exchange", "prune", None}, default="exchange"
@@ -84,9 +109,9 @@ class GreenOMP(DecidingTransformer):
         The noise level, for ``"auto"`` and `score`. By default it is estimated.
     solver : {"fast", "dense"}, default="fast"
         ``"dense"`` is the reference, which stores ``L+`` and takes at most 5,000 samples.
-    axis : {1, 0}, default=1
+    axis : {1, 0, -1}, default=1
         The axis of ``X`` along which a signal runs. With 0 each column is a signal, and has its
-        own automatic parameters.
+        own automatic parameters. With -1, ``X`` may have more axes.
     n_jobs : int, optional
         The number of workers over rows.
     verbose : int, default=0
@@ -95,7 +120,8 @@ class GreenOMP(DecidingTransformer):
     Attributes
     ----------
     n_knots_ : int
-        The number of knots, as given or as chosen.
+        The number of knots, as given or as chosen. Beside a bound on the error, it is the median
+        of the training rows.
     order_ : int
         The order, as given or as chosen.
     noise_ : NoiseModel
@@ -136,6 +162,14 @@ class GreenOMP(DecidingTransformer):
     (['x10', 'x30'], [[10.0, 30.0], [-15.0, -55.0]])
     >>> np.allclose(coder.inverse_transform(coder.transform(X)), X)
     True
+
+    Compress rows to a stated error:
+
+    >>> waves = np.sin(np.arange(1000) / [[50], [100]])
+    >>> coder = GreenOMP(max_error=0.01, output="code")
+    >>> codes = coder.fit_transform(waves)
+    >>> codes.nnz < 80, bool(np.abs(coder.inverse_transform(codes) - waves).max() <= 0.01)
+    (True, True)
     """
 
     _reference_solver = "dense"
@@ -147,6 +181,8 @@ class GreenOMP(DecidingTransformer):
         order: int | Literal["auto"] = 2,
         boundary: str = "auto",
         *,
+        max_error: float | None = None,
+        rms_error: float | None = None,
         zero_sum: bool = True,
         refine: str | None = "exchange",
         shared_knots: bool = False,
@@ -163,6 +199,8 @@ class GreenOMP(DecidingTransformer):
         self.n_knots = n_knots
         self.order = order
         self.boundary = boundary
+        self.max_error = max_error
+        self.rms_error = rms_error
         self.zero_sum = zero_sum
         self.refine = refine
         self.shared_knots = shared_knots
@@ -189,26 +227,19 @@ class GreenOMP(DecidingTransformer):
         ndarray of shape (n_rows, n_features)
             The approximations.
         """
-        width = len(self.get_feature_names_out())
-        codes = as_floats(X.toarray() if scipy.sparse.issparse(X) else X, "X")
-        if codes.ndim != 2 or codes.shape[1] != width:
-            raise ValueError(
-                f"X has shape {codes.shape}, but transform gives rows of {width} values. Pass "
-                "what transform gave."
-            )
-        check_values(codes, "X", gaps="Pass what transform gave.", batch=True)
+        codes = self._check_codes(X)
         if self.output == "signal":
-            return codes.copy()
+            return self._restack(codes.copy())
         if self.code_format_ > CODE_FORMAT:
             raise ValueError(
                 f"These codes have format {self.code_format_}, but this release reads formats up "
                 f"to {CODE_FORMAT}. Upgrade skdiffreg."
             )
         model = self._model()
-        signals = decode(model, codes, stored_entries(X, codes), self._shared_nodes(model))
+        signals = decode(model, codes, self._shared_nodes(model))
         if not signals.is_accurate:
             warn(ADVICE, ConvergenceWarning)
-        return signals.values
+        return self._restack(signals.values)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Name each output column after the sample whose value it holds.
@@ -225,25 +256,72 @@ class GreenOMP(DecidingTransformer):
         """
         check_is_fitted(self)
         names = super().get_feature_names_out(input_features)
-        if self.output == "signal":
+        if self.output == "signal" or hasattr(self, "_item_shape_"):  # A stack keeps its channels.
             return names
         model = self._model()
         if (nodes := self._shared_nodes(model)) is not None:
             names = names[model.to_samples(anchors(model, nodes))]
         return np.append(names, "coef_sum") if model.has_sum else names
 
+    def _check_codes(self, X: Any) -> Any:
+        """Return what `transform` gave in the form that it gave it: as a CSR array, or dense."""
+        check_is_fitted(self)
+        is_sparse = self.output == "code" and self.shared_knots_ is None
+        if not scipy.sparse.issparse(X):
+            X = self._unstack(X)
+        elif not is_sparse:
+            X = as_floats(X.toarray(), "X")
+        width = self._output_width()
+        if X.ndim != 2 or X.shape[1] != width:
+            raise ValueError(
+                f"X has shape {X.shape}, but transform gives rows of {width} values. Pass what "
+                "transform gave."
+            )
+        remedy = "Pass what transform gave."
+        if not scipy.sparse.issparse(X):
+            check_values(X, "X", gaps=remedy, batch=True)
+            return as_csr(X) if is_sparse else X
+        codes = as_csr(X)
+        codes.data = as_floats(codes.data, "X")
+        if codes.nnz:
+            check_values(codes.data, "X", gaps=remedy)
+        return codes
+
+    def _output_width(self) -> int:
+        """Count the columns of `transform` without naming them, which is slow for long rows."""
+        model = self._model()
+        if self.output == "signal":
+            return model.n_samples
+        if self.shared_knots_ is None:
+            return model.n_samples + model.has_sum
+        return code_size(model, self.shared_knots_)
+
     def _learn(self, rows: Floats, run: Run) -> None:
         check_choice(self.output, "output", ("signal", "code"))
         shared = check_flag(self.shared_knots, "shared_knots")
+        if self.output == "code" and not shared and hasattr(self, "_item_shape_"):
+            raise ValueError(
+                "output='code' gives a sparse array, which cannot have the axes of a stack. Use "
+                "shared_knots=True, or pass X.reshape(-1, X.shape[-1])."
+            )
         options = self._options()
-        method = KnotMethod(options, options.model(self.n_features_in_), shares_knots=shared)
+        method = KnotMethod(options, options.model(self._row_length), shares_knots=shared)
         self.pseudo_inverse_, self.code_format_ = method.model.dictionary, CODE_FORMAT
-        if options.n_knots is None and options.noise.given is None:
+        self.shared_knots_: Indices | None = None
+        if options.bound is None:
+            self._learn_count(method, rows, run)
+        else:
+            self._learn_bound(method, rows, options.bound)
+
+    def _learn_count(self, method: KnotMethod, rows: Floats, run: Run) -> None:
+        """Settle the order, the number of knots, and the knots themselves if they are shared."""
+        options = method.options
+        if options.counts_by_noise and options.noise.given is None:
             # A row's knots count as far as they stand out from its own noise.
             rows = rows / relative_stds([*map(method.readings, rows)])[:, None]
         sample = list(learning_sample(rows))
-        if options.n_knots is None:
-            decision = decide(method, list(rows) if shared else sample, run)
+        if options.counts_by_noise:
+            decision = decide(method, list(rows) if self.shared_knots else sample, run)
             report(decision.findings)
         else:
             decision = Decision(method.measure(sample).noise)
@@ -251,18 +329,40 @@ class GreenOMP(DecidingTransformer):
         model = method.model_at(decision.params)
         self.n_knots_ = decision.value("n_knots", options.n_knots)
         self.order_ = model.order
-        self.shared_knots_: Indices | None = None
-        if shared:
+        if self.shared_knots:
             problem = shared_problem(model, _signals(rows))
             sites = KnotSearch(problem).run(self.n_knots_).knots
             self.shared_knots_ = model.to_samples(problem.known[sites])
+
+    def _learn_bound(self, method: KnotMethod, rows: Floats, bound: ErrorBound) -> None:
+        """Settle the order with the smallest codes, and the knots if they are shared."""
+        sample, models = learning_sample(rows), method.models()
+        self._set_decision(Decision(method.measure(list(sample)).noise))  # For `score` alone.
+        model = models[0]
+        if self.shared_knots:
+            knots = {each: shared_knots_within(_bounded(each, rows, bound)) for each in models}
+            model = min(models, key=lambda each: code_size(each, knots[each]))
+            self.shared_knots_ = knots[model]
+        elif len(models) > 1:
+            model = min(models, key=lambda each: _total_code_size(_bounded(each, sample, bound)))
+        self.order_ = model.order
+
+    def _fit(self, X: Any) -> Batch:
+        batch = super()._fit(X)
+        if self._has_bound and self.axis != 0:  # Only now are the rows' own numbers known.
+            self.n_knots_ = median_low(map(len, batch.diagnostics["knots"]))
+        return batch
+
+    @property
+    def _has_bound(self) -> bool:
+        return self.max_error is not None or self.rms_error is not None
 
     def _options(self) -> KnotOptions:
         return check_knot_options(**self._arguments("shared_knots", "output"))
 
     def _model(self) -> KnotModel:
         options = replace(self._options(), order=self.order_, dictionary=self.pseudo_inverse_)
-        return options.model(self.n_features_in_)
+        return options.model(self._row_length)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -273,7 +373,9 @@ class GreenOMP(DecidingTransformer):
         return None if self.shared_knots_ is None else model.to_nodes(self.shared_knots_)
 
     def _block_solver(self) -> BlockSolver:
-        model = self._model()
+        model, bound = self._model(), self._options().bound
+        if bound is not None:
+            return partial(_solve_rows_within, model, bound, self._shared_nodes(model))
         return partial(_solve_rows, model, self.n_knots_, self._shared_nodes(model))
 
     def _output(self, batch: Batch) -> Any:
@@ -294,7 +396,7 @@ class GreenOMP(DecidingTransformer):
         return np.array(risks)
 
     def _learned_params(self) -> dict[str, Any]:
-        return {"n_knots": self.n_knots_, "order": self.order_}
+        return {"n_knots": "auto" if self._has_bound else self.n_knots_, "order": self.order_}
 
     def _convergence_advice(self) -> str:
         return ADVICE
@@ -302,6 +404,14 @@ class GreenOMP(DecidingTransformer):
 
 def _signals(rows: Floats) -> list[WeightedSignal]:
     return [WeightedSignal(row, check_weights(None, row)) for row in rows]
+
+
+def _bounded(model: KnotModel, rows: Floats, bound: ErrorBound) -> list[BoundedSignal]:
+    return [BoundedSignal(model, signal, bound) for signal in _signals(rows)]
+
+
+def _total_code_size(signals: list[BoundedSignal]) -> int:
+    return sum(code_size(each.model, approximate_within(each).knots) for each in signals)
 
 
 def _readings(model: KnotModel, rows: Floats) -> list[Readings]:
@@ -315,6 +425,20 @@ def _solve_rows(
         results = [approximate(model, signal, n_knots) for signal in _signals(rows)]
     else:
         results = [project(model, signal, shared_nodes) for signal in _signals(rows)]
+    return _gather(results)
+
+
+def _solve_rows_within(
+    model: KnotModel, bound: ErrorBound, shared_nodes: Indices | None, rows: Floats, run: Run
+) -> Batch:
+    signals = _bounded(model, rows, bound)
+    if shared_nodes is None:
+        return _gather([*map(approximate_within, signals)])
+    results, is_kept = zip(*(project_within(each, shared_nodes) for each in signals), strict=True)
+    return replace(_gather(results), advice=None if all(is_kept) else _BROKEN_BOUND)
+
+
+def _gather(results: Sequence[GreenOMPResult]) -> Batch:
     batch = Batch.of(results)
     batch.diagnostics["coef_sum"] = np.array([result._coef_sum for result in results])
     return batch

@@ -20,7 +20,9 @@ from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
 from skdiffreg.approximation._options import check_knot_options
-from skdiffreg.approximation._pursuit.codes import interpolate
+from skdiffreg.approximation._pursuit.bound import BoundedSignal, ErrorBound
+from skdiffreg.approximation._pursuit.bounded import approximate_within
+from skdiffreg.approximation._pursuit.codes import code_size, encode, interpolate
 from skdiffreg.approximation._pursuit.problem import ADVICE, make_model
 from skdiffreg.approximation._pursuit.solve import approximate
 from skdiffreg.approximation._results import GreenOMPResult
@@ -31,6 +33,8 @@ def green_omp(
     signal: ArrayLike,
     n_knots: int | Literal["auto"] = "auto",
     *,
+    max_error: float | None = None,
+    rms_error: float | None = None,
     order: int | Literal["auto"] = 2,
     boundary: str = "auto",
     zero_sum: bool = True,
@@ -46,7 +50,8 @@ def green_omp(
 
     It seeks the ``g`` with ``n_knots`` non-zero entries and the constant ``c`` that minimise
     ``|L+ g + c - f|``, where ``L`` is a difference matrix (Plonka, Hoffmann and Weickert). The
-    fit on the chosen knots is exact; their choice is a deterministic heuristic.
+    fit on the chosen knots is exact; their choice is a deterministic heuristic. With
+    ``max_error`` or ``rms_error``, it seeks few knots that keep the error within that bound.
 
     Parameters
     ----------
@@ -54,10 +59,18 @@ def green_omp(
         The data. Missing values are filled by the model, and are never knots.
     n_knots : int or "auto", default="auto"
         The number of knots. Fewer are used if they fit exactly. ``"auto"`` keeps those that
-        stand out from the noise.
+        stand out from the noise, or those that ``max_error`` and ``rms_error`` need.
+    max_error : float, optional
+        The largest error that any known sample may have, whatever its weight. The fit takes few
+        knots that keep this bound, and need not be one of least squares. It needs
+        ``n_knots="auto"``.
+    rms_error : float, optional
+        A bound on the root of the weighted mean of the squared errors. It needs
+        ``n_knots="auto"``, and may be given with ``max_error``.
     order : int or "auto", default=2
         1 gives constant pieces, 2 linear (the Laplacian), 3 quadratic and 4 cubic ones (the
-        biharmonic operator). ``"auto"`` chooses it with ``n_knots``; beside a given number it is 2.
+        biharmonic operator). ``"auto"`` chooses it with ``n_knots``; beside a given number it is
+        2, and beside a bound on the error it is the order with the smallest code.
     boundary : {"auto", "neumann", "periodic", "free"}, default="auto"
         At orders 2 and 4, a signal may be mirrored at its ends or repeated, as in the paper.
         ``"free"`` gives an ordinary spline, in which a polynomial costs no knot. ``"auto"`` is
@@ -86,7 +99,7 @@ def green_omp(
     Returns
     -------
     GreenOMPResult
-        The approximation, its knots and ``g``.
+        The approximation, its knots, its code and ``g``.
 
     See Also
     --------
@@ -100,9 +113,18 @@ def green_omp(
     >>> signal = np.interp(np.arange(100), [0, 30, 70, 99], [0, 3, -1, 2])
     >>> green_omp(signal, 2, boundary="free").knots.tolist()
     [30, 70]
+
+    Compress a sine to a stated error:
+
+    >>> sine = np.sin(np.arange(1000) / 50)
+    >>> result = green_omp(sine, max_error=0.01)
+    >>> result.n_knots < 50, bool(np.abs(result.values - sine).max() <= 0.01)
+    (True, True)
     """
     options = check_knot_options(
         n_knots=n_knots,
+        max_error=max_error,
+        rms_error=rms_error,
         order=order,
         boundary=boundary,
         zero_sum=zero_sum,
@@ -116,21 +138,51 @@ def green_omp(
     values = check_signal(signal, "signal")
     weights = None if weights is None else check_weights(weights, values)
     method = KnotMethod(options, options.model(len(values)), weights)
-    decision = Decision(options.noise.given)
-    if options.n_knots is None:
-        decision = decide(method, [values], Run())
-        report(decision.findings)
-    count = decision.value("n_knots", options.n_knots)
-    result = approximate(method.model_at(decision.params), method.signal(values), count)
+    if options.bound is None:
+        result, decision = _fit_count(method, values)
+    else:
+        result, decision = _fit_bound(method, values, options.bound)
     if not result.converged:
         warn(ADVICE, ConvergenceWarning)
+    model = method.model_at(decision.params)
+    sums = np.array([result._coef_sum])
     return replace(
         result,
         params=decision.params,
         defects=np.zeros(len(values), bool),
+        _code=encode(model, result.values[None], [result.knots], sums, shared=False),
         _clock=make_clock(options.positions),
         **noise_fields(decision.noise),
     )
+
+
+def _fit_count(method: KnotMethod, values: Floats) -> tuple[GreenOMPResult, Decision]:
+    """Fit a signal on a number of knots that is given, or that its noise decides."""
+    options = method.options
+    decision = Decision(options.noise.given)
+    if options.counts_by_noise:
+        decision = decide(method, [values], Run())
+        report(decision.findings)
+    count = decision.value("n_knots", options.n_knots)
+    return approximate(method.model_at(decision.params), method.signal(values), count), decision
+
+
+def _fit_bound(
+    method: KnotMethod, values: Floats, bound: ErrorBound
+) -> tuple[GreenOMPResult, Decision]:
+    """Fit a signal within a bound, at the order with the smallest code."""
+    noise = method.options.noise
+    if noise.given is not None or noise.kind == "correlated":
+        raise ValueError(
+            "noise and noise_std serve to count the knots, but max_error or rms_error decides "
+            "their number. Leave out either the noise or the bound."
+        )
+    signal = method.signal(values)
+    fits = {
+        each: approximate_within(BoundedSignal(each, signal, bound)) for each in method.models()
+    }
+    model = min(fits, key=lambda each: code_size(each, fits[each].knots))
+    return fits[model], Decision(None, {"order": model.order} if method.options.orders else {})
 
 
 def inpaint(

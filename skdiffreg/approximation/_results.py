@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import scipy.sparse
+
 from skdiffreg._core.interface.results import SplineResult, check_derivative
 from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices
@@ -21,7 +23,8 @@ class GreenOMPResult(SplineResult):
         The paper's ``g``, which is 0 away from the knots: ``L @ values = g - mean(g)``. With
         ``boundary="free"`` it holds the non-zero differences of ``values``.
     n_knots : int
-        The number of knots, as given or as chosen. An exact fit may use fewer.
+        The number of knots, as given, as chosen, or as a bound on the error needs. An exact fit
+        may use fewer.
     order : int
         The order, as given or as chosen.
     params : dict
@@ -51,6 +54,31 @@ class GreenOMPResult(SplineResult):
     order: int | None = None
     noise_std: float | None = None
     _coef_sum: float = 0.0  # Summing ``coef`` would cancel.
+    _code: scipy.sparse.csr_array | None = None
+
+    @property
+    def code(self) -> scipy.sparse.csr_array:
+        """The fit as its values at the knots: a sparse array of one row, with a column per sample.
+
+        It is the row that ``GreenOMP(output="code")`` gives for this signal, and the
+        ``inverse_transform`` of such an estimator rebuilds ``values`` from it.
+
+        Examples
+        --------
+        >>> from skdiffreg import GreenOMP, green_omp
+        >>> signal = [1, 1, 2, 3, 4, 4]
+        >>> code = green_omp(signal, 2).code
+        >>> code.indices.tolist(), code.data.round(6).tolist()
+        ([1, 4], [1.0, 4.0])
+        >>> GreenOMP(2, output="code").fit([signal]).inverse_transform(code).round(6).tolist()
+        [[1.0, 1.0, 2.0, 3.0, 4.0, 4.0]]
+        """
+        if self._code is None:
+            raise ValueError(
+                "This result was stored by an earlier release, which kept no code. Call green_omp "
+                "again."
+            )
+        return self._code
 
     def _check_derivative(self, derivative: int) -> None:
         check_derivative(derivative, len(self._find_pieces().coefficients))

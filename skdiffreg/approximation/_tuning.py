@@ -15,7 +15,7 @@ from skdiffreg._core.input.arrays import check_weights
 from skdiffreg._core.noise.model import NoiseModel, is_white, marginal_power, tail_std, variance_map
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.typing import Floats
-from skdiffreg.approximation._options import DEFAULT_ORDER, KnotOptions
+from skdiffreg.approximation._options import KnotOptions
 from skdiffreg.approximation._pursuit.problem import KnotModel, KnotProblem
 from skdiffreg.approximation._pursuit.rules import Fit
 from skdiffreg.approximation._pursuit.search import KnotSearch
@@ -54,16 +54,17 @@ class KnotMethod(Method):
     def candidates(
         self, examples: Sequence[Readings], noise: NoiseModel
     ) -> dict[str, Sequence[Any]]:
-        if self.options.order is not None or self.model.dictionary is not None:
-            return {}
-        has_odd_orders = self.options.boundary in ("auto", "free")
-        return {"order": [DEFAULT_ORDER, 1, 3, 4] if has_odd_orders else [DEFAULT_ORDER, 4]}
+        return {"order": self.options.orders} if self.options.orders else {}
 
     def model_at(self, params: Params) -> KnotModel:
         """Return the model at a decided order."""
         if params.get("order", self.model.order) == self.model.order:
             return self.model
         return self.options.with_params(params).model(self.model.n_samples)
+
+    def models(self) -> list[KnotModel]:
+        """Return the model at each order that may be chosen, the default first."""
+        return [self.model_at({"order": order}) for order in self.options.orders] or [self.model]
 
     def path(self, examples: Sequence[Floats], noise: NoiseModel, params: Params) -> Path:
         model = self.model_at(params)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from skdiffreg._core.typing import Floats, Indices, Mask
+from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.approximation._pursuit.fast import FastSpace
 from skdiffreg.approximation._pursuit.problem import KnotModel
 from skdiffreg.approximation._pursuit.scaling import make_problem
@@ -38,6 +38,11 @@ def anchors(model: KnotModel, knots: Indices) -> Indices:
     return np.array([*left, *knots, *right], np.intp)
 
 
+def code_size(model: KnotModel, knots: Indices) -> int:
+    """Return how many numbers the code of a fit on the samples ``knots`` holds."""
+    return len(anchors(model, model.to_nodes(knots))) + model.has_sum
+
+
 def encode(
     model: KnotModel, values: Floats, knots: list[Indices], sums: Floats, shared: bool
 ) -> Any:
@@ -59,31 +64,42 @@ def encode(
     return scipy.sparse.hstack([sparse, scipy.sparse.csr_array(sums)], format="csr")
 
 
-def decode(model: KnotModel, codes: Floats, stored: Mask, shared_nodes: Indices | None) -> Rebuilt:
-    """Return the signals of some dense rows of codes, of which these entries were ``stored``."""
-    signals = np.empty((len(codes), model.n_samples), codes.dtype)
+def decode(model: KnotModel, codes: Any, shared_nodes: Indices | None) -> Rebuilt:
+    """Return the signals of some codes: a dense array if they share knots, or else a CSR array."""
+    signals = np.empty((codes.shape[0], model.n_samples), codes.dtype)
     is_accurate = True
-    for i, code in enumerate(codes):
-        values, coef_sum = (code[:-1], float(code[-1])) if model.has_sum else (code, 0.0)
+    for i in range(len(signals)):
         if shared_nodes is None:
-            samples = np.flatnonzero(stored[i, : len(values)])
-            samples = samples if len(samples) else np.zeros(1, np.intp)
-            nodes, values = model.to_nodes(samples), values[samples]
+            nodes, values, coef_sum = _read_sparse(model, codes, i)
         else:
             nodes = anchors(model, shared_nodes)
+            values = codes[i, : len(nodes)]
+            coef_sum = float(codes[i, -1]) if model.has_sum else 0.0
         rebuilt = interpolate(model, nodes, values, coef_sum)
         signals[i] = model.spread(rebuilt.values)
         is_accurate &= rebuilt.is_accurate
     return Rebuilt(signals, is_accurate)
 
 
-def stored_entries(X: Any, codes: Floats) -> Mask:
-    """Mark the anchors of codes ``X``. A sparse array may store a 0, as it does after rounding."""
-    stored = codes != 0
-    if scipy.sparse.issparse(X) and X.format != "bsr":  # Blocks are padded with zeros.
-        entries = X.tocoo()
-        stored[entries.row, entries.col] = True
-    return stored
+def as_csr(X: Any) -> Any:
+    """Return a copy of codes that stores just their anchors. Sparse ones may store a 0 as one."""
+    codes = scipy.sparse.csr_array(X, copy=True)
+    codes.sum_duplicates()
+    if scipy.sparse.issparse(X) and X.format == "bsr":  # Blocks are padded with zeros.
+        codes.eliminate_zeros()
+    return codes
+
+
+def _read_sparse(model: KnotModel, codes: Any, row: int) -> tuple[Indices, Floats, float]:
+    """Return a row's anchors, its values there, and its ``sum(g)``."""
+    entries = slice(codes.indptr[row], codes.indptr[row + 1])
+    columns, values = codes.indices[entries], codes.data[entries]
+    is_anchor = columns < model.n_samples
+    coef_sum = float(values[~is_anchor].sum())
+    if not is_anchor.any():
+        return model.to_nodes(np.zeros(1, np.intp)), np.zeros(1), coef_sum
+    values = np.where(values == np.finfo(values.dtype).tiny, 0, values)
+    return model.to_nodes(columns[is_anchor].astype(np.intp)), values[is_anchor], coef_sum
 
 
 def interpolate(model: KnotModel, nodes: Indices, values: Floats, coef_sum: float = 0.0) -> Rebuilt:

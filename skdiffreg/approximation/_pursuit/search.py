@@ -35,7 +35,7 @@ class KnotSearch:
         """Find ``n_knots`` knots, or fewer if they fit exactly."""
         space, refine = self.space, self.problem.model.refine
         if n_knots >= self.capacity:
-            return self._trim(space.fit(self._all_sites()))
+            return self._trim(space.fit(self.all_sites()))
         if refine == "exchange" and n_knots > _MAX_PURSUED:
             return self._trim(self._exchange(self.spread(n_knots)))
         picks = space.pursue(n_knots if refine is None else min(2 * n_knots, self.capacity))
@@ -54,7 +54,7 @@ class KnotSearch:
 
     def spread(self, n_knots: int) -> Fit:
         """Find good knots by pruning an even spread. That finds those which pay only together."""
-        sites = self._all_sites()
+        sites = self.all_sites()
         count = min(3 * n_knots, len(sites))
         return self.resize(sites[np.arange(count) * len(sites) // max(count, 1)], n_knots)
 
@@ -63,7 +63,8 @@ class KnotSearch:
         is_own = self.space.problem is self.problem
         return (self.space if is_own else make_space(self.problem)).solution(knots)
 
-    def _all_sites(self) -> Indices:
+    def all_sites(self) -> Indices:
+        """Return the knots on which every signal is fitted exactly."""
         return self.problem.sites.start + np.arange(self.capacity, dtype=np.intp)
 
     def _exchange(self, fit: Fit) -> Fit:

@@ -43,17 +43,22 @@ class WeightedSignal:
 def approximate(model: KnotModel, signal: WeightedSignal, n_knots: int) -> GreenOMPResult:
     """Find a signal's own knots, and fit it on them."""
     search = KnotSearch(signal.problem(model))
-    return _result(search, signal, search.run(n_knots).knots, n_knots)
+    return make_result(search, signal, search.run(n_knots).knots, n_knots)
 
 
-def project(model: KnotModel, signal: WeightedSignal, nodes: Indices) -> GreenOMPResult:
-    """Fit a signal on given knots. Where gaps leave the fit open, it follows straight lines."""
-    values, weights, _ = signal.at_nodes(model)
+def project(
+    model: KnotModel, signal: WeightedSignal, nodes: Indices, target: WeightedSignal | None = None
+) -> GreenOMPResult:
+    """Fit a signal, or a ``target`` in its place, on given knots.
+
+    Where gaps leave the fit open, it follows straight lines.
+    """
+    values, weights, _ = (target or signal).at_nodes(model)
     if weights is not None and not weights.all():
         values = _bridged(model, values, weights)
         weights = np.where(weights > 0, weights, _FAINT * weights[weights > 0].min())
     search = KnotSearch(make_problem(model, values, weights))
-    return _result(search, signal, nodes.astype(np.intp), len(nodes))
+    return make_result(search, signal, nodes.astype(np.intp), len(nodes))
 
 
 def shared_problem(model: KnotModel, signals: list[WeightedSignal]) -> KnotProblem:
@@ -101,9 +106,10 @@ def _bridged(model: KnotModel, values: Floats, weights: Floats) -> Floats:
     return np.interp(x, x[known], values[known])
 
 
-def _result(
+def make_result(
     search: KnotSearch, signal: WeightedSignal, sites: Indices, n_knots: int
 ) -> GreenOMPResult:
+    """Fit a search's problem on ``sites``, and report that as an approximation of ``signal``."""
     problem, model, dtype = search.problem, search.problem.model, signal.values.dtype
     values, g, g_sum, pieces, accurate = search.solution(sites)
     if pieces is None and model.dictionary is None:

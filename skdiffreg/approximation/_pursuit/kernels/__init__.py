@@ -1,1 +1,1 @@
-"""The compiled core of the fast solver: `chain` fits, `atoms` rates sites, `moves` searches."""
+"""The compiled code: `chain` fits, `atoms` rates sites, `moves` searches, `cones` follow a tube."""
