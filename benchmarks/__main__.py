@@ -13,7 +13,10 @@ RESULTS = Path(__file__).parents[1] / "docs" / "results"
 PAGES = {
     "choices": ("Automatic parameters", ["noise"]),
     "signals": ("Seasons, bands and baselines", ["seasons", "bands", "baselines"]),
-    "changes": ("Change points and knots", ["change_points", "likelihoods", "knots", "pwlf"]),
+    "changes": (
+        "Change points and knots",
+        ["change_points", "likelihoods", "knots", "compression", "pwlf"],
+    ),
     "images": (
         "Images and deconvolution",
         ["images", "volumes", "deblurring", "unknown_psf", "deconvolution"],
