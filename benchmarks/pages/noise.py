@@ -1,5 +1,6 @@
 """How often a default call does harm, and what it gains, on made and on real noise."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -29,6 +30,24 @@ def made_noise():
         table(["Call", "Problems", "Harmed", "Worst", "Gain", "Warned"], rows),
         table(["Gain by noise", *scenes.NOISES], by_noise),
     )
+
+
+def automatic_order():
+    rows = []
+    kinds = {"real": [scenes.row, scenes.heartbeat], "all": harm.SIGNALS}
+    for function, (kind, shapes) in itertools.product((sd.denoise, sd.green_omp), kinds.items()):
+        losses = []
+        for seed in range(FIRST_SEED, FIRST_SEED + 150):
+            problem = harm.noisy(np.random.default_rng(seed), shapes)
+            errors = {
+                order: harm.rms(function(problem.data, order=order).values - problem.clean)
+                for order in (1, 2, 3, 4, "auto")
+            }
+            best = min(errors[order] for order in (1, 2, 3, 4))
+            losses.append([20 * np.log10(errors[order] / best) for order in ("auto", 2)])
+        means = (f"{each:.2f}" for each in np.mean(losses, axis=0))
+        rows.append([f"`{function.__name__}`, {kind} signals", *means])
+    return table(["Call", '`order="auto"`', "`order=2`"], rows)
 
 
 def frames(name, folder, **options):
@@ -81,6 +100,13 @@ the blurred records are cuts from a larger scene. The warnings are mostly those 
 {overall}
 
 {by_noise}
+
+## The order
+
+The mean loss in dB to the best order from 1 to 4 in hindsight, on 150 of the problems above. The
+real signals are the ECG and the rows of photographs.
+
+{automatic_order()}
 
 ## Real noise
 

@@ -126,6 +126,6 @@ def _is_noiseless(rows: Floats) -> bool:
         sizes = np.abs(np.diff(rows, 4))
         span = np.nanmax(rows) - np.nanmin(rows)
     is_counted = np.array_equal(rows, np.round(rows), equal_nan=True)  # Sparse counts are flat too.
-    return (
-        rows.shape[1] >= MIN_LENGTH and not is_counted and np.mean(sizes < _NO_NOISE * span) > 0.5
-    )
+    if is_counted or rows.shape[1] < MIN_LENGTH:
+        return False
+    return bool(np.mean(sizes < _NO_NOISE * span) > 0.5)

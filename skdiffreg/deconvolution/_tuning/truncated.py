@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,6 +12,7 @@ import numpy as np
 from skdiffreg._auto.contest import Params, Path
 from skdiffreg._auto.decide import Decision, Method, decide
 from skdiffreg._auto.noise.measure import Measurement, measure_noise
+from skdiffreg._auto.risk import schwarz_penalty
 from skdiffreg._auto.search import StrengthGrid, count_grid, weight_grid
 from skdiffreg._core.noise.model import NoiseModel, is_white
 from skdiffreg._core.noise.readings import Readings
@@ -146,6 +146,9 @@ class ComponentMethod(Method):
         problems = [each.without_trend(order) for each in self.problems(examples, params)]
         risks = [self.make_risk(problem, noise, order) for problem in problems]
         penalty = _SIGNAL_PENALTY if len(self.blur.shape) == 1 else _IMAGE_PENALTY
+        if len(self.blur.shape) == 1 and not isinstance(self.blur, Convolution):
+            # Its singular values may fall faster yet.
+            penalty = max(penalty, schwarz_penalty(risks[0].size))
         return Path({self.strength_name: self.grid(risks)}, risks, penalty)
 
     def without(
@@ -200,12 +203,9 @@ class PPTSVDMethod(ComponentMethod):
         return {"order": orders} | candidates
 
     def margin(self, name: str, value: Any) -> float:
-        if name != "order":
-            return 1.0
-        if value > 2:  # A smoother solution does little harm.
-            return 0.5
-        # A general operator may leave so few components to predict that stairs do so by chance.
-        return 1.0 if isinstance(self.blur, Convolution) else 2.0
+        is_slight = name == "order" and (value > 2 or not isinstance(self.blur, Convolution))
+        # A smoother solution does little harm, and under an operator stairs pay in their trials.
+        return 0.5 if is_slight else 1.0
 
     def grid(self, risks: Sequence[ComponentRisk]) -> StrengthGrid:
         basis, shape = risks[0].problem.basis, risks[0].problem.basis.shape
@@ -290,15 +290,7 @@ class TikhonovMethod(ComponentMethod):
 
 def _n_resolved(risks: Sequence[ComponentRisk]) -> int:
     """Return the largest ``k`` whose components are all resolved, in some of the problems."""
-    counts = []
-    for risk in risks:
-        basis, least = risk.problem.basis, risk.least_resolved()
-
-        def is_too_many(k: int, basis: Basis = basis, least: float = least) -> bool:
-            return bool(basis.singular_values[basis.kept(k)].min(initial=math.inf) < least)
-
-        counts.append(bisect_left(range(1, basis.max_k + 1), True, key=is_too_many))
-    return max(*counts, 1)
+    return max(risk.n_resolved for risk in risks)
 
 
 def best_tsvd_k(risks: Sequence[ComponentRisk], n_resolved: int) -> int:

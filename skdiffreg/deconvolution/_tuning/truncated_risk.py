@@ -6,6 +6,8 @@ predicts them. Each kept one is fitted exactly, and takes up the noise that it h
 
 import math
 from abc import abstractmethod
+from bisect import bisect_left
+from functools import cached_property
 
 import numpy as np
 
@@ -87,6 +89,16 @@ class ComponentRisk(Risk):
             fits.append((deviance, gains[sizes >= crossing].min()))
         return largest * min(float(min(fits)[1]), _SAFE_GAIN) * (1 - _ROUNDING)
 
+    @cached_property
+    def n_resolved(self) -> int:
+        """The largest ``k`` whose components are all resolved."""
+        basis, least = self.problem.basis, self.least_resolved()
+
+        def is_too_many(k: int) -> bool:
+            return bool(basis.singular_values[basis.kept(k)].min(initial=math.inf) < least)
+
+        return max(bisect_left(range(1, basis.max_k + 1), True, key=is_too_many), 1)
+
     def _misfit(self, values: Floats) -> float:
         residual = self.problem.operator.apply(values) - self.problem.data
         return min(norm(residual) / self.unit, 1e100) ** 2
@@ -133,7 +145,10 @@ class PPTSVDRisk(ComponentRisk):
         jumps = np.abs(np.diff(solution.values)) * gain / self.unit
         used = min(np.minimum(jumps / _FULL_JUMP, 1).sum() / k, 1)
         idle = _IDLE_SHARE * (1 - used) * trial.dof
-        return Trial(trial.misfit, trial.dof - idle, idle)
+        if self.problem.boundary is not None:
+            return Trial(trial.misfit, trial.dof - idle, idle)
+        # A general operator may leave so few components to predict that stairs do so by chance.
+        return Trial(trial.misfit, trial.dof - idle, idle + 2 * (k / self.n_resolved) ** 3)
 
 
 class TikhonovRisk(ComponentRisk):
