@@ -27,15 +27,15 @@ from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.seasons.periods import report_periods
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg.approximation._pursuit.problem import MAX_DENSE_SAMPLES
-from skdiffreg.regression._free_knots.rows import FreeKnotModel, fit_rows
 from skdiffreg.regression._inputs import (
     warn_of_outlying_rows,
     warn_of_timed_rows,
 )
 from skdiffreg.regression._regressor import AdditiveRegressor
 from skdiffreg.regression._rows import AdditiveSolution, Rows
-from skdiffreg.regression._trend.solve import fit_trends
 from skdiffreg.regression._trend_filter import TrendFilterEstimator
+from skdiffreg.regression._tuning.free_knots import FreeKnotModel, fit_rows
+from skdiffreg.regression._tuning.trends import fit_trends
 
 _RESAMPLE_TOL = 1e-5
 

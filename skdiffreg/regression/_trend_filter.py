@@ -16,7 +16,7 @@ from skdiffreg.regression._additive import AdditiveEstimator
 from skdiffreg.regression._inputs import check_constraints, warn_of_far_values
 from skdiffreg.regression._rows import FeatureSeason, Rows
 from skdiffreg.regression._trend.problem import TrendModel
-from skdiffreg.regression._trend.solve import Trends, fit_trends
+from skdiffreg.regression._tuning.trends import Trends, fit_trends
 
 
 class TrendFilterEstimator(AdditiveEstimator):

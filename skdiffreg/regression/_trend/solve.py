@@ -1,73 +1,25 @@
-"""From checked rows to curves: settle what is automatic, solve, and restore the units."""
-
-from dataclasses import replace
-from typing import NamedTuple
+"""The additive problem at given parameters, solved and brought back to the caller's units."""
 
 import numpy as np
 
-from skdiffreg._auto.noise.autoregression import residual_noise
 from skdiffreg._core.input.parameters import check_size
-from skdiffreg._core.noise.model import NoiseModel, marginal_power
-from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.solving.reference import check_reference_size
 from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats
-from skdiffreg.regression._rows import AdditiveSolution, Rows
-from skdiffreg.regression._trend.penalties import level_penalties, penalty_factors
-from skdiffreg.regression._trend.problem import TrendModel, TrendProblem, pose_problems
+from skdiffreg.regression._rows import AdditiveSolution
+from skdiffreg.regression._trend.problem import TrendFeature, TrendModel, TrendProblem
 from skdiffreg.regression._trend.reference import ScaledSolution, solve_with_cvxpy
-from skdiffreg.regression._trend.selection import (
-    BetaPath,
-    choose_beta,
-    residual_std,
-)
-from skdiffreg.regression._trend.signal import centre_curve, fit_signal, is_signal
 from skdiffreg.regression._trend.space import Space
 from skdiffreg.regression._trend.working_set import WorkingSet
 
 DEFAULT_TOL = 1e-6
-MAX_ADDITIVE_ORDER, MAX_FEATURES = 4, 2000
-
-_FAR = 1000  # In median distances from the median.
+MAX_ADDITIVE_ORDER = 4
+MAX_FEATURES = 2000
 _MAX_REFERENCE_VALUES = 100_000
 
 
-class Trends(NamedTuple):
-    """A solution for each target, and the parameters as they were given or chosen."""
-
-    solutions: list[AdditiveSolution]
-    model: TrendModel
-    beta: float
-    noise_std: float | None
-
-
-def fit_trends(
-    rows: Rows, model: TrendModel, beta: float | None, noise_std: float | None, run: Run
-) -> Trends:
-    """Fit one curve to each feature. A ``beta`` of None is chosen."""
-    if is_signal(rows, model):
-        found, beta = fit_signal(rows, model, beta, noise_std)
-        return Trends([found], model, beta, found.noise.std if found.noise else None)
-    _check_additive(model, rows.X)
-    y = rows.targets[0]
-    centre = np.median(y) if model.loss.resists_outliers else 0.0
-    if (
-        model.loss.resists_outliers
-        and 0 < (reach := _FAR * np.median(np.abs(y - centre))) < np.abs(y - centre).max()
-    ):
-        # On a straight flank only a row's side matters, and a far one would drown the others.
-        near = y.clip(centre - reach, centre + reach)
-        trends = _fit_additive(replace(rows, targets=near[None]), model, beta, noise_std, run)
-        [found], loss = trends.solutions, model.loss.at_noise(trends.noise_std or 0.0)
-        if np.array_equal(
-            slopes := loss.derivative(y, found.fit), loss.derivative(near, found.fit)
-        ):
-            beyond = float(rows.weights @ (slopes * (near - y)))
-            return trends._replace(solutions=[replace(found, objective=found.objective + beyond)])
-    return _fit_additive(rows, model, beta, noise_std, run)
-
-
-def _check_additive(model: TrendModel, X: Floats) -> None:
+def check_limits(model: TrendModel, X: Floats) -> None:
+    """Refuse an order or a table that is beyond the additive solver."""
     if model.order > MAX_ADDITIVE_ORDER:
         raise ValueError(
             f"order is limited to {MAX_ADDITIVE_ORDER}, got {model.order}. Only a regressor on one "
@@ -80,43 +32,11 @@ def _check_additive(model: TrendModel, X: Floats) -> None:
         check_reference_size(X.size, _MAX_REFERENCE_VALUES)
 
 
-def _fit_additive(
-    rows: Rows, model: TrendModel, beta: float | None, noise_std: float | None, run: Run
-) -> Trends:
-    model = replace(model, ridge=0.0) if beta == 0 else model
-    problems, known = pose_problems(rows, model), None
-    if rows.codes and model.level_penalties is None:
-        model = replace(model, level_penalties=level_penalties(problems))
-        problems = pose_problems(rows, model)
-    if model.penalty_factors is None:
-        model = replace(model, penalty_factors=penalty_factors(problems))
-        problems = pose_problems(rows, model)
-    if isinstance(model.noise, NoiseModel) or noise_std is not None:
-        known = model.noise if isinstance(model.noise, NoiseModel) else NoiseModel(noise_std)  # type: ignore[arg-type]
-        noise_std = known.std
-    if model.loss.needs_noise:
-        [problem] = problems
-        noise_std = residual_std(problem, run) * problem.scale if noise_std is None else noise_std
-        problems = [replace(problem, loss=problem.loss.at_noise(noise_std / problem.scale))]
-    correlated = model.noise == "correlated" or bool(model.seasons)
-    if beta is None:
-        path, variance = BetaPath(problems), None
-        if known and model.noise != "correlated":
-            variance = known.std * known.std * float(marginal_power(known, len(rows.X))[0])
-        path.start_near(beta := choose_beta(path, variance, run, correlated=correlated))
-        solvers = path.solvers
-        del path
-    else:
-        solvers = [WorkingSet(problem, penalised=beta > 0) for problem in problems]
-    solutions = []
-    for solver, y in zip(solvers, rows.targets, strict=True):
-        found = _restore_units(solver.problem, model, _solve(solver, model, beta), rows.weights, y)
-        mean = model.loss.mean(found.fit)[rows.by_time]
-        noise = known or residual_noise(
-            y[rows.by_time] - mean, mean, found.n_parameters, correlated=correlated
-        )
-        solutions.append(replace(found, noise=noise))
-    return Trends(solutions, model, beta, noise_std)
+def solve_trend(
+    solver: WorkingSet, model: TrendModel, beta: float, weights: Floats, y: Floats
+) -> AdditiveSolution:
+    """Solve the problem of the targets ``y`` at the caller's beta."""
+    return _restore_units(solver.problem, model, _solve(solver, model, beta), weights, y)
 
 
 def _solve(solver: WorkingSet, model: TrendModel, beta: float) -> ScaledSolution:
@@ -196,3 +116,14 @@ def _with_shortest_polynomials(space: Space, unknowns: Floats) -> Floats:
     shortest[np.concatenate(places)] += change
     shortest[0] -= means[columns] @ change
     return shortest
+
+
+def centre_curve(
+    feature: TrendFeature, curve: Pieces, weights: Floats | None
+) -> tuple[Pieces, float]:
+    """Return a curve over the caller's feature with mean 0, and the mean that it had."""
+    totals = np.bincount(feature.node_of_row, weights)
+    mean = float(np.average(curve.to_ppoly()(feature.nodes), weights=totals))
+    pieces = feature.to_places(curve)
+    pieces.coefficients[-1] -= mean
+    return pieces, mean

@@ -9,12 +9,11 @@ from skdiffreg._auto.findings import report
 from skdiffreg._core.noise.options import check_noise
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.seasons.waves import Season
-from skdiffreg._core.splines import Pieces
-from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._options import DenoiseOptions
 from skdiffreg.denoising._settle import make_method, settle, settled_model
 from skdiffreg.regression._rows import AdditiveSolution, Rows
 from skdiffreg.regression._trend.problem import TrendFeature, TrendModel
+from skdiffreg.regression._trend.solve import centre_curve
 
 _MAX_REPEATS = 16  # On average; more are not worth writing out.
 
@@ -78,14 +77,3 @@ def fit_signal(
         n_parameters=len(result.knots) + model.order + 2 * sum(signal_model.season.harmonics),
     )
     return solution, beta
-
-
-def centre_curve(
-    feature: TrendFeature, curve: Pieces, weights: Floats | None
-) -> tuple[Pieces, float]:
-    """Return a curve over the caller's feature with mean 0, and the mean that it had."""
-    totals = np.bincount(feature.node_of_row, weights)
-    mean = float(np.average(curve.to_ppoly()(feature.nodes), weights=totals))
-    pieces = feature.to_places(curve)
-    pieces.coefficients[-1] -= mean
-    return pieces, mean

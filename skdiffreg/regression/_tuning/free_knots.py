@@ -17,7 +17,7 @@ from skdiffreg._core.typing import Floats
 from skdiffreg.regression._free_knots.solve import Evidence, FreeKnotSolution, fit_free_knots
 from skdiffreg.regression._rows import AdditiveSolution, Rows
 from skdiffreg.regression._trend.problem import TrendModel
-from skdiffreg.regression._trend.solve import fit_trends
+from skdiffreg.regression._tuning.trends import fit_trends
 
 _MOST_ROUNDS, _SETTLED = 30, 1e-6
 _HUBER_INFLATION = 1.3  # Modified residuals hide this much of the noise that a knot can fit.

@@ -1,0 +1,1 @@
+"""All that the additive models guess: their side of the automatic procedure."""
