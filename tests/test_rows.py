@@ -10,6 +10,7 @@ from scipy import ndimage
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import skdiffreg as sd
 from benchmarks import scenes
@@ -33,6 +34,8 @@ OF_SIGNALS = [
     sd.InfConvolutionDenoiser(),
     sd.L1Deconvolver(psf=PSF),
     sd.PPTSVD(psf=PSF),
+    sd.GreenOMP(),
+    sd.GreenOMP(max_error=0.3),
     sd.Segmenter(),
     sd.BaselineCorrector(),
 ]
@@ -113,6 +116,7 @@ def test_only_a_denoised_signal_can_be_inverted():
         (sd.L1GradientFitDenoiser, sd.denoise, {}),
         (sd.L1Deconvolver, sd.deconvolve, {"psf": PSF}),
         (sd.PPTSVD, sd.pptsvd, {"psf": PSF}),
+        (sd.GreenOMP, sd.green_omp, {}),
     ],
 )
 def test_rows_of_different_noise_each_get_their_strength(kind, function, options, seed):
@@ -165,3 +169,32 @@ def test_a_search_that_rates_only_the_last_step_names_the_score_for_pipelines():
     search = GridSearchCV(pipeline, {"l1gradientfitdenoiser__beta": [1, 1000]}, cv=2)
     with pytest.warns(UserWarning, match="restoration_score"):
         search.fit(CASES[:, 0])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("scale", "largest_error"), [(12, 0.069), (2, 0.155)])
+def test_many_rows_afford_more_shared_knots_than_one(scale, largest_error, seed):
+    phases = np.random.default_rng(seed).uniform(0, 2 * np.pi, (200, 1))
+    clean = np.sin(np.arange(250) / scale + phases)
+    found = sd.GreenOMP(shared_knots=True).fit_transform(clean + noise(0.2, clean.shape, seed))
+    assert rms(found - clean) < largest_error
+
+
+def test_approximated_columns_are_their_own_inverse():
+    fitted = sd.GreenOMP(5, axis=0).fit(CASES[:, 0].T)
+    columns = fitted.transform(CASES[:, 0].T)
+    assert_array_equal(fitted.inverse_transform(columns), columns)
+
+
+@parametrize_with_checks(
+    [
+        sd.L1GradientFitDenoiser(order="auto"),
+        sd.L1GradientFitDenoiser(order=4, output="second_derivative"),
+        sd.L1GradientFitDenoiser(axis=-1),
+        sd.GreenOMP(order="auto"),
+        sd.GreenOMP(2, order=3, axis=-1),
+        sd.PPTSVD(axis=-1),
+    ]
+)
+def test_the_conventions_of_scikit_learn_hold_with_each_option(estimator, check):
+    check(estimator)

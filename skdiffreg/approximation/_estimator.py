@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdiffreg._auto.decide import Decision, decide
 from skdiffreg._auto.findings import report
-from skdiffreg._auto.risk import schwarz_penalty
 from skdiffreg._auto.rows import relative_stds
 from skdiffreg._auto.transformer import DecidingTransformer
 from skdiffreg._core.input.arrays import as_floats, check_values, check_weights
@@ -52,7 +51,7 @@ from skdiffreg.approximation._pursuit.solve import (
     shared_problem,
 )
 from skdiffreg.approximation._results import GreenOMPResult
-from skdiffreg.approximation._tuning import KnotMethod, count_parameters, knot_dof
+from skdiffreg.approximation._tuning import KnotMethod, count_parameters, knot_dof, knot_penalty
 
 _BROKEN_BOUND = (
     "A row breaks max_error or rms_error, since the shared knots keep that bound only for the rows "
@@ -71,9 +70,9 @@ class GreenOMP(DecidingTransformer):
     Parameters
     ----------
     n_knots : int or "auto", default="auto"
-        The number of knots of a row. Fewer are used if they fit exactly. ``"auto"`` learns one
-        number for all rows: as many as stand out from each row's own noise. Beside a bound on the
-        error, each row takes its own number.
+        The number of knots of a row. Fewer are used if they fit exactly. ``"auto"`` takes as many
+        as stand out from the noise: one number for rows that are alike, and their own for rows
+        that differ. Beside a bound on the error, each row takes its own number.
     order : int or "auto", default=2
         1 gives constant pieces, 2 linear (the Laplacian), 3 quadratic and 4 cubic ones (the
         biharmonic operator). ``"auto"`` chooses it with ``n_knots``; beside a given number it is
@@ -120,8 +119,8 @@ class GreenOMP(DecidingTransformer):
     Attributes
     ----------
     n_knots_ : int
-        The number of knots, as given or as chosen. Beside a bound on the error, it is the median
-        of the training rows.
+        The number of knots, as given or as chosen for the typical row. Beside a bound on the error,
+        it is the median of the training rows.
     order_ : int
         The order, as given or as chosen.
     noise_ : NoiseModel
@@ -227,6 +226,8 @@ class GreenOMP(DecidingTransformer):
         ndarray of shape (n_rows, n_features)
             The approximations.
         """
+        if self.axis == 0:  # Columns have no codes, and may have any length.
+            return np.vstack([group.rows for group in self._groups(X)]).T
         codes = self._check_codes(X)
         if self.output == "signal":
             return self._restack(codes.copy())
@@ -316,7 +317,7 @@ class GreenOMP(DecidingTransformer):
     def _learn_count(self, method: KnotMethod, rows: Floats, run: Run) -> None:
         """Settle the order, the number of knots, and the knots themselves if they are shared."""
         options = method.options
-        if options.counts_by_noise and options.noise.given is None:
+        if self.shared_knots and options.counts_by_noise and options.noise.given is None:
             # A row's knots count as far as they stand out from its own noise.
             rows = rows / relative_stds([*map(method.readings, rows)])[:, None]
         sample = list(learning_sample(rows))
@@ -346,6 +347,12 @@ class GreenOMP(DecidingTransformer):
         elif len(models) > 1:
             model = min(models, key=lambda each: _total_code_size(_bounded(each, sample, bound)))
         self.order_ = model.order
+
+    def _chooses_strength(self) -> bool:
+        return isinstance(self.n_knots, str) and not (self.shared_knots or self._has_bound)
+
+    def _shared_params(self) -> dict[str, Any]:
+        return {"order": self.order_}
 
     def _fit(self, X: Any) -> Batch:
         batch = super()._fit(X)
@@ -392,7 +399,8 @@ class GreenOMP(DecidingTransformer):
         for readings, knots, objective in fits:
             count, n = count_parameters(model, len(knots), n_sharing), len(readings.known)
             dof = knot_dof(model, [readings], noise)(count, model.to_nodes(knots))
-            risks.append((2 * objective + noise.std * noise.std * schwarz_penalty(n) * dof) / n)
+            penalty = noise.std * noise.std * knot_penalty(n, n_sharing)
+            risks.append((2 * objective + penalty * dof) / n)
         return np.array(risks)
 
     def _learned_params(self) -> dict[str, Any]:

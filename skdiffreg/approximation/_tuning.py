@@ -9,9 +9,10 @@ import scipy.fft
 
 from skdiffreg._auto.contest import Params, Path
 from skdiffreg._auto.decide import Method
-from skdiffreg._auto.risk import PLACE_COST, KnotDof, Risk, Trial, schwarz_penalty
+from skdiffreg._auto.risk import PLACE_COST, STEIN_PENALTY, KnotDof, Risk, Trial, schwarz_penalty
 from skdiffreg._auto.search import count_grid
 from skdiffreg._core.input.arrays import check_weights
+from skdiffreg._core.interface.transformer import learning_sample
 from skdiffreg._core.noise.model import NoiseModel, is_white, marginal_power, tail_std, variance_map
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.typing import Floats
@@ -19,11 +20,12 @@ from skdiffreg.approximation._options import KnotOptions
 from skdiffreg.approximation._pursuit.problem import KnotModel, KnotProblem
 from skdiffreg.approximation._pursuit.rules import Fit
 from skdiffreg.approximation._pursuit.search import KnotSearch
-from skdiffreg.approximation._pursuit.solve import WeightedSignal, shared_problem
+from skdiffreg.approximation._pursuit.solve import WeightedSignal, project, shared_problem
 
 _STRIDE = 16  # Of the search, along its grid: the number of knots about doubles.
 _FEW = 10  # A variance that is estimated from this many samples is doubled, since it is often low.
 _FEW_KNOTS = 8
+_RATED_ROWS = 64
 _PRUNED_SHARE = 1 / 8  # At most so many of the knots are removed before the others slide again.
 
 
@@ -70,20 +72,27 @@ class KnotMethod(Method):
         model = self.model_at(params)
         if noise.std > 4 * np.spacing(np.nanmax(np.abs(examples))):  # Rounding then plays no part.
             examples = [each.astype(np.float64) for each in examples]
+        is_estimated = self.noise_options.given is None
         groups = [list(examples)] if self._shares_knots else [[each] for each in examples]
         risks = []
         for group in groups:
             signals = [*map(self.signal, group)]
-            problem = (
-                shared_problem(model, signals) if len(group) > 1 else signals[0].problem(model)
-            )
             readings = [*map(self.readings, group)]
-            is_estimated = self.noise_options.given is None
-            risks.append(KnotRisk(problem, readings, noise, is_estimated=is_estimated))
+            if len(group) == 1:
+                risks.append(KnotRisk(signals[0].problem(model), readings, noise, is_estimated))
+            elif np.isnan(group).any():
+                sample = [*map(self.signal, learning_sample(np.array(group), _RATED_ROWS))]
+                problem = shared_problem(model, signals)
+                risks.append(GappedKnotRisk(problem, readings, noise, is_estimated, sample))
+            else:
+                risks.append(
+                    KnotRisk(shared_problem(model, signals), readings, noise, is_estimated)
+                )
         capacity = max(risk.search.capacity for risk in risks)
         if noise.std == 0 or model.n_samples <= model.order:
             return Path({"n_knots": max(len(risk.search.run(capacity).knots) for risk in risks)})
-        penalty = schwarz_penalty(max(len(risk.search.problem.known) for risk in risks))
+        n_known = max(len(risk.search.problem.known) for risk in risks)
+        penalty = knot_penalty(n_known, n_sharing=len(groups[0]))
         return Path({"n_knots": count_grid(0, capacity, 0, _STRIDE)}, risks, penalty)
 
 
@@ -95,7 +104,6 @@ class KnotRisk(Risk):
         problem: KnotProblem,
         signals: Sequence[Readings],
         noise: NoiseModel,
-        *,
         is_estimated: bool,
     ) -> None:
         self.search = KnotSearch(problem)
@@ -152,6 +160,42 @@ class KnotRisk(Risk):
             fewer = max(n_knots, count - 1 - int(_PRUNED_SHARE * count))
             fit = self.search.resize(fit.knots, fewer)
         return fit
+
+
+class GappedKnotRisk(KnotRisk):
+    """The trials of signals with gaps that share their knots.
+
+    The search bridges the gaps, which cuts corners. So the misfit is that of a ``sample`` of the
+    signals, at their known values alone.
+    """
+
+    def __init__(
+        self,
+        problem: KnotProblem,
+        signals: Sequence[Readings],
+        noise: NoiseModel,
+        is_estimated: bool,
+        sample: Sequence[WeightedSignal],
+    ) -> None:
+        super().__init__(problem, signals, noise, is_estimated)
+        self._sample = sample
+
+    def trial(self, *strengths: float) -> Trial:
+        problem = self.search.problem
+        fit = self._fit(min(int(strengths[0]), self.search.capacity))
+        misfits = []
+        for signal in self._sample:
+            values = project(problem.model, signal, problem.known[fit.knots]).values
+            misfits.append(np.nansum(np.square((values - signal.values) / self.unit)))
+        return super().trial(*strengths)._replace(misfit=self._n_signals * float(np.mean(misfits)))
+
+
+def knot_penalty(n_known: int, n_sharing: int) -> float:
+    """Return the cost of a parameter. For one signal it is Schwarz's.
+
+    What that adds to Stein's guards against chance, which averages out over signals that share.
+    """
+    return STEIN_PENALTY + (schwarz_penalty(n_known) - STEIN_PENALTY) / math.sqrt(n_sharing)
 
 
 def count_parameters(model: KnotModel, n_knots: int, n_sharing: int) -> float:
