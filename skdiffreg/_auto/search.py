@@ -186,6 +186,7 @@ def _vertex(values: Floats, risks: dict[int, float], best: int) -> float:
     if not (0 <= falling < math.inf and 0 <= rising < math.inf and falling + rising > 0):
         return float(values[best])
     vertex = (before + best) / 2 + (after - before) / 2 * falling / (falling + rising)
+    vertex = round(vertex * 32) / 32  # Rounding errors in the risks must not move the result.
     return float(
         values[best] * (values[after] / values[best]) ** ((vertex - best) / (after - best))
     )

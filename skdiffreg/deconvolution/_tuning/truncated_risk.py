@@ -143,8 +143,9 @@ class PPTSVDRisk(ComponentRisk):
         # A solution has k jumps. Once it has found the true ones, the others are faint.
         gain = self.problem.basis.singular_values.max(initial=0)
         jumps = np.abs(np.diff(solution.values)) * gain / self.unit
-        used = min(np.minimum(jumps / _FULL_JUMP, 1).sum() / k, 1)
-        idle = _IDLE_SHARE * (1 - used) * trial.dof
+        clearness = np.minimum(jumps / _FULL_JUMP, 1)
+        used = min(clearness.sum() / k, 1)
+        idle = _IDLE_SHARE * clearness.max(initial=0) * (1 - used) * trial.dof
         if self.problem.boundary is not None:
             return Trial(trial.misfit, trial.dof - idle, idle)
         # A general operator may leave so few components to predict that stairs do so by chance.

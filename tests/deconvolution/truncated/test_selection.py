@@ -74,7 +74,10 @@ def test_a_square_truncation_stops_before_its_corners_amplify_noise():
 
 def test_pure_noise_gets_no_detail_and_known_noise_is_used():
     data, blur, _ = blurred_steps()
-    assert pptsvd(np.random.default_rng(0).normal(size=120), blur).k <= 2
+    draws = np.random.default_rng(0).normal(size=(30, 120))
+    counts = np.array([pptsvd(each, blur).k for each in draws])
+    assert counts[0] <= 2
+    assert np.mean(counts <= 2) >= 0.9
     assert pptsvd(data, blur).noise_std == pytest.approx(0.01, rel=0.25)
     assert pptsvd(data, blur, 10).noise_std is None
     told = pptsvd(data, blur, noise_std=3.0)

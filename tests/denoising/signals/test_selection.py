@@ -83,4 +83,6 @@ def test_grid_search_on_one_signal(y):
 
 def test_transform_reuses_what_fit_learned():
     model = L1GradientFitDenoiser().fit([NOISY])
-    assert_allclose(model.transform([5 * NOISY])[0], denoise(5 * NOISY, beta=model.beta_))
+    alike = 1.05 * NOISY
+    assert_allclose(model.transform([alike])[0], denoise(alike, beta=model.beta_))
+    assert_allclose(model.transform([5 * NOISY])[0], 5 * model.transform([NOISY])[0])
