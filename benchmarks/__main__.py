@@ -11,7 +11,7 @@ from benchmarks.report import MissingDataError
 RESULTS = Path(__file__).parents[1] / "docs" / "results"
 # The title of each page, and the modules of `benchmarks.pages` that write its sections.
 PAGES = {
-    "choices": ("Automatic parameters", ["noise"]),
+    "choices": ("Automatic parameters", ["noise", "pipelines"]),
     "signals": ("Seasons, bands and baselines", ["seasons", "bands", "baselines"]),
     "changes": (
         "Change points and knots",
