@@ -20,11 +20,13 @@ from skdiffreg._core.input.tables import in_memory, is_table
 from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.objective.losses import LogisticLoss
 from skdiffreg._core.typing import Floats
+from skdiffreg.regression._inputs import check_ridge
 from skdiffreg.regression._levels import as_levels, refuse_twin_labels
 from skdiffreg.regression._rows import AdditiveSolution, Rows
 from skdiffreg.regression._trend_filter import TrendFilterEstimator
 
 MAX_CLASSES = 1000  # Each is a fit of its own.
+_LEAST_RIDGE = 0.5  # It keeps the odds moderate where the classes can be separated.
 
 
 class TrendFilterClassifier(ClassifierMixin, TrendFilterEstimator):
@@ -42,10 +44,10 @@ class TrendFilterClassifier(ClassifierMixin, TrendFilterEstimator):
         loss of new rows.
     order : int, default=2
         1 gives constant pieces, 2 linear and 4 cubic.
-    ridge : float, default=0.5
-        A weak normal prior on each curve, which keeps the odds moderate where the classes can be
-        separated. On straight lines it is ``1 / C`` of a logistic regression on standardised
-        features. ``beta=0`` turns it off too.
+    ridge : float or "auto", default="auto"
+        The weight that shrinks whole curves towards 0. On straight lines it is ``1 / C`` of a
+        logistic regression on standardised features. ``"auto"`` is 0.5 unless more clearly
+        predicts better, and always beside a given ``beta``. ``beta=0`` turns it off.
     constraint, categorical_features
         As for `TrendFilterRegressor`. Shapes are those of the second of two classes.
     extrapolation : {"constant", "continue"}, default="constant"
@@ -59,7 +61,7 @@ class TrendFilterClassifier(ClassifierMixin, TrendFilterEstimator):
     ----------
     classes_ : ndarray
         The labels.
-    beta_, level_penalties_, n_iter_, n_features_in_, feature_names_in_
+    beta_, ridge_, level_penalties_, n_iter_, n_features_in_, feature_names_in_
         As for `TrendFilterRegressor`.
     penalty_factors_ : ndarray
         Each feature's ``f_j``. It is 1, unless the data plainly asks for a much rougher or smoother
@@ -89,7 +91,7 @@ class TrendFilterClassifier(ClassifierMixin, TrendFilterEstimator):
         beta: float | Literal["auto"] = "auto",
         order: int = 2,
         *,
-        ridge: float = 0.5,
+        ridge: float | Literal["auto"] = "auto",
         constraint: str | Sequence[str | None] | Mapping[Any, str | None] | None = None,
         categorical_features: Any = "from_dtype",
         extrapolation: str = "constant",
@@ -245,14 +247,16 @@ class TrendFilterClassifier(ClassifierMixin, TrendFilterEstimator):
                 "Only binary classification is supported with a constraint, since not every class "
                 "can rise with a feature. Leave it out, or fit one class against the rest."
             )
-        model = self._model(penalty_factors=None, ridge=check_number(self.ridge, "ridge"))
+        model = self._model(
+            penalty_factors=None, ridge=check_ridge(self.ridge), least_ridge=_LEAST_RIDGE
+        )
         trends = self._fit_trends(rows, model)
         factors = trends.model.penalty_factors or {}
         self.penalty_factors_ = np.array([factors.get(j, 1.0) for j in range(self.n_features_in_)])
         return trends.solutions
 
     def _learned_params(self) -> dict[str, Any]:
-        return {"beta": self.beta_}
+        return {"beta": self.beta_, "ridge": self.ridge_}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -28,6 +28,7 @@ from skdiffreg._core.seasons.periods import report_periods
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg.approximation._pursuit.problem import MAX_DENSE_SAMPLES
 from skdiffreg.regression._inputs import (
+    check_ridge,
     warn_of_outlying_rows,
     warn_of_timed_rows,
 )
@@ -43,8 +44,8 @@ _RESAMPLE_TOL = 1e-5
 class TrendFilterRegressor(AdditiveRegressor, TrendFilterEstimator):
     """Regress on one trend-filtered curve for each feature: a spline whose knots the data chooses.
 
-    Minimises ``sum w loss(y, c + sum_j u_j(x_j)) + beta sum_j |D_order u_j|_1``, where each
-    feature is scaled to a span of 1. With one feature this is
+    Minimises ``sum w loss(y, c + sum_j u_j(x_j)) + sum_j (beta |D_order u_j|_1 + ridge var(u_j)
+    / 2)``, where each feature is scaled to a span of 1. With one feature and no ridge this is
     ``denoise(y, positions=x / ptp(x))``. The levels of a category, and a missing value, have
     effects instead, which a ridge penalty shrinks.
 
@@ -52,9 +53,13 @@ class TrendFilterRegressor(AdditiveRegressor, TrendFilterEstimator):
     ----------
     beta : float or "auto", default="auto"
         The weight of the penalty; larger is smoother. ``"auto"`` chooses as `denoise` does for
-        one feature, and by generalised cross-validation for several.
+        one feature, and by leave-one-out cross-validation for several.
     order : int, default=2
         1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for one feature, and 4 for several.
+    ridge : float or "auto", default="auto"
+        The weight that shrinks whole curves towards 0, as a wide table needs. On straight lines it
+        is ``alpha`` of ridge regression on standardised features. ``"auto"`` is 0 unless a ridge
+        clearly predicts better, and always beside a given ``beta``. ``beta=0`` turns it off too.
     loss, quantile
         As for `denoise`. With ``loss="poisson"``, the curves add up to the logarithm of the rate.
     constraint : str, sequence or dict, optional
@@ -92,8 +97,8 @@ class TrendFilterRegressor(AdditiveRegressor, TrendFilterEstimator):
 
     Attributes
     ----------
-    beta_ : float
-        The weight of the penalty, as given or as chosen.
+    beta_, ridge_ : float
+        The weights of the two penalties, as given or as chosen.
     knots_ : list of ndarray
         Where each feature's curve changes piece, in the feature's own units.
     splines_ : list of scipy.interpolate.PPoly
@@ -140,6 +145,7 @@ class TrendFilterRegressor(AdditiveRegressor, TrendFilterEstimator):
         beta: float | Literal["auto"] = "auto",
         order: int = 2,
         *,
+        ridge: float | Literal["auto"] = "auto",
         loss: str = "squared",
         quantile: float = 0.5,
         constraint: str | Sequence[str | None] | Mapping[Any, str | None] | None = None,
@@ -160,6 +166,7 @@ class TrendFilterRegressor(AdditiveRegressor, TrendFilterEstimator):
     ) -> None:
         self.beta = beta
         self.order = order
+        self.ridge = ridge
         self.loss = loss
         self.quantile = quantile
         self.constraint = constraint
@@ -190,7 +197,9 @@ class TrendFilterRegressor(AdditiveRegressor, TrendFilterEstimator):
             raise ValueError(
                 "bounds does not go with period. For a positive rate, pass loss='poisson'."
             )
-        model = self._model(bounds=bounds, noise=self.noise, seasons=seasons)
+        model = self._model(
+            bounds=bounds, noise=self.noise, seasons=seasons, ridge=check_ridge(self.ridge)
+        )
         trends = self._fit_trends(rows, model, check_noise_std(self.noise_std))
         [found], self._bounds_ = trends.solutions, bounds or UNBOUNDED
         if (
@@ -210,7 +219,7 @@ class TrendFilterRegressor(AdditiveRegressor, TrendFilterEstimator):
     def _refit(self, rows: Rows, *, is_pilot: bool) -> AdditiveSolution:
         seasons = self._settle_seasons(rows, self.period_, self.harmonics_)
         terms = {"seasons": seasons, "level_penalties": self.level_penalties_}
-        model = self._model(bounds=check_bounds(self.bounds), **terms)
+        model = self._model(bounds=check_bounds(self.bounds), ridge=self.ridge_, **terms)
         model = replace(model, settings=Settings(tol=_RESAMPLE_TOL))
         beta = self.beta_ * (PILOT_SHARE if is_pilot else 1)
         return fit_trends(rows, model, beta, self.noise_std_ or 0.0, Run()).solutions[0]
@@ -218,7 +227,7 @@ class TrendFilterRegressor(AdditiveRegressor, TrendFilterEstimator):
     def _learned_params(self) -> dict[str, Any]:
         is_given = isinstance(self.noise, NoiseModel)
         learned = {"beta": self.beta_, "noise_std": None if is_given else self.noise_std_}
-        return learned | {"n_resamples": 0}
+        return learned | {"ridge": self.ridge_, "n_resamples": 0}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -9,7 +9,7 @@ from sklearn.utils.validation import column_or_1d
 from skdiffreg._auto.noise.autoregression import lag_one
 from skdiffreg._auto.noise.white import fit_white_noise
 from skdiffreg._core.input.arrays import as_floats, check_values, check_weight_ratio
-from skdiffreg._core.input.parameters import check_choice, find_feature
+from skdiffreg._core.input.parameters import check_choice, check_number, find_feature, is_auto
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.outliers import GROSS, find_outliers
 from skdiffreg._core.noise.readings import Readings
@@ -50,6 +50,11 @@ def check_repetitions(sample_weight: Any, n_rows: int) -> Floats:
     weights = np.broadcast_to(weights.astype(np.float64), n_rows)
     check_weight_ratio(weights, "sample_weight")
     return weights
+
+
+def check_ridge(ridge: Any) -> float | None:
+    """Return the ridge, or None if it is to be chosen."""
+    return None if is_auto(ridge, "ridge") else check_number(ridge, "ridge")
 
 
 def warn_of_far_values(X: Floats, names: Sequence[str]) -> None:

@@ -49,18 +49,23 @@ class Rows:
 
     @property
     def n_draws(self) -> float:
-        """How many draws of the noise the rows stand for.
+        """How many draws of the noise all rows stand for."""
+        return float(self.draws.sum())
+
+    @property
+    def draws(self) -> Floats:
+        """How many draws of the noise each row stands for.
 
         Where one ``X`` has several targets, as counts and labels do, a repeat is a draw like any
         other. Elsewhere it is a copy, which weighs on the fit but is no further evidence for a
         knot.
         """
         if self.weights.max() <= 1:
-            return len(self.weights)
+            return np.ones(len(self.weights))
         features = np.column_stack([self.X, *self.codes.values()])
         is_tied = (features[1:] == features[:-1]).all(axis=1)  # The rows are sorted.
         has_ties = np.append(is_tied, False) | np.append(False, is_tied)
-        return float(np.where(has_ties, np.maximum(self.weights, 1), 1).sum())
+        return np.where(has_ties, np.maximum(self.weights, 1), 1)
 
 
 def merge_copies(

@@ -24,6 +24,7 @@ class TrendFilterEstimator(AdditiveEstimator):
 
     beta: Any
     order: int
+    ridge: Any
     constraint: Any
     solver: str
     tol: float | None
@@ -60,6 +61,7 @@ class TrendFilterEstimator(AdditiveEstimator):
                     ConvergenceWarning,
                 )
         self.beta_, self.level_penalties_ = trends.beta, dict(trends.model.level_penalties or {})
+        self.ridge_ = trends.model.ridge
         self.dual_gap_ = float(sum(found.dual_gap for found in trends.solutions))
         return trends
 

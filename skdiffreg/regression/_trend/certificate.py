@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from skdiffreg._core.typing import Floats, Indices
-from skdiffreg.regression._trend.problem import TrendFeature, TrendProblem
+from skdiffreg.regression._trend.problem import TrendFeature, TrendProblem, weighted_gram
 from skdiffreg.regression._trend.space import Curve, Space
 
 # Where a mean goes to the edge of its support, the only feasible slope is 0, and rounding may pass
@@ -37,7 +37,7 @@ class TrendBound:
 
     def __init__(self, free: Space) -> None:
         self._problem, self._free = free.problem, free
-        is_fixed = free.problem.loss.is_quadratic
+        is_fixed = free.problem.loss.is_quadratic and not free.problem.ridge
         self._inverse = self._invert(free.problem.weights) if is_fixed else None
 
     def rate(self, guess: TrendMultipliers, fit: Floats, beta: float) -> tuple[float, list[Floats]]:
@@ -84,8 +84,11 @@ class TrendBound:
             low, high = problem.loss.slopes(problem.targets)
             share = (slopes / problem.weights - low) / (high - low)
             metric = metric * np.maximum(share * (1 - share), 1e-6)
-        if problem.ridge:  # Only the constant has no multiplier of its own to do it.
-            slopes = slopes - metric * (np.sum(slopes + guess.bounds) / metric.sum())
+        if problem.ridge:  # Only the constant and the waves have no multiplier of their own.
+            columns = problem.dense[:, np.r_[(0, *problem.dense_blocks[len(problem.features) :])]]
+            gram = weighted_gram(columns, metric)
+            steps = np.linalg.lstsq(gram, (slopes + guess.bounds) @ columns, None)[0]
+            slopes = slopes - metric * (columns @ steps)
         gradient = free.adjoint(free.design, slopes + guess.bounds)
         if free.shapes is not None:
             scales = np.concatenate([curve.shape_scales for curve in free.curves])

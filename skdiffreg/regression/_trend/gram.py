@@ -61,6 +61,12 @@ class BlockCholesky:
         head = dpotrs(self._factor, right[:size] - right[size:] @ self._eliminated)[0]
         return np.concatenate([head, right[size:] / self._diagonal - self._eliminated @ head])
 
+    def inverse(self) -> Gram:
+        """Return the inverse, without what lies off the diagonal of its last block."""
+        square = dpotrs(self._factor, np.eye(len(self._factor)))[0]
+        cross = -self._eliminated @ square
+        return Gram(square, cross, 1 / self._diagonal - np.sum(cross * self._eliminated, axis=1))
+
     def trace_with(self, other: Gram) -> float:
         """Return the trace of the matrix's inverse times ``other``."""
         eliminated, reduced = self._eliminated, other.square

@@ -56,3 +56,30 @@ def add_products(rows: DesignRows, weights: Floats, products: Floats) -> None:
                 products[own, k] += weights[row] * dense[row, k]
             for b in range(first, stop):
                 products[own, n_dense + unsigned(columns[b])] += weights[row] * entries[b]
+
+
+@workspace_kernel
+def fill_quadratic_forms(rows: DesignRows, matrix: Floats, forms: Floats) -> None:
+    """Write each row's sum of the products that `add_products` visits, times their ``matrix``."""
+    dense, starts, columns, entries, levels = rows
+    n_dense = unsigned(dense.shape[1])
+    n_sparse = unsigned(matrix.shape[1]) - n_dense
+    for row in range(len(forms)):
+        first = unsigned(starts[row])
+        stop = unsigned(starts[row + 1])
+        total = 0.0
+        for a in range(first, stop):
+            own = unsigned(columns[a])
+            inner = 0.0
+            for k in range(n_dense):
+                inner += matrix[own, k] * dense[row, k]
+            for b in range(a, stop):
+                inner += matrix[own, n_dense + unsigned(columns[b])] * entries[b]
+            total += entries[a] * inner
+        if len(levels):
+            own = n_sparse + unsigned(levels[row])
+            for k in range(n_dense):
+                total += matrix[own, k] * dense[row, k]
+            for b in range(first, stop):
+                total += matrix[own, n_dense + unsigned(columns[b])] * entries[b]
+        forms[row] = total

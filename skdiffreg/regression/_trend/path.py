@@ -12,45 +12,69 @@ _ROUGH_TOL, _ROUGH_PASSES = 1e-2, 4  # The fits only have to be ranked.
 
 
 class Visit(NamedTuple):
-    """What a rough fit leaves for later ones."""
+    """A rough fit: what starts later ones, and what rates it.
+
+    Attributes
+    ----------
+    compliances : ndarray
+        How far the fit at each row gives way to a unit slope of the loss there.
+    leverages : ndarray
+        The same times the loss's curvature: the diagonal of the hat matrix.
+    """
 
     sites: list[Indices]
     fit: Floats
     dof: float
+    compliances: Floats
+    leverages: Floats
 
 
 class BetaPath:
-    """Rough fits of some problems at the caller's betas, each from the nearest one before."""
+    """Rough fits of some problems at the caller's betas. From ``top`` on, they have no knots."""
 
     def __init__(self, problems: Sequence[TrendProblem]) -> None:
+        self.problems = problems
         self.solvers = [WorkingSet(problem) for problem in problems]
         self._last = [solver.polynomials() for solver in self.solvers]
         largest = [max(dual.max(initial=1e-12) for dual in each.duals) for each in self._last]
         self.top = 1.001 * max(d * p.beta_unit for d, p in zip(largest, problems, strict=True))
-        self.visits = {self.top: [self._visit(each) for each in self._last]}
+        self._visits = {self.top: [*map(_visit, self._last)]}
         self._last_beta = self.top
 
-    def solve(self, beta: float) -> list[Visit]:
-        """Return each problem's fit."""
-        if beta not in self.visits:
-            continues = self.start_near(beta) == self._last_beta
-            for k, solver in enumerate(self.solvers):
-                own = beta / solver.problem.beta_unit
-                if continues:  # The last duals show which knots come next.
-                    solver.exchange(self._last[k], own, drop=True)
-                self._last[k] = solver.solve(own, _ROUGH_TOL, _ROUGH_PASSES - continues)
-            self.visits[beta], self._last_beta = [self._visit(each) for each in self._last], beta
-        return self.visits[beta]
+    def solve(self, beta: float, start: list[Visit] | None = None) -> list[Visit]:
+        """Return each problem's fit, from a ``start`` on another path or else the nearest here."""
+        beta = min(beta, self.top)
+        if beta in self._visits:
+            return self._visits[beta]
+        continues = self.start_near(beta) == self._last_beta and start is None
+        if start is not None:
+            self._start_from(start)
+        for k, solver in enumerate(self.solvers):
+            own = beta / solver.problem.beta_unit
+            if continues:  # The last duals show which knots come next.
+                solver.exchange(self._last[k], own, drop=True)
+            self._last[k] = solver.solve(own, _ROUGH_TOL, _ROUGH_PASSES - continues)
+        self._visits[beta] = [*map(_visit, self._last)]
+        self._last_beta = beta
+        return self._visits[beta]
 
     def start_near(self, beta: float) -> float:
         """Set the solvers to the nearest beta that was tried, and return that."""
         nearest = min(
-            self.visits, key=lambda tried: abs(math.log(tried / beta)) - 0.01 * (tried < beta)
+            self._visits, key=lambda tried: abs(math.log(tried / beta)) - 0.01 * (tried < beta)
         )
-        for solver, visit in zip(self.solvers, self.visits[nearest], strict=True):
-            solver.sites, solver.fit = visit.sites, visit.fit
+        self._start_from(self._visits[nearest])
         return nearest
 
-    @staticmethod
-    def _visit(found: Pass) -> Visit:
-        return Visit([c.sites for c in found.space.curves], found.optimum.fit, found.optimum.dof)
+    def _start_from(self, visits: list[Visit]) -> None:
+        for solver, visit in zip(self.solvers, visits, strict=True):
+            solver.sites = visit.sites
+            solver.fit = visit.fit
+
+
+def _visit(found: Pass) -> Visit:
+    space, optimum, *_ = found
+    compliances = space.quadratic_forms(optimum.factors.inverse())
+    del space.design  # It is large, and not needed again.
+    sites = [curve.sites for curve in space.curves]
+    return Visit(sites, optimum.fit, optimum.dof, compliances, compliances * optimum.curvatures)

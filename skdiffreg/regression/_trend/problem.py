@@ -23,7 +23,8 @@ _ROWS_AT_ONCE = 2**16
 class TrendModel:
     """Everything about the objective but the data and beta.
 
-    ``level_penalties`` and ``penalty_factors`` are by feature, and None until they are chosen.
+    ``level_penalties`` and ``penalty_factors`` are by feature. They and ``ridge`` are None until
+    they are chosen. A chosen ridge is at least ``least_ridge``.
     """
 
     order: int
@@ -35,7 +36,8 @@ class TrendModel:
     seasons: dict[int, FeatureSeason] = field(default_factory=dict)
     level_penalties: dict[int, float] | None = None
     penalty_factors: dict[int, float] | None = field(default_factory=dict)
-    ridge: float = 0.0
+    ridge: float | None = 0.0
+    least_ridge: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +129,8 @@ class TrendProblem:
         The caller's fit, on the scale of the loss's link, is ``offset + scale * fit``.
     unit : float
         The caller's loss over this one, apart from a constant.
+    ridge_unit : float
+        The caller's ridge over this one.
     """
 
     features: list[TrendFeature]
@@ -143,6 +147,11 @@ class TrendProblem:
     offset: float
     scale: float
     unit: float
+    ridge_unit: float
+
+    def with_ridge(self, ridge: float) -> "TrendProblem":
+        """Return the problem at the caller's ``ridge``."""
+        return replace(self, ridge=ridge / self.ridge_unit)
 
     @property
     def beta_unit(self) -> float:
@@ -248,11 +257,12 @@ def pose_problems(rows: Rows, model: TrendModel) -> list[TrendProblem]:
                 loss=model.loss.in_units(scale),
                 bounds=((low - offset) / scale, (high - offset) / scale),
                 n_draws=n_draws,
-                ridge=model.ridge * len(y) / n_draws,
+                ridge=0.0,
                 offset=offset,
                 scale=scale,
                 unit=unit,
-            )
+                ridge_unit=n_draws / len(y) * size / scale / scale,
+            ).with_ridge(model.ridge or 0.0)
         )
     return problems
 

@@ -38,6 +38,8 @@ class Optimum(NamedTuple):
     dof: float
     objective: float
     size: float  # The objective without what outliers add, against which a gap is judged.
+    factors: BlockCholesky  # Of Newton's last matrix.
+    curvatures: Floats  # What the loss at each row adds to that matrix.
 
 
 def minimise_on(
@@ -205,6 +207,7 @@ class DenseSystem(NewtonSystem):
         space, problem, state = self.space, self.space.problem, method.state
         fit = space.apply(space.design, self.unknowns)
         hessian = self._hessian
+        curvatures = self._curvatures
         n = len(problem.targets)
         n_shapes = self._blocks[0].stop - len(self.jumps) if space.shapes else 0
         shapes, at_rows = np.split(state.dual[len(self.jumps) :], [n_shapes])
@@ -213,7 +216,8 @@ class DenseSystem(NewtonSystem):
             slopes = problem.weights * problem.loss.derivative(problem.targets, fit)
         if problem.loss.is_lipschitz:
             slopes, at_rows = at_rows[-1], at_rows[:-1]
-            hessian = space.gram(space.design, state.curvature[-n:])
+            curvatures = state.curvature[-n:].copy()
+            hessian = space.gram(space.design, curvatures)
         dof, penalty = self._factors.trace_with(hessian), _penalty(space, self.beta, self.unknowns)
         size = problem.inlier_misfit(fit, dof) + penalty
         # Of a jump and the distance from its dual to the side of its box, one is far nearer to 0.
@@ -230,4 +234,14 @@ class DenseSystem(NewtonSystem):
         curves = space.curve_values(self.unknowns) if problem.ridge else []
         multipliers = TrendMultipliers(slopes, at_rows.sum(axis=0), shapes, curves)
         objective = problem.misfit(fit) + penalty
-        return Optimum(self.unknowns, fit, multipliers, is_knot, dof, objective, size)
+        return Optimum(
+            self.unknowns,
+            fit,
+            multipliers,
+            is_knot,
+            dof,
+            objective,
+            size,
+            self._factors,
+            curvatures,
+        )

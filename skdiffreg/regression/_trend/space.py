@@ -19,7 +19,12 @@ from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.operators._differences import difference_matrix
 from skdiffreg.regression._trend.gram import Gram
-from skdiffreg.regression._trend.kernels import DesignRows, add_products, fill_powers
+from skdiffreg.regression._trend.kernels import (
+    DesignRows,
+    add_products,
+    fill_powers,
+    fill_quadratic_forms,
+)
 from skdiffreg.regression._trend.problem import (
     TrendFeature,
     TrendProblem,
@@ -36,6 +41,16 @@ class Design(NamedTuple):
     dense: Floats
     sparse: sp.csr_array
     levels: Indices
+
+    def for_kernels(self) -> DesignRows:
+        """Return the arrays in the types for which the kernels are compiled."""
+        return DesignRows(
+            dense=kernel_input(self.dense),
+            starts=kernel_input(self.sparse.indptr, np.int32),
+            columns=kernel_input(self.sparse.indices, np.int32),
+            entries=self.sparse.data,
+            levels=kernel_input(self.levels, np.intp),
+        )
 
 
 class Curve:
@@ -219,13 +234,10 @@ class Space:
         if rows is self.shapes and (exact := self._step_shapes) is not None:
             square = (exact.T @ exact.multiply(weights[:, None])).toarray()
             return Gram(square, np.zeros((self._n_last, len(square))), np.zeros(self._n_last))
-        (dense, sparse, levels), width = rows, rows.dense.shape[1]
+        dense, _, levels = rows
+        width = dense.shape[1]
         products = np.zeros((self._n_sparse + self._n_last, width + self._n_sparse))
-        starts, columns = (kernel_input(each, np.int32) for each in (sparse.indptr, sparse.indices))
-        arrays = DesignRows(
-            kernel_input(dense), starts, columns, sparse.data, kernel_input(levels, np.intp)
-        )
-        add_products(arrays, kernel_input(weights), products)
+        add_products(rows.for_kernels(), kernel_input(weights), products)
         upper = products[: self._n_sparse, width:]
         upper[np.diag_indices_from(upper)] /= 2
         with_dense = products[:, :width] if width else np.zeros((len(products), self.n_dense))
@@ -239,6 +251,20 @@ class Space:
             np.bincount(levels, weights[: len(levels)], self._n_last) + 0.0,
         )
 
+    def quadratic_forms(self, matrix: Gram) -> Floats:
+        """Return ``r' matrix r`` for each row ``r`` of the `design`."""
+        dense, _, levels = design = self.design
+        width = self.n_dense
+        mixed = self._to_columns(matrix.square[:width, width:])
+        square = self._to_columns(self._to_columns(matrix.square[width:, width:]).T)
+        square[np.diag_indices_from(square)] /= 2  # The kernel visits one triangle.
+        cross = [matrix.cross[:, :width], self._to_columns(matrix.cross[:, width:])]
+        halves = np.empty(len(dense))
+        blocks = kernel_input(np.block([[mixed.T, square], cross]))
+        fill_quadratic_forms(design.for_kernels(), blocks, halves)
+        forms = 2 * halves + np.einsum("ij,ij->i", dense @ matrix.square[:width, :width], dense)
+        return np.asarray(forms + matrix.diagonal[levels] if len(levels) else forms)
+
     def _dense_gram(self, dense: Floats, weights: Floats) -> Floats:
         if not dense.size:
             return np.zeros((self.n_dense,) * 2)
@@ -251,6 +277,14 @@ class Space:
         pairs = zip(self._bent, self._local_blocks, strict=True)
         parts = [products[..., local] @ self.curves[j].to_local for j, local in pairs]
         return np.concatenate([*parts, products[..., self._n_local :]], axis=-1)
+
+    def _to_columns(self, unknowns: Floats) -> Floats:
+        """Apply the transpose of `_to_unknowns`."""
+        parts = []
+        for j in self._bent:
+            own = slice(self.blocks[j].start - self.n_dense, self.blocks[j].stop - self.n_dense)
+            parts.append(unknowns[:, own] @ self.curves[j].to_local.T)
+        return np.hstack([*parts, unknowns[:, self._first_level - self.n_dense :]])
 
 
 def _sparse(columns: Indices, entries: Floats, width: int) -> sp.csr_array:

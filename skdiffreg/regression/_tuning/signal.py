@@ -22,7 +22,8 @@ def is_signal(rows: Rows, model: TrendModel) -> bool:
     """Tell whether `fit_signal` applies. For Huber's loss, a precision is no repetition."""
     is_lone = rows.X.shape[1] == len(rows.targets) == 1 and not rows.codes and np.ptp(rows.X) > 0
     is_finite = model.loss.support[1] == np.inf
-    return bool(is_lone and is_finite and (_are_counts(rows) or not model.loss.needs_noise))
+    is_plain = is_lone and is_finite and not model.ridge
+    return bool(is_plain and (_are_counts(rows) or not model.loss.needs_noise))
 
 
 def _are_counts(rows: Rows) -> bool:
