@@ -24,7 +24,7 @@ from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.noise.options import NoiseOptions
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.running.parallel import Run, progress_bar
-from skdiffreg._core.typing import Floats, Mask
+from skdiffreg._core.typing import Floats, Indices, Mask
 
 # A method that amplifies noise allows for so many times the variance that was measured.
 _DOUBT = 2.5
@@ -60,6 +60,14 @@ class Method(ABC):
     def measure(self, examples: Sequence[Floats]) -> Measurement:
         """Return the noise as it was given, or measure it."""
         return measure_noise([*map(self.readings, examples)], self.noise_options, self.psf)
+
+    def lone_spikes(self, data: Floats, noise: NoiseModel) -> Indices:
+        """Return the samples of a signal that the fit keeps, though they could be glitches."""
+        signal = self.readings(data)
+        if self.psf is not None or not signal.is_signal or noise.std == 0:
+            return np.zeros(0, np.intp)
+        spikes = find_spikes(signal, noise)
+        return spikes if signal.samples is None else signal.samples[spikes]
 
     def limits(self, saturation: float | None, is_nonnegative: bool) -> Params:
         """Return the arguments that allow for clipped readings, and for counts."""
@@ -121,7 +129,7 @@ def decide(method: Method, examples: Sequence[Floats], run: Run) -> Decision:
     readings = [*map(method.readings, examples)]
     decision = Decision(noise)
     if method.noise_options.kind == "auto":
-        decision = _inspect(method, readings, noise, is_random_walk)
+        decision = _inspect(method, examples, readings, noise, is_random_walk)
         examples = [decision.clean(method, each)[0] for each in examples]
 
     candidates = method.candidates(readings, noise)
@@ -138,26 +146,26 @@ def decide(method: Method, examples: Sequence[Floats], run: Run) -> Decision:
 
 
 def _inspect(
-    method: Method, examples: Sequence[Readings], noise: NoiseModel, is_random_walk: bool
+    method: Method,
+    examples: Sequence[Floats],
+    readings: Sequence[Readings],
+    noise: NoiseModel,
+    is_random_walk: bool,
 ) -> Decision:
     """Decide on defects, clipping and counts, and note what is ambiguous."""
-    saturation = find_saturation(examples, noise)
-    params = method.limits(saturation, is_at_zero(examples, noise))
+    saturation = find_saturation(readings, noise)
+    params = method.limits(saturation, is_at_zero(readings, noise))
     findings = [Finding("random walk")] if is_random_walk else []
     if method.resists_outliers:
         return Decision(noise, params, findings=findings)
-    findings = findings or _find_lone_spike(method, examples, noise)
+    findings = findings or _first_lone_spike(method, examples, noise)
     return Decision(noise, params, True, saturation if method.fills_clipped else None, findings)
 
 
-def _find_lone_spike(
-    method: Method, examples: Sequence[Readings], noise: NoiseModel
+def _first_lone_spike(
+    method: Method, examples: Sequence[Floats], noise: NoiseModel
 ) -> list[Finding]:
-    """Return the first spike that is kept as an event, although it could as well be a glitch."""
-    if method.psf is not None or not examples[0].is_signal or noise.std == 0:
-        return []
-    for signal in examples:
-        if len(spikes := find_spikes(signal, noise)):
-            sample = spikes[0] if signal.samples is None else signal.samples[spikes[0]]
-            return [Finding("spike", float(signal.values[0, spikes[0]]), int(sample))]
+    for data in examples:
+        if len(spikes := method.lone_spikes(data, noise)):
+            return [Finding("spike", float(data.flat[spikes[0]]), int(spikes[0]))]
     return []

@@ -350,7 +350,7 @@ class L1GradientFitDenoiser(_Denoiser):
         options = check_denoise_options(**self._arguments("image_shape", "output"))
         _check_output(self.output, options, is_signal=len(self._shape()) == 1)
         season = Season(*getattr(self, "_season_", ()))
-        options = replace(options, season=season, clock=self._table_clock)
+        options = replace(options, season=season, clock=self._fitted_clock(self.positions))
         if season:  # A column may be shorter than it was in `fit`.
             model: Any = options.model(np.zeros(self._row_length))
             check_cycles(season.periods, model.positions(self._row_length), model.clock)

@@ -168,7 +168,7 @@ class Segmenter(RowTransformer):
 
     def _model(self) -> ChangeModel:
         model = make_model(self._row_length, self.get_params(deep=False))
-        model = replace(model, clock=self._table_clock or model.clock)
+        model = replace(model, clock=self._fitted_clock(self.positions) or model.clock)
         if hasattr(self, "_finds_counts_"):
             return model
         return replace(model, finds_counts=False, weighs_as_stored=True)

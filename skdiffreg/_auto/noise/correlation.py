@@ -95,7 +95,7 @@ class Variogram:
     def __init__(self, signals: Sequence[Readings], *, closes_jumps: bool = False) -> None:
         nodes = [known_nodes(each)[:3] for each in signals]
         if closes_jumps:
-            nodes = [(_close_jumps(f, weights), x, weights) for f, x, weights in nodes]
+            nodes = [(close_jumps(f, weights), x, weights) for f, x, weights in nodes]
         lengths = [len(values) for values, _, _ in nodes]
         lags = _LAGS[max(lengths) >= _SAMPLES_PER_LAG * _LAGS]
         stds = np.array([std_at_lag(nodes, lag) for lag in lags.tolist()])
@@ -158,7 +158,7 @@ class Variogram:
         return deviance < _GOOD_FIT * len(self._dof)
 
 
-def _close_jumps(values: Floats, weights: Floats | None) -> Floats:
+def close_jumps(values: Floats, weights: Floats | None) -> Floats:
     """Take the clear jumps out of a signal. At long lags they would pass for a random walk."""
     steps = np.diff(values)
     steps -= np.median(steps)

@@ -3,6 +3,9 @@
 Trends, steps and most noise have a spectrum that falls with the frequency, or else a smooth one.
 The periodogram is divided by such a background. Each peak suggests periods, of which it may be any
 low harmonic, and the best has the highest sum over its harmonics, less a penalty for each.
+
+With few cycles the teeth of a comb merge, and leave no background. Such a period is found by the
+autocorrelation at its multiples, if the series all but repeats itself.
 """
 
 import math
@@ -14,6 +17,7 @@ import scipy.fft
 from scipy.ndimage import maximum_filter1d, median_filter
 from scipy.optimize import isotonic_regression
 
+from skdiffreg._auto.noise.correlation import close_jumps
 from skdiffreg._core.input.clock import DURATIONS, Clock, count_duration
 from skdiffreg._core.objective.loss import TINY
 from skdiffreg._core.typing import Floats
@@ -27,6 +31,9 @@ _LEAST_SHARE = 0.01  # Of the first season's power, that another must have.
 _SIDEBANDS = (
     0.15  # Of a season's frequency: peaks this near a harmonic show that its height varies.
 )
+_FEW_CYCLES = 12
+_REPEATS = 0.7  # The least autocorrelation of a series that repeats itself.
+_STANDARD_ERRORS = 5  # By so many it must be above 0.
 _NESTED = np.arange(5, 32)  # A period may hold so many shorter ones, as a week holds days.
 
 
@@ -39,23 +46,50 @@ def find_periods(series: Sequence[tuple[Floats, Floats]], clock: Clock | None) -
     step = step if clock is None or clock.calendar_step == 1 else step * clock.calendar_step
     grid = nodes[0] + step * np.arange(round(np.ptp(nodes) / step) + 1)
     size = scipy.fft.next_fast_len(_PADDING * len(grid), real=True)
-    power = np.sum([_periodogram(np.interp(grid, *each), size) for each in series], axis=0)
+    even = [np.interp(grid, *each) for each in series]
+    power = np.sum([_periodogram(values, size) for values in even], axis=0)
     cycles = np.arange(len(power)) * len(grid) / size  # Over the data.
-    span, periods = step * len(grid), list[float]()
-    for frequency in sorted(_fundamentals(cycles, power), reverse=True):
+    span = step * len(grid)
+    periods: list[float] = []
+    for frequency in sorted(_fundamentals(cycles, power) or _few_cycles(even), reverse=True):
         periods.append(_rounded(span / frequency, span, step, periods, clock))
     return tuple(each for each in dict.fromkeys(periods) if 1.96 * step <= each <= span / 2)
 
 
-def _periodogram(values: Floats, size: int) -> Floats:
-    """Return the power of values without their line, under Hann's window, at a total of 1."""
+def _without_line(values: Floats) -> Floats:
+    """Return values over their largest size, less their line; 0 if only rounding is left."""
     x = np.linspace(-1, 1, len(values))
     values = values / (np.abs(values).max() or 1.0)
     values = values - values.mean() - x * (x @ values) / (x @ x)
-    if np.abs(values).max() < 1e-12:
-        return np.zeros(size // 2 + 1)
-    power = np.abs(scipy.fft.rfft(values * np.cos(np.pi / 2 * x) ** 2, size)) ** 2
-    return np.asarray(power / power.sum())
+    return values if np.abs(values).max() >= 1e-12 else np.zeros(len(values))
+
+
+def _few_cycles(series: Sequence[Floats]) -> list[float]:
+    """Return the number of cycles, if there are a few that repeat each other.
+
+    A jump may be a change of the level or a part of the season, so both readings are tried.
+    """
+    n = len(series[0])
+    periods = np.arange(max(n // _FEW_CYCLES, 2), int(n / _FEWEST_CYCLES) + 1)
+    lags = np.outer(periods, np.arange(1, 2 * _FEW_CYCLES)).clip(max=n)
+    n_pairs = (n - lags).sum(axis=1)
+    least = np.maximum(_REPEATS, _STANDARD_ERRORS / np.sqrt(n_pairs))
+    plain = [*map(_without_line, series)]
+    for reading in (plain, [_without_line(close_jumps(each, None)) for each in plain]):
+        power = np.sum(np.abs(scipy.fft.rfft(reading, 2 * n)) ** 2, axis=0)
+        products = scipy.fft.irfft(power)  # Summed at each lag, and 0 at lag n.
+        correlations = products[lags].sum(axis=1) / n_pairs * n / (products[0] or 1.0)
+        if (correlations > least).any():
+            # A multiple of the period repeats as well, but has fewer pairs to show for it.
+            evidence = np.where(correlations > least, correlations * np.sqrt(n_pairs), 0)
+            return [n / periods[evidence.argmax()]]
+    return []
+
+
+def _periodogram(values: Floats, size: int) -> Floats:
+    """Return the power of values without their line, under Hann's window, at a total of 1."""
+    power = np.abs(scipy.fft.rfft(_without_line(values) * np.hanning(len(values)), size)) ** 2
+    return np.asarray(power / (power.sum() or 1.0))
 
 
 def _background(cycles: Floats, power: Floats) -> Floats:

@@ -19,7 +19,7 @@ from skdiffreg._core.seasons.periods import (
     check_cycles,
     check_periods,
 )
-from skdiffreg._core.seasons.waves import MAX_WAVE_VALUES, Season, phases_of
+from skdiffreg._core.seasons.waves import MAX_WAVE_VALUES, Season, count_cycles
 from skdiffreg._core.typing import Floats
 
 _MOST_HARMONICS = 100
@@ -45,19 +45,29 @@ def settle_season(
     counts = _check_harmonics(harmonics, len(periods), is_named=not is_auto_period(period))
     if not periods:
         return Season()
-    step = check_cycles(periods, x, clock)
-    most = [
-        max(int(length / step / 2 * (1 + 2 * CALENDAR_SLACK * (clock is not None)) + 1e-9), 1)
-        for length in periods
-    ]
     if counts is None:
-        affordable = max(MAX_WAVE_VALUES // (20 * len(periods) * len(x)), 1)
-        return _choose_harmonics(
-            examples, periods, np.minimum(most, min(_MOST_HARMONICS, affordable)), clock
-        )
+        return choose_harmonics(examples, periods, clock)
+    most = _visible_harmonics(periods, x, clock)
     harmonics = tuple(map(min, counts, most))
     check_size(sum(harmonics), MAX_HARMONICS, "The number of harmonics", "Pass fewer.")
     return Season(periods, harmonics)
+
+
+def richest_season(
+    examples: Sequence[KnownSamples], periods: tuple[float, ...], clock: Clock | None
+) -> Season:
+    """Return the season with all the harmonics among which ``"auto"`` chooses."""
+    x = max((each.x for each in examples), key=len)
+    affordable = max(MAX_WAVE_VALUES // (20 * len(periods) * len(x)), 1)
+    visible = _visible_harmonics(periods, x, clock)
+    return Season(periods, tuple(min(count, _MOST_HARMONICS, affordable) for count in visible))
+
+
+def _visible_harmonics(periods: tuple[float, ...], x: Floats, clock: Clock | None) -> list[int]:
+    """Count each period's harmonics up to the Nyquist frequency of these positions."""
+    step = check_cycles(periods, x, clock)
+    slack = 1 if clock is None else 1 + 2 * CALENDAR_SLACK
+    return [max(int(period / step / 2 * slack + 1e-9), 1) for period in periods]
 
 
 def is_auto_period(period: Any) -> bool:
@@ -107,25 +117,41 @@ def rough_season(series: KnownSamples, season: Season, clock: Clock | None) -> F
     return found
 
 
-def _choose_harmonics(
-    examples: Sequence[KnownSamples], periods: tuple[float, ...], most: Any, clock: Clock | None
+def choose_harmonics(
+    examples: Sequence[KnownSamples], periods: tuple[float, ...], clock: Clock | None
 ) -> Season:
     """Keep each period's harmonics as far as they stand out from the frequencies between them."""
+    richest = richest_season(examples, periods, clock)
+    detrended, remainders = [], []
+    for series in examples:
+        # A strong harmonic leaks into the frequencies between, so their noise is read without it.
+        season = rough_season(series, richest, clock)
+        remainder = without_trend(series._replace(values=series.values - season), max(periods))
+        detrended.append(series._replace(values=season + remainder))
+        remainders.append(series._replace(values=remainder))
+    unit = max(float(np.abs(each.values * each.weights).max()) for each in detrended) or 1.0
     counts = []
-    rests = [without_trend(each, max(periods)) * each.weights for each in examples]
-    unit = max(float(np.abs(rest).max()) for rest in rests) or 1.0
-    for period, top in zip(periods, most, strict=True):
-        power = np.zeros(2 * top + 2)  # At the harmonics of twice the period; odd ones are noise.
-        for series, rest in zip(examples, rests, strict=True):
-            bins = np.round(phases_of(series.x, 2 * period, clock) * _PHASE_BINS).astype(np.intp)
-            folded = np.bincount(bins % _PHASE_BINS, rest / unit, _PHASE_BINS)
-            power += np.abs(scipy.fft.rfft(folded)[: len(power)]) ** 2
-        noise = uniform_filter1d(power[1::2], 6, origin=-1)[:top] + 1e-12 * power.max() + TINY
-        gains = power[2::2] / noise - 1 - (_HARMONIC_PENALTY - 1) / np.sqrt(len(examples))
-        frequencies = np.arange(1, top + 1) / period
-        for other in (each for each in periods if each < period):  # Those have their own waves.
-            gains[
-                np.abs(frequencies * other - np.round(frequencies * other)) < 0.5 * other / period
-            ] = 0
+    for period, most in zip(periods, richest.harmonics, strict=True):
+        power = _half_harmonic_power(detrended, period, clock, unit)[2::2][:most]
+        between = _half_harmonic_power(remainders, period, clock, unit)[1::2][: most + 1]
+        noise = uniform_filter1d(between, 6, origin=-1)[:most] + 1e-12 * power.max() + TINY
+        gains = power / noise - 1 - (_HARMONIC_PENALTY - 1) / np.sqrt(len(examples))
+        frequencies = np.arange(1, most + 1) / period
+        for shorter in (each for each in periods if each < period):  # Those have their own waves.
+            multiples = frequencies * shorter
+            gains[np.abs(multiples - np.round(multiples)) < 0.5 * shorter / period] = 0
         counts.append(1 + int(np.argmax(np.cumsum(gains))))
     return Season(periods, tuple(counts))
+
+
+def _half_harmonic_power(
+    examples: Sequence[KnownSamples], period: float, clock: Clock | None, unit: float
+) -> Floats:
+    """Return the summed power of some series at the harmonics of twice a period."""
+    power = np.zeros(_PHASE_BINS // 2 + 1)
+    for x, values, weights in examples:
+        phases = count_cycles(x, period, clock) / 2 % 1
+        bins = np.round(phases * _PHASE_BINS).astype(np.intp) % _PHASE_BINS
+        folded = np.bincount(bins, values * weights / unit, _PHASE_BINS)
+        power += np.abs(scipy.fft.rfft(folded)) ** 2
+    return power

@@ -1,6 +1,7 @@
 """Dates, durations and huge integers, counted in floats from the earliest."""
 
 import datetime
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,7 @@ class Clock:
     origin: Any
     ticks_per_step: float
     zone: str | None = None  # "" for dates without one; None if the fit is older than this field.
+    follows_months: bool = False  # Before 0.4, all months of a season were equally long.
 
     @property
     def has_time(self) -> bool:
@@ -42,20 +44,37 @@ class Clock:
         is_whole = round(months) > 0 and abs(months - round(months)) < 0.04
         return round(months) / months if is_whole else 1.0
 
-    def is_calendar_period(self, period: float) -> bool:
-        """Tell whether so many steps are whole days in a zone, and so follow its local clock."""
-        days = period * self.step_seconds / DAY if self.zone else 0.5
-        return abs(days - round(days)) < 1e-6
+    def cycles(self, counts: Floats, period: float) -> Floats:
+        """Count the periods up to each position. Months and whole days follow the calendar."""
+        if self.origin.dtype.kind != "M":
+            return counts / period
+        seconds = period * self.step_seconds
+        if self.follows_months and math.isclose(seconds, _NAMED["month"], rel_tol=1e-9):
+            return self._months(self.local(counts) if self.zone else counts)
+        is_whole_days = abs(seconds / DAY - round(seconds / DAY)) < 1e-6
+        return (self.local(counts) if self.zone and is_whole_days else counts) / period
+
+    def _months(self, counts: Floats) -> Floats:
+        """Give each day of the month one phase. A month's last day counts as the 31st."""
+        days = np.round(self._origin_seconds + counts * self.step_seconds, 3) / DAY
+        dates = np.floor(days).astype(np.int64).astype("datetime64[D]")
+        months = dates.astype("datetime64[M]")
+        is_last = (dates + 1).astype("datetime64[M]") != months
+        day_of_month = np.where(is_last, 30, (dates - months).astype(np.int64))
+        return months.astype(np.int64) + (day_of_month + days % 1) / 31
+
+    @property
+    def _origin_seconds(self) -> float:
+        return float(self.origin.astype(np.int64)) * _tick_seconds(self.origin.dtype)
 
     def local(self, counts: Floats) -> Floats:
         """Shift counted positions to where the local clock has them."""
-        start = float(self.origin.astype(np.int64)) * _tick_seconds(self.origin.dtype)
-        offsets = utc_offsets(start + counts * self.step_seconds, self.zone or "UTC")
+        offsets = utc_offsets(self._origin_seconds + counts * self.step_seconds, self.zone or "UTC")
         return counts + offsets / self.step_seconds
 
     def stored(self) -> tuple[Any, ...]:
         """Return the fields as plain data, for a fitted estimator to keep."""
-        return self.origin, self.ticks_per_step, self.zone
+        return self.origin, self.ticks_per_step, self.zone, self.follows_months
 
     def count(self, positions: Any, name: str = "positions") -> Floats:
         """Return how many steps each of ``positions`` lies past the origin."""
@@ -130,7 +149,8 @@ def make_clock(positions: Any) -> Clock | None:
         return Clock(numbers.min(), 1.0) if huge else None
     distinct = np.unique(times)
     steps = _ticks_between(distinct[:-1].astype(np.int64), distinct[1:].astype(np.int64))
-    return Clock(distinct[0], float(np.median(steps)) if len(steps) else 1.0, zone_of(positions))
+    step = float(np.median(steps)) if len(steps) else 1.0
+    return Clock(distinct[0], step, zone_of(positions), follows_months=True)
 
 
 def count_positions(positions: Any, clock: Clock | None, name: str = "positions") -> Floats:

@@ -92,6 +92,9 @@ class Estimator(BaseEstimator, ABC):
                 f"This {type(self).__name__} was stored in format {version}, but this release "
                 f"reads formats up to {PICKLE_FORMAT}. Upgrade skdiffreg."
             )
+        if version < 4 and "n_iter_" in state and state.get("period") is not None:
+            for fitted in (state, *state.get("_columns_", [])):
+                fitted["_has_equal_months_"] = True
         # A parameter that is newer than the pickle has the default that gives the old results.
         parameters = inspect.signature(type(self)).parameters.values()
         super().__setstate__({each.name: each.default for each in parameters} | state)

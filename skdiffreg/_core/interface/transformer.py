@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, wraps
 from itertools import chain
 from typing import Any, ClassVar, Self, TypeVar, cast
@@ -18,7 +19,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skdiffreg._core.input.arrays import as_floats, check_values
-from skdiffreg._core.input.clock import Clock
+from skdiffreg._core.input.clock import Clock, make_clock
 from skdiffreg._core.input.parameters import check_integer
 from skdiffreg._core.input.positions import index_dates
 from skdiffreg._core.input.tables import in_memory, is_table
@@ -120,6 +121,13 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         """The number of values in one signal or image."""
         item = getattr(self, "_item_shape_", (self.n_features_in_,))
         return item[-1] if self.axis == -1 else math.prod(item)
+
+    def _fitted_clock(self, positions: Any) -> Clock | None:
+        """Return what counted the positions in `fit`, if not the clock that they would get now."""
+        if not hasattr(self, "_has_equal_months_"):
+            return self._table_clock
+        clock = self._table_clock or make_clock(positions)
+        return clock and replace(clock, follows_months=False)
 
     def _learn_all(self, rows: Floats, run: Run) -> None:
         """Learn from all training rows."""

@@ -27,7 +27,7 @@ class Season(NamedTuple):
 
     def waves(self, x: Floats, clock: Clock | None) -> "Waves":
         """Tabulate the waves at positions ``x``, once for each distinct set of phases."""
-        phases = [phases_of(x, period, clock) for period in self.periods]
+        phases = [count_cycles(x, period, clock) % 1 for period in self.periods]
         first, row_of_sample = np.arange(0), np.zeros(len(x), np.intp)
         for phase in phases:
             ticks = np.round(phase * _PHASE_STEPS) % _PHASE_STEPS
@@ -63,11 +63,9 @@ class Season(NamedTuple):
         return orders
 
 
-def phases_of(x: Floats, period: float, clock: Clock | None) -> Floats:
-    """Return the share of its cycle that each position lies at. Days follow the local clock."""
-    if clock is not None and clock.is_calendar_period(period):
-        x = clock.local(x)
-    return (x / period) % 1
+def count_cycles(x: Floats, period: float, clock: Clock | None) -> Floats:
+    """Return the number of periods up to each position. Its fraction is the phase."""
+    return x / period if clock is None else clock.cycles(x, period)
 
 
 def circular_powers(phases: Floats, orders: Indices) -> np.ndarray:
