@@ -27,6 +27,7 @@ from skdiffreg.segmentation._partition.series import Series
 _SETTLED = 1.02  # A penalty that is within this factor of Schwarz's stays.
 _LOWER_STARTS = 0.5, 0.7  # Dense steps inflate the first estimate of the noise.
 _NEARLY = 4.0  # How far below Schwarz's penalty a fit may be that step 3 returns to.
+_SURCHARGE = 1.75
 _SHORT_PIECE, _FEW_SHORT_PIECES = 3, 0.05
 _MIN_EXPLAINED_SHARE = 0.5  # Even on a random walk, a change counts that explains so much.
 
@@ -83,15 +84,16 @@ class PenaltySearch:
         paths = [self._raise_penalty(cost) for cost in costs]
         settled = min((path[-1] for path in paths), key=self._order_criterion)
         is_known = isinstance(self.model.noise, NoiseModel)
-        if costs[0] != LEVELS or is_known or not self._is_correlated(settled.statistics):
+        is_plain = settled.cost == LEVELS and not self._is_correlated(settled.statistics)
+        if costs[0] != LEVELS or is_known or is_plain:
             return settled
         lower = [self._try(LEVELS, part * paths[0][0].penalties) for part in _LOWER_STARTS]
-        finer = [
-            each
-            for each in lower + paths[0]
-            if each.solution.n_changes > settled.solution.n_changes and each.is_credible
-        ]
-        return min([settled, *finer], key=self._full_criterion)
+        best, least = settled, self._full_criterion(settled, is_credible=True)
+        for finer in lower + paths[0]:
+            criterion = self._full_criterion(finer, is_credible=finer.is_credible)
+            if finer.solution.n_changes > settled.solution.n_changes and criterion < least:
+                best, least = finer, criterion
+        return best
 
     def _raise_penalty(self, cost: SegmentCost) -> list[Segmentation]:
         path = [self._try(cost, self._schwarz(cost) * self._first_variances(cost))]
@@ -197,9 +199,20 @@ class PenaltySearch:
         """These changes have earned their places already, so a place counts as one parameter."""
         return self._criterion(trial, (trial.cost.order + 1) * self._log_length(trial))
 
-    def _full_criterion(self, trial: Segmentation) -> float:
-        """In white noise, a change is one choice among the samples of a piece, not of all."""
-        unit = self._log_length(trial) if trial.is_white else schwarz_penalty(self.size)
+    def _full_criterion(self, trial: Segmentation, *, is_credible: bool) -> float:
+        """Charge each change for its place.
+
+        In white noise it is one choice among the samples of a piece, and correlation brings the
+        cost halfway to that of a choice among all. If the residual does not look stationary, the
+        changes may be its heavy tails, and pay more.
+        """
+        among_all = schwarz_penalty(self.size)
+        if trial.is_white:
+            unit = self._log_length(trial)
+        elif is_credible:
+            unit = (self._log_length(trial) + among_all) / 2
+        else:
+            unit = _SURCHARGE * among_all
         return self._criterion(trial, (trial.cost.order + PLACE_COST) * unit)
 
     def _log_length(self, trial: Segmentation) -> float:

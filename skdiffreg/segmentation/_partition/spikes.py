@@ -37,15 +37,16 @@ def find_spikes(series: Series, noise: ChannelNoise) -> tuple[Mask, Floats]:
 def confirm_spikes(
     kept: Series, values: Floats, spikes: Mask, limits: Floats, fits: PieceFits
 ) -> Mask:
-    """Keep the spikes that are far from the piece of the last kept sample, and of the next one."""
+    """Keep the spikes that are far above, or far below, the pieces on both sides of them."""
     channels, samples = np.nonzero(spikes)
-    known, outliers = np.flatnonzero(kept.weights.any(axis=0)), spikes.copy()
+    known = np.flatnonzero(kept.weights.any(axis=0))
     following = known[np.searchsorted(known, samples, "right").clip(max=len(known) - 1)]
-    for neighbours in (samples, following):
-        pieces = np.searchsorted(fits.edges[1:-1], neighbours, "right")
-        outliers[spikes] &= (
-            np.abs(values[spikes] - fits.at(channels, pieces, samples)) > limits[spikes]
-        )
+    pieces = (np.searchsorted(fits.edges[1:-1], each, "right") for each in (samples, following))
+    heights = np.array([values[spikes] - fits.at(channels, each, samples) for each in pieces])
+    outliers = spikes.copy()
+    outliers[spikes] = (heights > limits[spikes]).all(axis=0) | (-heights > limits[spikes]).all(
+        axis=0
+    )
     return outliers
 
 
