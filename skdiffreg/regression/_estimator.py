@@ -29,7 +29,6 @@ from skdiffreg._core.solving.settings import Settings
 from skdiffreg.approximation._pursuit.problem import MAX_DENSE_SAMPLES
 from skdiffreg.regression._inputs import (
     check_ridge,
-    warn_of_outlying_rows,
     warn_of_timed_rows,
 )
 from skdiffreg.regression._regressor import AdditiveRegressor
@@ -246,11 +245,15 @@ class FreeKnotRegressor(AdditiveRegressor):
     ----------
     n_knots : int or "auto", default="auto"
         The total number of knots. Fewer are used if more gain nothing. ``"auto"`` keeps those
-        that stand out from the noise.
+        that stand out from the noise, up to 256, and gives none to outliers.
     order : int, default=2
         From 1 (constant pieces) through 2 (a broken line) to 4 (a cubic spline).
+    ridge : float or "auto", default="auto"
+        The weight of ``sum_j var(u_j)`` in the last fit, on the knots that were found. It shrinks
+        whole curves, as a wide table needs. ``"auto"`` is 0 unless a ridge clearly predicts better,
+        and always with one feature or beside a given ``n_knots``.
     loss : {"squared", "huber"}, default="squared"
-        ``"huber"`` resists outliers, which would otherwise get knots of their own.
+        ``"huber"`` resists outliers, which would otherwise pull the curves.
     categorical_features, extrapolation, noise, n_resamples, random_state, n_jobs, verbose
         As for `TrendFilterRegressor`, whose fit settles the effects of levels. The noise serves
         ``"auto"`` and the intervals.
@@ -262,6 +265,8 @@ class FreeKnotRegressor(AdditiveRegressor):
     ----------
     n_knots_ : int
         The number of knots that were used.
+    ridge_ : float
+        The ridge, as given or as chosen.
     knots_, splines_, effects_, intercept_, noise_
         As for `TrendFilterRegressor`.
     knot_intervals_ : ndarray of shape (n_knots, 2), or None
@@ -294,6 +299,7 @@ class FreeKnotRegressor(AdditiveRegressor):
         n_knots: int | Literal["auto"] = "auto",
         order: int = 2,
         *,
+        ridge: float | Literal["auto"] = "auto",
         loss: str = "squared",
         categorical_features: Any = "from_dtype",
         extrapolation: str = "continue",
@@ -306,6 +312,7 @@ class FreeKnotRegressor(AdditiveRegressor):
     ) -> None:
         self.n_knots = n_knots
         self.order = order
+        self.ridge = ridge
         self.loss = loss
         self.categorical_features = categorical_features
         self.extrapolation = extrapolation
@@ -324,14 +331,15 @@ class FreeKnotRegressor(AdditiveRegressor):
         count = None if is_auto(self.n_knots, "n_knots") else check_integer(self.n_knots, "n_knots")
         order, noise = check_integer(self.order, "order", 1, 4), check_noise(self.noise)
         solver = check_choice(self.solver, "solver", ("fast", "dense"))
-        return FreeKnotModel(count, order, self._loss, noise.given or noise.kind, solver)
+        ridge = check_ridge(self.ridge)
+        return FreeKnotModel(count, order, ridge, self._loss, noise.given or noise.kind, solver)
 
     def _solve(self, rows: Rows) -> list[AdditiveSolution]:
         model = self._model()
         if model.solver == "dense":
             what = "The number of rows for solver='dense'"
             check_size(len(rows.row_of_given), MAX_DENSE_SAMPLES, what, "Use solver='fast'.")
-        found, intervals = fit_rows(rows, model)
+        found, curves = fit_rows(rows, model)
         if not found.converged:
             warn(
                 "FreeKnotRegressor stopped while its knots were still moving. Use fewer knots or "
@@ -339,16 +347,16 @@ class FreeKnotRegressor(AdditiveRegressor):
                 ConvergenceWarning,
             )
         self.n_knots_ = sum(len(curve.breaks) - 2 for curve in found.curves)
+        self.ridge_ = curves.ridge
+        intervals = curves.intervals
         self.knot_intervals_ = None if intervals is None else self._in_own_units(0, intervals)
         self._set_noise(found.noise)
-        if not model.loss.resists_outliers and model.n_knots is None:
-            warn_of_outlying_rows(rows)
         if model.noise == "auto":
             warn_of_timed_rows(rows, found.fit, found.n_parameters)
         return [found]
 
     def _refit(self, rows: Rows, *, is_pilot: bool) -> AdditiveSolution:
-        return fit_rows(rows, self._model()._replace(n_knots=self.n_knots_))[0]
+        return fit_rows(rows, self._model()._replace(n_knots=self.n_knots_, ridge=self.ridge_))[0]
 
     def _learned_params(self) -> dict[str, Any]:
-        return {"n_knots": self.n_knots_, "n_resamples": 0}
+        return {"n_knots": self.n_knots_, "ridge": self.ridge_, "n_resamples": 0}

@@ -7,12 +7,10 @@ import numpy as np
 from sklearn.utils.validation import column_or_1d
 
 from skdiffreg._auto.noise.autoregression import lag_one
-from skdiffreg._auto.noise.white import fit_white_noise
 from skdiffreg._core.input.arrays import as_floats, check_values, check_weight_ratio
 from skdiffreg._core.input.parameters import check_choice, check_number, find_feature, is_auto
 from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.outliers import GROSS, find_outliers
-from skdiffreg._core.noise.readings import Readings
+from skdiffreg._core.noise.outliers import GROSS
 from skdiffreg._core.norms import robust_std
 from skdiffreg._core.objective.bounds import SHAPES
 from skdiffreg._core.typing import Floats
@@ -99,18 +97,4 @@ def warn_of_timed_rows(rows: Rows, fit: Floats, n_parameters: float) -> None:
             f"The rows are in order of time, and their residuals are correlated ({correlation:.2f} "
             "between neighbours), so the curves may follow the noise, and their errors are too "
             "small. Pass noise='correlated'."
-        )
-
-
-def warn_of_outlying_rows(rows: Rows) -> None:
-    """Report a target far from its neighbours along a lone feature, which would earn knots."""
-    if rows.X.shape[1] > 1 or rows.codes:
-        return
-    readings = Readings(rows.targets[:1], None, rows.X[:, 0])
-    noise = fit_white_noise([readings])
-    found = find_outliers(readings, noise, GROSS).lone() if noise.outlier_share else None
-    if found is not None and len(found.places):
-        warn(
-            f"y has outliers, such as {rows.targets[0, found.places[found.sizes.argmax()]]:.6g}, "
-            "which may get knots of their own. Pass loss='huber'."
         )

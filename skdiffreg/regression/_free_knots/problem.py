@@ -78,6 +78,11 @@ class FreeKnotProblem:
     exact: float
 
     @property
+    def n_polynomial(self) -> int:
+        """The number of coefficients without any knot."""
+        return 1 + sum(feature.order - 1 for feature in self.features)
+
+    @property
     def knot_dof(self) -> int:
         """How many more samples a knot lets the fit meet. The place of a jump meets none."""
         return min(self.order, 2)

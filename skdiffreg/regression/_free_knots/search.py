@@ -1,10 +1,9 @@
-"""How many knots each feature gets, and roughly where: add too many, and then take some away."""
+"""Which features get the knots, and roughly where: add too many, and then take some away."""
 
 import math
 
 import numpy as np
 
-from skdiffreg._auto.risk import schwarz_penalty
 from skdiffreg._core.typing import Floats
 from skdiffreg.regression._free_knots.exhaustive import better_corners, is_small
 from skdiffreg.regression._free_knots.fit import AdditiveFit, Fitter
@@ -12,15 +11,10 @@ from skdiffreg.regression._free_knots.lattice import Lattice, Proposer
 from skdiffreg.regression._free_knots.polish import Polished, polish
 from skdiffreg.regression._free_knots.problem import FreeKnotProblem
 
-MAX_AUTO_KNOTS = 256
 _ROUGH, _FINE = 1e-2, 1e-7  # The gains, as shares of the misfit, at which polishing stops.
 _SLIGHT = 0.05
 _TIE = 1e-6  # Gains closer than this share are equal, and the first feature wins.
 _NO_GAIN = 1 - 1e-12  # A misfit that keeps this share has changed by rounding alone.
-# With several features, a bend that is missed passes for noise and hides those of the others. So
-# there a knot's place costs only this much, against 1 for a coefficient.
-_ADDITIVE_PLACE_COST = 0.5
-_PATIENCE = 3  # How many ever longer strides may fail, for knots that pay only as a group.
 
 
 class AdditiveSearch:
@@ -28,64 +22,39 @@ class AdditiveSearch:
 
     def __init__(self, problem: FreeKnotProblem, solver: str) -> None:
         self.problem, self.n_iter, self._fitter = problem, 0, Fitter(problem)
-        self.inflation = 1.0  # By how much uneven or correlated noise raises a knot's penalty.
         self._lattices = [Lattice(feature, solver) for feature in problem.features]
         self._fits = {0: self._fitter.fit([np.zeros(0) for _ in problem.features])}
-        self.n_polynomial = 1 + sum(feature.order - 1 for feature in problem.features)
+
+    def on_knots(self, knots: list[Floats]) -> AdditiveFit:
+        """Return the best fit on given knots."""
+        return self._fitter.fit(knots)
 
     def from_knots(self, knots: list[Floats]) -> Polished:
         """Move given knots to the nearest minimum."""
-        return self._polished(self._fitter.fit(knots), _FINE)
+        return self._polished(self.on_knots(knots), _FINE)
 
     def with_count(self, n_knots: int) -> Polished:
         """Find ``n_knots`` knots, or fewer if more gain nothing."""
-        fit = self._fits[0]
-        for goal in (n_knots, n_knots + 2) if n_knots else ():
-            while fit.n_knots < goal:
-                if not (grown := self._grow(fit, 1 + fit.n_knots // 8, goal)):
-                    break
-                fit = grown
+        return self.finish(self.rough(n_knots))
+
+    def rough(self, n_knots: int) -> AdditiveFit:
+        """Place ``n_knots`` knots roughly, from the nearest counts that were tried."""
+        if not n_knots:
+            return self._fits[0]
+        if n_knots >= max(self._fits):
+            self._grow_to(self._grow_to(self._at_most(n_knots), n_knots), n_knots + 2)
+        fit = self._fits[min((k for k in self._fits if k > n_knots), default=max(self._fits))]
         while fit.n_knots > n_knots and (shrunk := self._shrink(fit, 1)):
             fit = shrunk
-        return self._finish(self._fits[max(count for count in self._fits if count <= n_knots)])
+        return self._at_most(n_knots)
 
-    def automatic(self) -> Polished:
-        """Find the knots with the lowest `criterion`."""
-        if len(self._fits) > 1:  # It has searched already, at a lower penalty.
-            return self._finish_best()
-        room = (len(self.problem.target) - self.n_polynomial - 1) // self.problem.knot_dof
-        fit, failures, limit = self._fits[0], 0, min(room, MAX_AUTO_KNOTS)
-        while failures < _PATIENCE and fit.n_knots < limit:
-            if not (grown := self._grow(fit, (1 + fit.n_knots // 16) << failures, limit)):
-                break
-            fit, failures = grown, 0 if self._best() is grown else failures + 1
-        while fit.n_knots > max(1, self._best().n_knots - 2):
-            stride = max(1, (fit.n_knots - self._best().n_knots) // 2)
-            if not (shrunk := self._shrink(fit, stride)):
-                break
-            fit = shrunk
-        return self._finish_best()
+    def _at_most(self, n_knots: int) -> AdditiveFit:
+        return self._fits[max(count for count in self._fits if count <= n_knots)]
 
-    def _finish_best(self) -> Polished:
-        # A badly placed knot can look like the need for another, so a lone curve is finished twice.
-        count = self._best().n_knots
-        counts = (count - 1, count) if len(self.problem.features) == 1 else (count,)
-        candidates = [self._finish(self._fits[k]) for k in counts if k in self._fits]
-        return min(candidates, key=lambda candidate: self.criterion(candidate.fit))
-
-    def criterion(self, fit: AdditiveFit) -> float:
-        """Return Schwarz's criterion for an unknown noise level, corrected for few samples."""
-        n, n_coefficients = self.problem.n_samples, self.n_polynomial + fit.n_knots
-        penalty = (
-            self.inflation * schwarz_penalty(n) * n / max(n - n_coefficients - fit.n_knots - 1, 1)
-        )
-        places = fit.n_knots * (1 if len(fit.knots) == 1 else _ADDITIVE_PLACE_COST)
-        return n * math.log(max(fit.misfit, self.problem.exact)) + penalty * (
-            n_coefficients + places
-        )
-
-    def _best(self) -> AdditiveFit:
-        return min(self._fits.values(), key=self.criterion)
+    def _grow_to(self, fit: AdditiveFit, goal: int) -> AdditiveFit:
+        while fit.n_knots < goal and (grown := self._grow(fit, 1 + fit.n_knots // 8, goal)):
+            fit = grown
+        return fit
 
     def _grow(self, fit: AdditiveFit, stride: int, limit: int) -> AdditiveFit | None:
         """Add ``stride`` knots, or twice as many; return None if that gains nothing."""
@@ -125,7 +94,7 @@ class AdditiveSearch:
             self._fits[fit.n_knots] = fit
         return fit
 
-    def _finish(self, fit: AdditiveFit) -> Polished:
+    def finish(self, fit: AdditiveFit) -> Polished:
         """Search each feature afresh, polish, and drop the knots that an exact fit can spare."""
         best = self._polished(fit, _FINE)
         for j, feature in enumerate(self.problem.features):

@@ -1,26 +1,20 @@
-"""From a checked table to its curves, in the caller's units."""
+"""From a fit on scaled features to its curves, in the caller's units."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from numpy.polynomial import polynomial
 from scipy.interpolate import BSpline
 
-from skdiffreg._core.input.parameters import check_choice
-from skdiffreg._core.interface.warnings import warn
-from skdiffreg._core.noise.model import NoiseModel, marginal_power, peak_std
+from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.splines import Pieces, evaluate_each
 from skdiffreg._core.typing import Floats
 from skdiffreg.regression._free_knots.fit import AdditiveFit, least_squares
-from skdiffreg.regression._free_knots.intervals import knot_intervals
-from skdiffreg.regression._free_knots.problem import Feature, FreeKnotProblem, pose
-from skdiffreg.regression._free_knots.search import MAX_AUTO_KNOTS, AdditiveSearch
+from skdiffreg.regression._free_knots.polish import Polished
+from skdiffreg.regression._free_knots.problem import Feature, FreeKnotProblem
 
-_MOST_REVIEWS, _SETTLED, _KNOT_PARAMETERS = 4, 1.2, 3
 _COLLINEAR = 1e-10  # Singular values of the features' powers below this share count as 0.
 
 
@@ -45,83 +39,31 @@ class FreeKnotSolution:
     pieces: list[Pieces]
     knots: list[Floats]
     intercept: float
-    intervals: Floats | None
     objective: float
     n_iter: int
     converged: bool
+    intervals: Floats | None = None
+    noise: NoiseModel | None = None
+    ridge: float = 0.0
 
 
-class Evidence(NamedTuple):
-    """What the rows are worth against the noise."""
-
-    n_draws: float
-    noise_of: Callable[[Floats, float], NoiseModel]  # From a fit and its number of parameters.
-    inflation: float = 1.0  # A further factor on the noise's variance.
-
-
-def fit_free_knots(
+def restore_units(
+    problem: FreeKnotProblem,
+    found: Polished,
     X: Floats,
     y: Floats,
     weights: Floats,
-    n_knots: int | None,
-    order: int,
     *,
-    solver: str = "fast",
-    evidence: Evidence | None = None,
-    start: FreeKnotSolution | None = None,
+    is_shrunk: bool,
 ) -> FreeKnotSolution:
-    """Fit a sum of splines of ``order``, one for each feature, with ``n_knots`` knots in all.
-
-    Fewer are used if more gain nothing, and None leaves their number to Schwarz's criterion.
-    The rows are distinct, and their positive weights count repetitions.
-    ``solver`` is that of the pursuit. The knots of a ``start`` are only moved.
-    """
-    check_choice(solver, "solver", ("fast", "dense"))
-    evidence = evidence or Evidence(len(y), lambda fit, n_parameters: NoiseModel(0.0))
-    problem = pose(X, y, weights, order, evidence.n_draws)
-    pieces = [_flat(float(x), order) for x in X[0]]
-    intervals = np.zeros((0, 2)) if X.shape[1] == 1 else None
-    n_iter, converged = 0, True
-    if problem.features:
-        search = AdditiveSearch(problem, solver)
-        if start is not None:
-            moved = [(start.knots[f.column] - f.origin) / f.span for f in problem.features]
-            fit, _, converged = search.from_knots(moved)
-        else:
-            search.inflation = evidence.inflation
-            fit, _, converged = (
-                search.automatic() if n_knots is None else search.with_count(n_knots)
-            )
-        for _ in range(_MOST_REVIEWS):  # The residuals of fewer knots show the noise better.
-            values = y - problem.scale * fit.residual / problem.roots
-            noise = evidence.noise_of(values, search.n_polynomial + _KNOT_PARAMETERS * fit.n_knots)
-            long_run = evidence.inflation * float(marginal_power(noise, len(y))[0])
-            wanted = long_run if noise.std else 1.0
-            if noise.std and len(problem.features) == 1:  # With more, a knot's rows mix all levels.
-                wanted *= (peak_std(noise) / noise.std) ** 2
-            if (
-                n_knots is not None
-                or start
-                or not fit.n_knots
-                or wanted < _SETTLED * search.inflation
-            ):
-                break
-            search.inflation = wanted
-            fit, _, converged = search.automatic()
-        n_iter = search.n_iter
-        if n_knots is None and fit.n_knots == MAX_AUTO_KNOTS:
-            warn(
-                f"n_knots='auto' chose {MAX_AUTO_KNOTS}, the most that it tries. The data may be "
-                "free of noise. Pass n_knots or a higher order, or use TrendFilterRegressor."
-            )
-        parts = zip(problem.features, fit.splines, fit.knots, _shifts(problem, fit), strict=True)
-        for feature, *curve in parts:
-            pieces[feature.column] = _pieces(problem, feature, *curve)
-        if intervals is not None:
-            (feature,) = problem.features
-            intervals = feature.origin + feature.span * knot_intervals(problem, fit, long_run)
-    else:
-        evidence.noise_of(np.full(len(y), np.average(y, weights=weights)), 1)
+    """Return a fit in the units of the table that ``problem`` was posed from."""
+    fit = found.fit
+    pieces = [_flat(float(x), problem.order) for x in X[0]]
+    # A ridge has settled what the data leaves open.
+    is_settled = is_shrunk or not problem.features
+    shifts = [np.zeros(1) for _ in fit.splines] if is_settled else _shifts(problem, fit)
+    for feature, *curve in zip(problem.features, fit.splines, fit.knots, shifts, strict=True):
+        pieces[feature.column] = _pieces(problem, feature, *curve)
     errors = y - problem.offset - evaluate_each(pieces, X).sum(axis=0)
     mean = float(np.average(errors, weights=problem.roots**2))
     norm = float(scipy.linalg.norm(np.sqrt(weights) * (errors - mean), check_finite=False))
@@ -129,10 +71,9 @@ def fit_free_knots(
         pieces=pieces,
         knots=[own.breaks[1:-1].copy() for own in pieces],
         intercept=problem.offset + mean,
-        intervals=intervals,
         objective=norm * norm / 2,
-        n_iter=max(n_iter, 1),
-        converged=converged,
+        n_iter=max(found.n_steps, 1),
+        converged=found.converged,
     )
 
 

@@ -20,6 +20,7 @@ from skdiffreg.regression._trend.problem import TrendProblem
 # Leaving a row out multiplies its residual by at most so many times the typical factor. Newton's
 # step knows no limit where a knot rests on that row alone.
 _MAX_INFLATION = 4
+INTERPOLATING = Trial(0.0, math.inf)  # A fit that meets every row says nothing of new ones.
 
 
 class TrendRisk(Risk):
@@ -60,34 +61,41 @@ class TrendRisk(Risk):
         if self._variance and problem.loss.degree == 2:
             variance = self._variance / problem.scale / problem.scale
             return Trial(self.size * deviance / variance, visit.dof)
-        if visit.dof > self.size - 0.5:  # It meets every row.
-            return Trial(0.0, math.inf)
+        if visit.dof > self.size - 0.5:
+            return INTERPOLATING
         if problem.loss.is_smooth:
             held_out = _mean_deviance(problem, self._left_out_fit(problem, visit), visit.dof)
         else:  # Newton's step fails at a corner, so all rows get the mean leverage.
             held_out = deviance / (1 - visit.dof / self.size) ** 2
-        misfit = self._in_noise_units(problem, deviance)
-        optimism = self._in_noise_units(problem, held_out) - misfit
-        return Trial(misfit, optimism / 2)
+        if _has_labels(problem):  # Their variance is known from their mean.
+            return Trial(self.size * deviance, self.size * (held_out - deviance) / 2)
+        exact = problem.invisible_gap / len(problem.targets)
+        return held_out_trial(deviance, held_out, self.size, exact)
 
     def _left_out_fit(self, problem: TrendProblem, visit: Visit) -> Floats:
         """Return the fit at each row, had one of its draws been left out."""
         # Rounding hides close knots from the leverages, but not from the degrees of freedom.
         gain = visit.dof / max(visit.leverages.sum(), TINY) / self._draws
-        least_spare = (1 - visit.dof / self.size) / _MAX_INFLATION
-        spare = np.maximum(1 - gain * visit.leverages, least_spare)
+        spare = spare_shares(gain * visit.leverages, visit.dof / self.size)
         slopes = problem.weights * problem.loss.derivative(problem.targets, visit.fit)
         fit = np.clip(visit.fit + gain * visit.compliances * slopes / spare, *problem.bounds)
-        if _has_labels(problem):  # So many rows support no longer odds, nor may one outweigh all.
+        if _has_labels(problem):  # The rows support no longer odds, and none may outweigh all.
             return np.clip(fit, -math.log(self.size), math.log(self.size))
         return np.asarray(fit)
 
-    def _in_noise_units(self, problem: TrendProblem, deviance: float) -> float:
-        """Sum a mean deviance. An unknown variance of the noise is the one that it shows."""
-        if _has_labels(problem):  # They have no variance of their own.
-            return self.size * deviance
-        exact = problem.invisible_gap / len(problem.targets)
-        return self.size * math.log(max(deviance / exact, 1))
+
+def spare_shares(leverages: Floats, mean_leverage: float) -> Floats:
+    """Return the share of each row's left-out residual that the full fit leaves."""
+    return np.maximum(1 - leverages, (1 - mean_leverage) / _MAX_INFLATION)
+
+
+def held_out_trial(misfit: float, held_out: float, size: float, exact: float) -> Trial:
+    """Return the trial of a fit whose noise is unknown. Misfits below ``exact`` are rounding.
+
+    Its degrees of freedom are those at which Stein's estimate is the deviance of held-out rows.
+    """
+    deviance = size * math.log(max(misfit / exact, 1))
+    return Trial(deviance, (size * math.log(max(held_out / exact, 1)) - deviance) / 2)
 
 
 def _has_labels(problem: TrendProblem) -> bool:

@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold
 
 from skdiffreg import FreeKnotRegressor
 from skdiffreg.regression._free_knots import polish
-from skdiffreg.regression._free_knots.solve import fit_free_knots
+from skdiffreg.regression._tuning.knots import fit_free_knots
 
 ORDERS = [1, 2, 3, 4]
 
