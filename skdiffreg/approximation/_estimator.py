@@ -395,11 +395,12 @@ class GreenOMP(DecidingTransformer):
     def _criterion(self, rows: Floats) -> Floats:
         found, model, noise = self._solve(rows).diagnostics, self._model(), self.noise_
         n_sharing, risks = 1 if self.shared_knots_ is None else len(self.objective_), []
+        n_averaged = n_sharing if hasattr(self, "_decision_") else 1  # As pickles before 0.4 score.
         fits = zip(_readings(model, rows), found["knots"], found["objective"], strict=True)
         for readings, knots, objective in fits:
             count, n = count_parameters(model, len(knots), n_sharing), len(readings.known)
             dof = knot_dof(model, [readings], noise)(count, model.to_nodes(knots))
-            penalty = noise.std * noise.std * knot_penalty(n, n_sharing)
+            penalty = noise.std * noise.std * knot_penalty(n, n_averaged)
             risks.append((2 * objective + penalty * dof) / n)
         return np.array(risks)
 

@@ -5,6 +5,7 @@ or -1 if `fit` has not seen it, and a missing value becomes NaN.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -123,7 +124,7 @@ def learn_encoding(column: Any, counted: Mask, name: str, is_categorical: bool |
     known = values[counted & ~np.isnan(values)]
     clock = make_clock(known) if len(known) else None
     zone = None if times is None else zone_of(column)
-    return Encoding(None if clock is None else (*clock.stored()[:2], zone))
+    return Encoding(clock and replace(clock, zone=zone).stored())
 
 
 def _holds_text(column: Any) -> bool:
