@@ -147,3 +147,12 @@ def harmed_share(outcomes):
 def mean_gain(outcomes):
     """Return the mean gain in dB. An exact result counts as 60."""
     return float(-20 * np.mean(np.log10([max(each.ratio, 1e-3) for each in outcomes])))
+
+
+def summary(job, yardstick, seeds=range(10_000, 10_400)):
+    """Describe the harm and the gain of a job on fresh seeds, in one sentence."""
+    outcomes = [try_default(job, seed) for seed in seeds]
+    return (
+        f"Of {len(seeds)} fresh problems, {harmed_share(outcomes):.1%} end with over {HARMFUL} times "
+        f"the error of\n{yardstick}, and the mean gain on it is {mean_gain(outcomes):.1f} dB."
+    )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import skdiffreg as sd
-from benchmarks import scenes, seasonal
+from benchmarks import harm, harm_series, scenes, seasonal
 from benchmarks.report import table
 from benchmarks.timing import best_time, duration, machine, optional, times, warm_time
 
@@ -101,5 +101,8 @@ deviations of the remainder, and `segment` must come within 5 samples.
 
 `period="auto"` finds a period in {false_periods()} series of noise, random walks and steps.
 {speed()}
+
+Made series have periods of 2 to 365 samples, trends with steps, corners and curves, and nine kinds
+of noise. `denoise` gets only `period`. {harm.summary(harm_series.SEASONAL_JOB, "the input")}
 
 {machine("statsmodels", "prophet")}"""

@@ -17,10 +17,10 @@ from skdiffreg._core.typing import Floats
 from skdiffreg.segmentation._inputs import make_model, read_series, review
 from skdiffreg.segmentation._partition.kernels.costs import LEVELS, LINES
 from skdiffreg.segmentation._partition.model import ChangeModel
-from skdiffreg.segmentation._partition.report import make_result
-from skdiffreg.segmentation._partition.scoring import description_length
-from skdiffreg.segmentation._partition.seasonal import find_seasonal_cuts
-from skdiffreg.segmentation._partition.solve import Cuts, outliers_beside
+from skdiffreg.segmentation._report import make_result
+from skdiffreg.segmentation._tuning.cuts import Cuts, outliers_beside
+from skdiffreg.segmentation._tuning.scoring import description_length
+from skdiffreg.segmentation._tuning.seasons import find_seasonal_cuts
 
 _SHARED = "edges", "intervals", "exact", "n_iter"  # What all rows take from the shared cuts.
 

@@ -9,9 +9,9 @@ from skdiffreg._core.input.positions import positions_of
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg.segmentation._inputs import check_series, make_model, read_series, review
-from skdiffreg.segmentation._partition.report import make_result
-from skdiffreg.segmentation._partition.seasonal import find_seasonal_cuts
+from skdiffreg.segmentation._report import make_result
 from skdiffreg.segmentation._results import SegmentResult
+from skdiffreg.segmentation._tuning.seasons import find_seasonal_cuts
 
 
 def segment(

@@ -28,7 +28,7 @@ from skdiffreg.segmentation._partition.kernels.costs import (
 )
 from skdiffreg.segmentation._partition.model import ChangeModel
 from skdiffreg.segmentation._partition.series import Series, make_series
-from skdiffreg.segmentation._partition.solve import Cuts
+from skdiffreg.segmentation._tuning.cuts import Cuts
 
 MAX_DENSE_SAMPLES = 5_000
 _COMMON_SHARE = 0.1

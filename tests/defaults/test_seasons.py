@@ -106,10 +106,23 @@ def test_dense_steps_stand_out_from_correlated_noise(seed):
     assert rms(sd.segment(clean + smooth).values - clean) < 1.5 * rms(smooth)
 
 
-def test_a_short_piece_between_two_levels_is_no_outlier():
-    clean = np.repeat([0, 0.6, 1], [70, 2, 70])
-    errors = [
-        rms(sd.segment(clean + 0.007 * tails).values - clean)
-        for tails in np.random.default_rng(0).standard_t(3, (40, 142))
-    ]
-    assert max(errors) < 0.01
+@each_seed
+def test_a_short_piece_between_two_levels_is_no_outlier(seed):
+    data = np.repeat([0, 0.6, 1], [70, 2, 70]) + noise(0.005, 142, seed)
+    data[70:72] += [0.03, -0.03]
+    data[5:140:15] += 0.2  # Among so many outliers, a pair could be two of them.
+    assert_allclose(sd.segment(data).values[70:72], 0.6, atol=0.05)
+
+
+@each_seed
+def test_the_params_of_a_segmentation_repeat_it(seed):
+    steps = np.repeat([1.0, 6, 3], 60)
+    counts = np.random.default_rng(seed).poisson(steps)
+    seasonal = steps + 2 * wave(180, 12) + noise(0.3, 180, seed)
+    for data, options, expected in (
+        (counts, {}, {"order": 1, "loss": "poisson"}),
+        (seasonal, {"period": "auto"}, {"order": 1, "period": (12,)}),
+    ):
+        result = sd.segment(data, **options)
+        assert result.params.items() >= expected.items()
+        assert_allclose(sd.segment(data, **result.params).values, result.values)

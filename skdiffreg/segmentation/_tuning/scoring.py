@@ -10,8 +10,8 @@ from skdiffreg._auto.risk import PLACE_COST, schwarz_penalty
 from skdiffreg._core.noise.model import NoiseModel
 from skdiffreg._core.typing import Floats, Mask
 from skdiffreg.segmentation._partition.model import ChangeModel
-from skdiffreg.segmentation._partition.noise import settle_channel_noise
 from skdiffreg.segmentation._partition.series import make_series
+from skdiffreg.segmentation._tuning.noise import settle_channel_noise
 
 
 def description_length(

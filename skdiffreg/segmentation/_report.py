@@ -18,8 +18,8 @@ from skdiffreg._core.splines import Pieces
 from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.segmentation._partition.model import ChangeModel
 from skdiffreg.segmentation._partition.series import PieceFits, Series
-from skdiffreg.segmentation._partition.solve import Cuts
 from skdiffreg.segmentation._results import SegmentResult
+from skdiffreg.segmentation._tuning.cuts import Cuts
 
 
 def make_result(model: ChangeModel, cuts: Cuts, data: Floats) -> SegmentResult:
@@ -67,6 +67,7 @@ def make_result(model: ChangeModel, cuts: Cuts, data: Floats) -> SegmentResult:
             **{name: each if data.ndim == 1 else list(each) for name, each in columns.items()},
         },
         penalty=penalty,
+        params=_decided(model, cuts),
         noise=_noise(model, cuts, stds),
         noise_std=_per_channel(stds),
         _pieces=Pieces(coefficients, breaks.astype(np.float64)),
@@ -81,6 +82,20 @@ def make_result(model: ChangeModel, cuts: Cuts, data: Floats) -> SegmentResult:
     values = (result.values + seasons).astype(data.dtype)
     period = report_periods(season, model.clock)
     return replace(result, values=values, period=period, _trend=result.values, _season=cuts.season)
+
+
+def _decided(model: ChangeModel, cuts: Cuts) -> dict[str, Any]:
+    """Return the arguments that were ``"auto"``. The penalty is not one of them."""
+    params: dict[str, Any] = {}
+    if len(model.costs) > 1:
+        params["order"] = cuts.cost.order
+    if model.finds_counts and model.period is None:
+        params["loss"] = cuts.cost.name
+    if isinstance(model.period, str) and model.period == "auto":
+        params["period"] = report_periods(Season(*cuts.season[:2]), model.clock) or None
+    if cuts.season and isinstance(model.harmonics, str):
+        params["harmonics"] = cuts.season[1]
+    return params
 
 
 def _objective(model: ChangeModel, cuts: Cuts, kept: Series, fits: PieceFits) -> tuple[float, Any]:

@@ -9,8 +9,8 @@ from skdiffreg._auto.risk import schwarz_penalty
 from skdiffreg._core.noise.model import is_even, variance_map
 from skdiffreg._core.norms import robust_std
 from skdiffreg._core.typing import Floats, Mask
-from skdiffreg.segmentation._partition.noise import ChannelNoise, unit_steps
 from skdiffreg.segmentation._partition.series import PieceFits, Series
+from skdiffreg.segmentation._tuning.noise import ChannelNoise, unit_steps
 
 _RARE = 0.02  # The expected number of runs of spikes that may pass for pulses.
 _LONGEST_RUN = 3

@@ -16,14 +16,14 @@ from skdiffreg.segmentation._partition.kernels.costs import (
     SegmentCost,
 )
 from skdiffreg.segmentation._partition.model import ChangeModel
-from skdiffreg.segmentation._partition.noise import (
+from skdiffreg.segmentation._partition.series import PieceFits, Series
+from skdiffreg.segmentation._tuning.noise import (
     ChannelNoise,
     settle_channel_noise,
     stored_count_weights,
 )
-from skdiffreg.segmentation._partition.selection import PenaltySearch
-from skdiffreg.segmentation._partition.series import PieceFits, Series
-from skdiffreg.segmentation._partition.spikes import confirm_spikes, find_spikes
+from skdiffreg.segmentation._tuning.penalty import PenaltySearch
+from skdiffreg.segmentation._tuning.spikes import confirm_spikes, find_spikes
 
 _HUGE = 1e250  # A penalty that no change can earn, and whose sums stay finite.
 _CORRELATION_SAMPLES = 2**13  # Enough to know the correlation of the noise to about 1%.

@@ -15,7 +15,7 @@ from skdiffreg._core.seasons.waves import Season, Waves
 from skdiffreg._core.typing import Floats
 from skdiffreg.segmentation._partition.model import ChangeModel
 from skdiffreg.segmentation._partition.series import Series
-from skdiffreg.segmentation._partition.solve import Cuts, find_cuts
+from skdiffreg.segmentation._tuning.cuts import Cuts, find_cuts
 
 _MOST_ROUNDS, _MOST_SWEEPS = 4, 50
 _SEARCHED_SAMPLES = 2**15  # A cycle that was not asked for is looked for in so many.

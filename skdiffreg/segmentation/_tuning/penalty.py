@@ -19,10 +19,10 @@ from skdiffreg._core.noise.model import NoiseModel, marginal_power, tail_std
 from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.segmentation._partition.kernels.costs import LEVELS, SegmentCost
 from skdiffreg.segmentation._partition.model import ChangeModel
-from skdiffreg.segmentation._partition.noise import ChannelNoise, channel_spectrum
 from skdiffreg.segmentation._partition.penalised import QUICK
 from skdiffreg.segmentation._partition.problem import ChangeSolution
 from skdiffreg.segmentation._partition.series import Series
+from skdiffreg.segmentation._tuning.noise import ChannelNoise, channel_spectrum
 
 _SETTLED = 1.02  # A penalty that is within this factor of Schwarz's stays.
 _LOWER_STARTS = 0.5, 0.7  # Dense steps inflate the first estimate of the noise.

@@ -1,0 +1,1 @@
+"""The choices of a default segmentation: outliers, noise, cost, penalty and season."""
