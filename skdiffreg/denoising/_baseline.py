@@ -1,44 +1,31 @@
-"""The baseline of a spectrum: a trend through the samples that belong to no peak.
+"""The baseline of a spectrum: its function and result, and what it shares with the corrector."""
 
-A low quantile of the data comes first, since peaks hardly move it. What rises above it is masked,
-and least squares on the rest removes the quantile's bias. Mask and fit then take turns.
-"""
-
-from __future__ import annotations
-
-import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage
-from scipy.signal import find_peaks
 from sklearn.exceptions import ConvergenceWarning
 
 from skdiffreg._core.input.arrays import check_signal, check_weight_ratio, check_weights
-from skdiffreg._core.input.parameters import check_number, is_auto
+from skdiffreg._core.input.parameters import check_choice, check_number, is_auto
 from skdiffreg._core.input.positions import Grid, make_grid, positions_of
 from skdiffreg._core.interface.results import Result
 from skdiffreg._core.interface.warnings import warn
 from skdiffreg._core.noise.model import NoiseModel
-from skdiffreg._core.norms import NORMAL_MEDIAN
-from skdiffreg._core.objective.losses import QuantileLoss
-from skdiffreg._core.running.parallel import Run
-from skdiffreg._core.solving.settings import Settings
-from skdiffreg._core.typing import Floats, Indices, Mask
-from skdiffreg.denoising._signals.model import SignalModel
+from skdiffreg._core.typing import Floats, Mask
+from skdiffreg.denoising._baselines.spline import N_ROUNDS, fit_envelope
+from skdiffreg.denoising._baselines.trend import fit_trend
+from skdiffreg.denoising._tuning.baselines import (
+    choose_direction,
+    choose_stiffness,
+    measure_spectra,
+    measure_width,
+)
 
-# These were set on the made spectra of `benchmarks/spectra.py`, and checked on fresh seeds.
-_ORDER, _QUANTILE, _ROUNDS = 3, 0.15, 5
-_QUANTILE_BETA, _SQUARES_BETA = 0.1, 0.25  # For half a width of 1, and noise of 1.
-_HEIGHT = 2.5  # In deviations of the smoothed noise: a higher sample belongs to a peak.
-_SMOOTHING = 1 / 30  # Of the width.
-_MASKED_WEIGHT = 1e-3  # Under a peak the quantile keeps this weight, which holds the ends in place.
-_FLOOR = 1e-3  # Of the data's range: the least noise that is assumed.
-_NOISIER = 3  # Where the noise is this many times the usual, the weights allow for it.
-_BASE_WIDTHS = 6  # A peak's base, over its width at half its height.
-_WIDTH_SHARES = 0.06, 0.15, 0.3  # Of the span: the least, the first and the largest width.
+Direction = Literal["auto", "up", "down", "both"]
+
+ADVICE = "Replace fill values with NaN."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -50,48 +37,78 @@ class BaselineResult(Result):
     values : ndarray
         The baseline at every sample, gaps included.
     peaks : ndarray of bool
-        The samples that stand out above it.
+        The samples that stand out from it.
     width : float
-        That of the widest peak, as given or as found.
-    objective, n_iter, converged, knots
-        Those of the last trend, as in `DenoiseResult`.
+        The width of the wider peaks at their base, as given or as found.
+    direction : {"up", "down", "both"}
+        Where the peaks point.
+    stiffness : float or None
+        That of the spline, as given or as found. None if the baseline is a trend filter.
+    params : dict
+        The arguments that were decided. With your other arguments, they repeat the fit.
     noise : NoiseModel
-        The noise, against which peaks were judged.
+        The white noise against which peaks were judged.
+    objective : float
+        The penalised sum of squares of the last fit; for the spline, in units of the noise.
+    knots : ndarray of int
+        The samples at which the pieces of the baseline meet.
+    n_iter : int
+        The steps of the trend filter's last solve, or the spline's rounds of weighting.
+    converged : bool
+        Whether the last fit reached its optimum.
 
     Examples
     --------
     >>> from skdiffreg import baseline
-    >>> baseline([1] * 30 + [5, 9, 5] + [1] * 30).values.max().round(2).item()
-    1.0
+    >>> found = baseline([9] * 30 + [5, 1, 5] + [9] * 30)
+    >>> found.direction, found.values.min().round(2).item()
+    ('down', 9.0)
     """
 
     peaks: Mask
     width: float
+    direction: str = "up"
+    stiffness: float | None = None
 
 
 def baseline(
     signal: ArrayLike,
     width: float | Literal["auto"] = "auto",
     *,
+    direction: Direction = "auto",
+    stiffness: float | Literal["auto"] = "auto",
     positions: Any = None,
     weights: ArrayLike | None = None,
 ) -> BaselineResult:
     """Find the smooth baseline under the peaks of a spectrum or a chromatogram.
 
+    The baseline is a penalised spline through the samples that belong to no peak. Given a
+    ``width`` but no ``stiffness``, and peaks of one direction, it is a trend filter of order 3.
+
     Parameters
     ----------
     signal : array-like of shape (n,)
-        The spectrum, with its peaks pointing up. NaN marks a gap.
+        The spectrum. NaN marks a gap.
     width : float or "auto", default="auto"
-        The width at its base of the widest peak, in units of the positions. Wider features count
-        as baseline. ``"auto"`` measures the peaks.
-    positions, weights
-        As for `denoise`: wavenumbers may be uneven, or falling.
+        The width of the wider peaks at their base, in units of the positions. ``"auto"`` measures
+        the peaks. For the trend filter, wider features count as baseline.
+    direction : {"auto", "up", "down", "both"}, default="auto"
+        Where the peaks point: up in an absorbance, down in a transmittance, and both ways in a
+        difference spectrum. ``"auto"`` decides from the data; beside a given ``width`` it is
+        ``"up"``.
+    stiffness : float or "auto", default="auto"
+        The length over which the spline averages, in units of the positions. More gives a
+        straighter baseline, up to half their span. ``"auto"`` takes the likeliest for the samples
+        outside the peaks.
+    positions : array-like of shape (n,), optional
+        The wavenumbers or times, which may be uneven or falling. By default, 0 to ``n - 1``.
+    weights : array-like of shape (n,), optional
+        One for each sample, best inverse to the variance of its noise. 0 marks a gap.
 
     Returns
     -------
     BaselineResult
-        The baseline, and a mask of the peaks.
+        The baseline, a mask of the peaks, and what was decided.
 
     See Also
     --------
@@ -107,94 +124,113 @@ def baseline(
     >>> bool(np.abs(found.values - 3 * x**2).max() < 0.02), bool(found.peaks[200])
     (True, True)
     """
-    positions, values = positions_of(signal, positions), check_signal(signal, "signal")
-    spectrum = PeakedSignal.of(
-        values, make_grid(positions, len(values)), check_weights(weights, values)
-    )
-    found = spectrum.baseline(check_width(width) or spectrum.measure_width())
-    if not found.converged:
+    positions = positions_of(signal, positions)
+    rows = check_signal(signal, "signal")[None]
+    grid = make_grid(positions, rows.shape[1])
+    model = settle_baseline(rows, weights, grid, width, direction, stiffness)
+    (result,) = model.solve(rows, weights, grid)
+    if not result.converged:
         warn(f"baseline stopped short of the optimum. {ADVICE}", ConvergenceWarning)
-    return found
+    given = {"width": width, "direction": direction, "stiffness": stiffness}
+    params = {name: value for name, value in model.params.items() if given[name] == "auto"}
+    return replace(result, params=params, defects=np.zeros(rows.shape[1], bool))
 
 
-ADVICE = "Replace fill values with NaN."
+class BaselineModel(NamedTuple):
+    """The settled arguments. Without a stiffness, the baseline is the trend filter."""
 
+    width: float
+    direction: str
+    stiffness: float | None
 
-def check_width(width: Any) -> float | None:
-    """Return a given width, or None for ``"auto"``."""
-    return None if is_auto(width, "width") else check_number(width, "width", positive=True)
+    @property
+    def params(self) -> dict[str, Any]:
+        """The arguments that give this model."""
+        return {name: value for name, value in self._asdict().items() if value is not None}
 
+    def solve(self, rows: Floats, weights: Any, grid: Grid | None) -> list[BaselineResult]:
+        """Return the baseline of each row, which depends on no other row."""
+        checked = _weights_of_rows(weights, rows)
+        if self.stiffness is None:
+            return [self._solve_trend(*pair, grid) for pair in zip(rows, checked, strict=True)]
+        return self._solve_splines(rows, checked, grid, self.stiffness)
 
-class PeakedSignal(NamedTuple):
-    """One spectrum with its noise, and its ``known`` samples in order of position."""
-
-    values: Floats
-    dtype: np.dtype
-    fitter: SignalModel
-    known: Indices
-    noise: NoiseModel
-    step: float
-
-    @classmethod
-    def of(cls, values: Floats, grid: Grid | None, weights: Floats | None) -> PeakedSignal:
-        """Prepare checked data, whose ``weights`` are 0 in its gaps."""
-        check_weight_ratio(weights)
-        weights = np.ones(len(values)) if weights is None else weights / weights[weights > 0].mean()
-        x = np.arange(float(len(values))) if grid is None else grid.spread(grid.nodes)
-        ordered = np.argsort(x, kind="stable")
-        known = ordered[weights[ordered] > 0]
-        y = values[known].astype(np.float64)
-        # Fourth differences hide the curvature of the peaks, and show the noise.
-        sizes = np.abs(np.convolve(np.pad(y / 16, 2, "reflect"), [1, -4, 6, -4, 1], "valid"))
-        sizes *= 16 * np.sqrt(weights[known] / 70)
-        local = ndimage.median_filter(sizes, len(y) // 40 * 2 + 15, mode="mirror") / NORMAL_MEDIAN
-        std = max(float(np.median(local)), _FLOOR * float(np.ptp(np.quantile(y, [0.01, 0.99]))))
-        std = std or _FLOOR * float(np.ptp(y)) or 1.0
-        weights[known] /= np.maximum(local / std / _NOISIER, 1) ** 2
-        fitter, noise = SignalModel(0.0, _ORDER, weights, grid, Settings()), NoiseModel(std)
-        step = float(np.ptp(x)) / max(len(x) - 1, 1) or 1.0
-        return cls(values.astype(np.float64), values.dtype, fitter, known, noise, step)
-
-    def baseline(self, width: float) -> BaselineResult:
-        """Fit the baseline under peaks of at most this width."""
-        y, fitter, std, weights = self.values, self.fitter, self.noise.std, self.fitter.weights
-        assert weights is not None
-        half, unit = min(width / self.step / 2, len(y)), self.step ** (_ORDER - 1)
-        low = replace(fitter, loss=QuantileLoss(_QUANTILE), settings=Settings(tol=1e-6))
-        fit = floor = low.solve(y, _QUANTILE_BETA * half**3 * unit, run=Run())
-        blur, peaks = max(2 * half * _SMOOTHING, 1), np.zeros(len(y), bool)
-        # The quantile lies about one deviation below the middle of the noise.
-        limits = std * (1 + 1 / np.sqrt(weights[self.known]))
-        for _ in range(_ROUNDS):
-            peaks[self.known] = (
-                ndimage.gaussian_filter1d((y - fit.values)[self.known], blur) > limits
-            )
-            masked = replace(fitter, weights=weights * np.where(peaks, _MASKED_WEIGHT, 1))
-            targets = np.where(peaks, floor.values + std / 2, y)
-            beta = _SQUARES_BETA * std * half**2.5 * unit
-            fit = masked.solve(targets, beta, run=Run())
-            limits = _HEIGHT * std / np.sqrt(2 * math.sqrt(math.pi) * blur * weights[self.known])
+    def _solve_trend(self, row: Floats, weights: Floats, grid: Grid | None) -> BaselineResult:
+        sign = -1.0 if self.direction == "down" else 1.0
+        fit, peaks, std = fit_trend(sign * row.astype(np.float64), weights, grid, self.width)
         return BaselineResult(
-            values=fit.values.astype(self.dtype),
+            values=(sign * fit.values).astype(row.dtype),
             objective=fit.objective,
             n_iter=fit.n_iter,
             converged=fit.converged,
             knots=fit.knots,
-            noise=self.noise,
+            noise=NoiseModel(std),
             peaks=peaks,
-            width=width,
+            **self._asdict(),
         )
 
-    def measure_width(self) -> float:
-        """Return the base of the wider peaks that stand above a first baseline."""
-        least, first, largest = np.multiply(_WIDTH_SHARES, self.step * len(self.values))
-        above = (self.values - self.baseline(first).values)[self.known]
-        above = ndimage.gaussian_filter1d(above, max(len(above) / 400, 1))
-        _, found = find_peaks(above, prominence=max(4 * self.noise.std, above.max() / 10), width=0)
-        if not len(found["widths"]):
-            return float(first)
-        x = self.fitter.positions(len(self.values))[self.known]
-        left, right = (
-            np.interp(found[side], np.arange(len(x)), x) for side in ("left_ips", "right_ips")
+    def _solve_splines(
+        self, rows: Floats, weights: Floats, grid: Grid | None, stiffness: float
+    ) -> list[BaselineResult]:
+        spectra = measure_spectra(rows, weights, grid)
+        share = stiffness / spectra.span
+        spectra = spectra.facing(self.direction).resolving(share)
+        fit, weighting = fit_envelope(
+            spectra,
+            self.width / spectra.span,
+            lambda _: share,
+            is_two_sided=self.direction == "both",
         )
-        return float(np.clip(_BASE_WIDTHS * np.quantile(right - left, 0.75), least, largest))
+        values = spectra.restore(fit.values).astype(rows.dtype)
+        peaks = spectra.in_given_order(weighting.peaks & (spectra.weights > 0))
+        stds = np.abs(spectra.units[:, 0]) * np.sqrt(weights.mean(axis=1))
+        knots = spectra.knots()
+        return [
+            BaselineResult(
+                values=values[index],
+                objective=float(fit.objective[index]),
+                n_iter=N_ROUNDS,
+                converged=True,
+                knots=knots,
+                noise=NoiseModel(float(stds[index])),
+                peaks=peaks[index],
+                **self._asdict(),
+            )
+            for index in range(len(rows))
+        ]
+
+
+def settle_baseline(
+    rows: Floats, weights: Any, grid: Grid | None, width: Any, direction: Any, stiffness: Any
+) -> BaselineModel:
+    """Check the caller's arguments, and decide those that are ``"auto"`` for all rows together."""
+    width = _check_length(width, "width")
+    stiffness = _check_length(stiffness, "stiffness")
+    direction = check_choice(direction, "direction", ("auto", "up", "down", "both"))
+    if width is not None and direction == "auto":
+        direction = "up"
+    if width is not None and (stiffness is not None or direction != "both"):
+        return BaselineModel(width, direction, stiffness)
+
+    spectra = measure_spectra(rows, _weights_of_rows(weights, rows), grid)
+    if direction == "auto":
+        direction = choose_direction(spectra)
+    if width is None:
+        width = spectra.span * measure_width(spectra, direction)
+    if stiffness is None:
+        stiffness = spectra.span * choose_stiffness(spectra, width / spectra.span, direction)
+    return BaselineModel(width, direction, stiffness)
+
+
+def _check_length(value: Any, name: str) -> float | None:
+    return None if is_auto(value, name) else check_number(value, name, positive=True)
+
+
+def _weights_of_rows(weights: Any, rows: Floats) -> Floats:
+    """Return the caller's weights for each row, with 0 in its gaps."""
+    if weights is None:
+        return (~np.isnan(rows)).astype(np.float64)
+    checked = [check_weights(weights, row) for row in rows]
+    for each in checked:
+        check_weight_ratio(each)
+    return np.array(checked)

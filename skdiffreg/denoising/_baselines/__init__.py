@@ -1,0 +1,1 @@
+"""Baselines at given parameters: a penalised spline, and the trend filter for a lone width."""
