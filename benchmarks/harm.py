@@ -153,6 +153,6 @@ def summary(job, yardstick, seeds=range(10_000, 10_400)):
     """Describe the harm and the gain of a job on fresh seeds, in one sentence."""
     outcomes = [try_default(job, seed) for seed in seeds]
     return (
-        f"Of {len(seeds)} fresh problems, {harmed_share(outcomes):.1%} end with over {HARMFUL} times "
-        f"the error of\n{yardstick}, and the mean gain on it is {mean_gain(outcomes):.1f} dB."
+        f"Of {len(seeds)} fresh problems, {harmed_share(outcomes):.1%} end with over {HARMFUL} "
+        f"times the error of\n{yardstick}, and the mean gain on it is {mean_gain(outcomes):.1f} dB."
     )

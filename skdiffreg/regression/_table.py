@@ -124,7 +124,7 @@ def learn_encoding(column: Any, counted: Mask, name: str, is_categorical: bool |
     known = values[counted & ~np.isnan(values)]
     clock = make_clock(known) if len(known) else None
     zone = None if times is None else zone_of(column)
-    return Encoding(clock and replace(clock, zone=zone).stored())
+    return Encoding(None if clock is None else replace(clock, zone=zone).stored())
 
 
 def _holds_text(column: Any) -> bool:

@@ -258,7 +258,7 @@ def _sharpest_trend(model: SignalModel, signal: Floats, stiff_beta: float) -> _S
     """
     plain, season = _plain_model(model), _SeasonFit(model, signal)
     [rest] = _rough_rests(model, [signal])
-    n_known = np.count_nonzero(~np.isnan(rest))
+    n_known = int(np.count_nonzero(~np.isnan(rest)))
     penalty = schwarz_penalty(n_known)
     floor = _faint_noise(rest)
     trials: list[tuple[float, float, Floats]] = []
@@ -266,6 +266,7 @@ def _sharpest_trend(model: SignalModel, signal: Floats, stiff_beta: float) -> _S
         if model.loss.resists_outliers:  # The caller has said that they are no part of the trend.
             rest = _without_outliers(plain, rest)
         fit = plain.solve(rest, beta, run=Run())
+        assert fit.knots is not None
         if trials and len(fit.knots) > _MAX_KNOT_SHARE * n_known:
             break
         residual = plain.readings(rest - fit.values)
