@@ -31,6 +31,7 @@ PAGES = {
             "change_points_speed",
             "deblurring_speed",
             "pptsvd_speed",
+            "defaults_speed",
             "waiting",
             "scaling",
             "start_up",
