@@ -13,7 +13,6 @@ from functools import cache
 
 import numpy as np
 import scipy.linalg
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from skdiffreg._auto.noise.contrasts import Contrasts, known_nodes
@@ -21,7 +20,7 @@ from skdiffreg._auto.noise.variance import fit_variance_function
 from skdiffreg._core.noise.model import NoiseModel, VarianceFunction, is_even
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.norms import robust_std
-from skdiffreg._core.typing import Floats, Mask
+from skdiffreg._core.typing import Floats, Indices, Mask
 
 _SIGNAL_PATCHES = [(length,) for length in (2, 3, 4, 5, 6, 8, 12, 16)]
 _IMAGE_PATCHES = [(1, 2), (1, 3), (3, 3), (5, 5)]
@@ -73,15 +72,18 @@ def _quietest_contrasts(
     best, least = None, math.inf
     for shape in _SIGNAL_PATCHES if examples[0].is_signal else _IMAGE_PATCHES:
         patches, variances = _cut_patches(examples, shape)
-        offsets = (patches - patches[:, :1]) / rough_std
-        ranges = np.abs(offsets).max(axis=1)
+        offsets = (patches - patches[0]) / rough_std
+        ranges = np.abs(offsets).max(axis=0)
         usable = (ranges > 0) & (ranges < _MAX_RANGE)  # A flat patch is clipped or blank.
-        levels = patches.mean(axis=1)
+        levels = patches.mean(axis=0)
         usable &= at_level(levels)
-        n_taps = patches.shape[1]
+        n_taps = len(patches)
         if np.count_nonzero(usable) < _MIN_PATCHES_PER_TAP * n_taps:
             continue
-        outputs, inliers = _apply_least_axis(offsets[usable], variances[usable])
+        if not usable.all():
+            offsets = offsets[:, usable]
+            variances = None if variances is None else variances[:, usable]
+        outputs, inliers = _apply_least_axis(offsets, variances)
         margin = _confidence_factor(n_taps, int(inliers.sum()))
         if (bound := margin * robust_std(outputs[inliers])) < least:
             sizes = margin * rough_std * np.abs(outputs)
@@ -107,43 +109,50 @@ def _quiet_part(readings: Readings) -> Readings:
     return readings.with_values(np.where(is_quiet, readings.values, np.nan))
 
 
-def _cut_patches(examples: Sequence[Readings], shape: tuple[int, ...]) -> tuple[Floats, Floats]:
-    """Return an even sample of flattened patches, and the relative variance of their samples."""
+def _cut_patches(
+    examples: Sequence[Readings], shape: tuple[int, ...]
+) -> tuple[Floats, Floats | None]:
+    """Return an even sample of patches as columns, and their relative variances if those differ."""
     count = math.ceil(_MAX_PATCHES / len(examples))
     patches, variances = [], []
     for each in examples:
         values, weights = each.values, each.weights
         if each.is_signal:
             values, _, weights, _ = known_nodes(each)
-        patches.append(_sample_windows(values, shape, count))
-        if weights is None:
-            variances.append(np.ones(patches[-1].shape))
-        else:
-            variances.append(1 / _sample_windows(weights, shape, count))
-    return np.concatenate(patches), np.concatenate(variances)
+        places = _window_places(values.shape, shape, count)
+        patches.append(values.take(places))
+        variances.append(None if weights is None else 1 / weights.take(places))
+    if all(each is None for each in variances):
+        return np.hstack(patches), None
+    pairs = zip(patches, variances, strict=True)
+    filled = [np.ones(own.shape) if each is None else each for own, each in pairs]
+    return np.hstack(patches), np.hstack(filled)
 
 
-def _sample_windows(array: Floats, shape: tuple[int, ...], count: int) -> Floats:
-    """Return at most ``count`` windows along the last axes, as rows."""
-    axes = range(-len(shape), 0)
-    if any(array.shape[axis] < shape[axis] for axis in axes):
-        return np.empty((0, math.prod(shape)))
-    windows = sliding_window_view(array, shape, axis=tuple(axes))  # type: ignore[call-overload]
-    corners = windows.shape[: array.ndim]
-    total = math.prod(corners)
+def _window_places(sides: tuple[int, ...], shape: tuple[int, ...], count: int) -> Indices:
+    """Return the flat indices of at most ``count`` windows along the last axes, as columns."""
+    window = (1,) * (len(sides) - len(shape)) + shape
+    n_corners = [max(side - width + 1, 0) for side, width in zip(sides, window, strict=True)]
+    total = math.prod(n_corners)
+    if not total:
+        return np.empty((math.prod(shape), 0), np.intp)
     chosen = np.linspace(0, total - 1, min(total, count)).astype(np.intp)
-    return np.asarray(windows[np.unravel_index(chosen, corners)].reshape(len(chosen), -1))
+    corners = np.ravel_multi_index(np.unravel_index(chosen, n_corners), sides)
+    offsets = np.ravel_multi_index(tuple(np.indices(window).reshape(len(window), -1)), sides)
+    return np.add.outer(offsets, corners)
 
 
-def _apply_least_axis(patches: Floats, variances: Floats) -> tuple[Floats, Mask]:
+def _apply_least_axis(patches: Floats, variances: Floats | None) -> tuple[Floats, Mask]:
     """Return each patch's standardised part along the least axis, and mark the inliers."""
-    basis = _zero_sum_basis(patches.shape[1])
-    inliers = np.ones(len(patches), bool)
+    basis = _zero_sum_basis(len(patches))
+    inliers = np.ones(patches.shape[1], bool)
     for _ in range(_ROUNDS):
-        gram = patches[inliers].T @ patches[inliers]
+        gram = (patches * inliers) @ patches.T
         gram = gram + gram[::-1, ::-1]  # Patches count backwards too, which halves the unknowns.
         taps = basis @ np.linalg.eigh(basis.T @ gram @ basis)[1][:, 0]
-        outputs = patches @ taps / np.sqrt(variances @ taps**2)
+        outputs = taps @ patches
+        if variances is not None:
+            outputs /= np.sqrt(taps**2 @ variances)
         inliers = np.abs(outputs) <= _INLIER * robust_std(outputs[inliers])
     return outputs, inliers
 
