@@ -122,3 +122,19 @@ def test_a_regressor_resamples_the_correlation_that_it_found():
         for kind in ("auto", "correlated")
     }
     assert errors["auto"] == pytest.approx(errors["correlated"], rel=0.2)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_run_without_events_does_not_prove_a_rate_of_zero(seed):
+    rng = np.random.default_rng(seed)
+    counts = np.r_[np.zeros(100), rng.poisson(5, 100)]
+    high = sd.denoise(counts, loss="poisson").band(n_resamples=10)[1]
+    assert 0.01 < high[:90].min() < 0.5
+
+    labels = np.r_[np.ones(100), rng.random(100) < 0.5]
+    low = sd.denoise(labels, loss="logistic").band(n_resamples=10)[0]
+    assert 0.8 < low[:90].max() < 0.99
+
+    x = np.arange(200.0)[:, None]
+    model = sd.TrendFilterRegressor(loss="poisson", n_resamples=10).fit(x, counts)
+    assert 0.005 < model.predict(x[:90], return_std=True)[1].min() < 0.25

@@ -1,5 +1,6 @@
 """The band of a signal's result: what the result keeps for it, and the refits."""
 
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from skdiffreg._core.interface.bands import (
     Bootstrap,
     Coverage,
     half_widths,
+    least_visible_mean,
     likelihood_noise,
     unseen_deviation,
 )
@@ -121,7 +123,18 @@ def signal_band(
             unseen *= fitter.loss.variance(result._evaluate(x, 0, component))
     half = half_widths(lambda: bootstrap.refits(errors, *resamples, run), coverage, unseen)
     low, high = _range(fitter, derivative, of_trend=component == "trend" or not result.period)
-    return np.clip(centre - half, low, high), np.clip(centre + half, low, high)
+    lower = centre - half
+    upper = centre + half
+    if isinstance(fitter.loss, LikelihoodLoss) and derivative == 0:
+        n_events = -math.log((1 - coverage.level) / 2)
+        margin = n_events * least_visible_mean(noise, weights, _n_parameters(fitter, result))
+        lower = np.minimum(lower, fitter.loss.support[1] - margin)
+        upper = np.maximum(upper, fitter.loss.support[0] + margin)
+    return np.clip(lower, low, high), np.clip(upper, low, high)
+
+
+def _n_parameters(fitter: SignalModel, fit: "DenoiseResult") -> int:
+    return len(fit.knots) + fitter.order + 2 * sum(fitter.season.harmonics)  # type: ignore[arg-type]
 
 
 def _noise(
@@ -134,7 +147,7 @@ def _noise(
     """Return the noise that beta was chosen for, or else estimate it."""
     known = weights > 0
     if isinstance(fitter.loss, LikelihoodLoss):
-        n_parameters = len(pilot.knots) + fitter.order + 2 * sum(fitter.season.harmonics)  # type: ignore[arg-type]
+        n_parameters = _n_parameters(fitter, pilot)
         return likelihood_noise(
             fitter.loss, data[known], pilot.values[known], weights[known], n_parameters
         )

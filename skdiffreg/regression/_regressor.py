@@ -22,6 +22,7 @@ from skdiffreg._core.interface.bands import (
     check_coverage,
     draw_seed,
     half_widths,
+    least_visible_mean,
     likelihood_noise,
     unseen_deviation,
 )
@@ -105,7 +106,9 @@ class AdditiveRegressor(RegressorMixin, AdditiveEstimator):
         unseen = np.sqrt(sum(self._unseen(j, x) ** 2 for j, x in enumerate(numbers.T)))
         if isinstance(self._loss, LikelihoodLoss):
             unseen *= self._loss.variance(predictions)
-        return predictions.astype(dtype), half_widths(errors, _ONE_DEVIATION, unseen).astype(dtype)
+        std = half_widths(errors, _ONE_DEVIATION, unseen)
+        std = np.maximum(std, getattr(self, "_least_std_", 0.0))
+        return predictions.astype(dtype), std.astype(dtype)
 
     def band(
         self, feature: int | str, x: ArrayLike, level: float = 0.95, *, simultaneous: bool = False
@@ -209,6 +212,8 @@ class AdditiveRegressor(RegressorMixin, AdditiveEstimator):
             *(e for block in blocks for e in block),
         ]
         self._known_ = [np.unique(x) for x in rows.X.T]
+        if isinstance(self._loss, LikelihoodLoss):
+            self._least_std_ = least_visible_mean(noise, copies, pilot.n_parameters)
 
     def _is_noise_correlated(self) -> bool:
         if isinstance(self.noise, NoiseModel):

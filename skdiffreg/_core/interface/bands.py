@@ -101,6 +101,15 @@ def likelihood_noise(
     return NoiseModel(math.sqrt(dispersion * variances.mean()), dispersion or 1.0, "poisson")
 
 
+def least_visible_mean(noise: NoiseModel, weights: Floats, n_parameters: float) -> float:
+    """Return the mean that one event gives to the samples of a typical parameter.
+
+    Where a fit of counts or labels is 0, every resample is 0 too. But a mean of ``k`` times this
+    leaves no event with a chance of ``exp(-k)``, so no error there is smaller.
+    """
+    return noise.step * n_parameters / float(weights.sum())
+
+
 def half_widths(
     errors: Callable[[], Iterable[Floats]], coverage: Coverage, unseen: Floats | float = 0.0
 ) -> Floats:
