@@ -61,7 +61,8 @@ def learn_levels(entries: list[Any], name: str) -> list[Any]:
     by_canonical = {_canonical(entry): entry for entry in spellings}
     by_canonical.pop(None, None)
     levels = sorted(by_canonical.values(), key=lambda level: (isinstance(level, str), level))
-    n_known = len(entries) - entries.count(None)
+    blanks = {entry for entry in spellings if _canonical(entry) is None}
+    n_known = sum(entry not in blanks for entry in entries)
     if len(levels) == n_known >= _FEWEST_IDENTIFIERS:
         raise ValueError(
             f"{name} has a different value in each of its {n_known} rows, such as {levels[0]!r}, "

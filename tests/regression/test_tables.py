@@ -63,6 +63,8 @@ def test_thousands_of_levels_but_no_identifiers(rng):
     assert TrendFilterRegressor().fit(table, y).score(table, y) > 0.95
     with pytest.raises(ValueError, match="different value in each"):
         TrendFilterRegressor().fit(table.drop_duplicates(), y[: table.id.nunique()])
+    with pytest.raises(ValueError, match="different value in each of its 12 rows"):
+        TrendFilterRegressor().fit([[text] for text in [*"abcdefghijkl", "", " "]], y[:14])
 
 
 def test_a_dose_response_keeps_its_shape_and_bounds_everywhere(rng):
