@@ -94,7 +94,7 @@ class TrendBound:
             scales = np.concatenate([curve.shape_scales for curve in free.curves])
             gradient += free.adjoint(free.shapes, guess.shapes / scales)
         if problem.ridge:
-            blocks = zip(guess.curves, problem.dense_blocks, free.blocks, strict=True)
+            blocks = zip(guess.curves, problem.dense_blocks, free.blocks, strict=False)  # No waves.
             return slopes, [
                 _ridge_multiplier(problem, curve, problem.dense[:, own], gradient[block])
                 for curve, own, block in blocks

@@ -1,7 +1,7 @@
 """Rough fits at one beta after another, each started from the nearest before it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from skdiffreg._core.typing import Floats, Indices
@@ -12,33 +12,30 @@ _ROUGH_TOL, _ROUGH_PASSES = 1e-2, 4  # The fits only have to be ranked.
 
 
 class Visit(NamedTuple):
-    """A rough fit: what starts later ones, and what rates it.
-
-    Attributes
-    ----------
-    compliances : ndarray
-        How far the fit at each row gives way to a unit slope of the loss there.
-    leverages : ndarray
-        The same times the loss's curvature: the diagonal of the hat matrix.
-    """
+    """A rough fit: what starts later ones, and how it was rated."""
 
     sites: list[Indices]
     fit: Floats
     dof: float
-    compliances: Floats
-    leverages: Floats
+    rating: tuple[float, ...]
 
 
 class BetaPath:
-    """Rough fits of some problems at the caller's betas. From ``top`` on, they have no knots."""
+    """Rough fits of some problems at the caller's betas. From ``top`` on, they have no knots.
 
-    def __init__(self, problems: Sequence[TrendProblem]) -> None:
+    ``rate`` sees each fit once, so that its large matrices need not be kept.
+    """
+
+    def __init__(
+        self, problems: Sequence[TrendProblem], rate: Callable[[Pass], tuple[float, ...]]
+    ) -> None:
         self.problems = problems
         self.solvers = [WorkingSet(problem) for problem in problems]
+        self._rate = rate
         self._last = [solver.polynomials() for solver in self.solvers]
         largest = [max(dual.max(initial=1e-12) for dual in each.duals) for each in self._last]
         self.top = 1.001 * max(d * p.beta_unit for d, p in zip(largest, problems, strict=True))
-        self._visits = {self.top: [*map(_visit, self._last)]}
+        self._visits = {self.top: [*map(self._visit, self._last)]}
         self._last_beta = self.top
 
     def solve(self, beta: float, start: list[Visit] | None = None) -> list[Visit]:
@@ -54,7 +51,7 @@ class BetaPath:
             if continues:  # The last duals show which knots come next.
                 solver.exchange(self._last[k], own, drop=True)
             self._last[k] = solver.solve(own, _ROUGH_TOL, _ROUGH_PASSES - continues)
-        self._visits[beta] = [*map(_visit, self._last)]
+        self._visits[beta] = [*map(self._visit, self._last)]
         self._last_beta = beta
         return self._visits[beta]
 
@@ -71,10 +68,6 @@ class BetaPath:
             solver.sites = visit.sites
             solver.fit = visit.fit
 
-
-def _visit(found: Pass) -> Visit:
-    space, optimum, *_ = found
-    compliances = space.quadratic_forms(optimum.factors.inverse())
-    del space.design  # It is large, and not needed again.
-    sites = [curve.sites for curve in space.curves]
-    return Visit(sites, optimum.fit, optimum.dof, compliances, compliances * optimum.curvatures)
+    def _visit(self, found: Pass) -> Visit:
+        sites = [curve.sites for curve in found.space.curves]
+        return Visit(sites, found.optimum.fit, found.optimum.dof, self._rate(found))

@@ -31,6 +31,15 @@ class Pass(NamedTuple):
         """The most by which the objective can exceed the optimum."""
         return max(self.optimum.objective - self.lower, 0.0)
 
+    def compliances(self) -> Floats:
+        """Return how far the fit at each row gives way to a unit slope of the loss there.
+
+        Times the loss's curvature, these are the leverages: the diagonal of the hat matrix.
+        """
+        forms = self.space.quadratic_forms(self.optimum.factors.inverse())
+        del self.space.design  # It is large, and seldom needed again.
+        return forms
+
 
 def all_sites(feature: TrendFeature) -> Indices:
     """List every site of a feature."""

@@ -7,6 +7,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from skdiffreg._auto.risk import Trial, schwarz_penalty
 from skdiffreg._auto.search import Criterion, count_grid, search
@@ -27,13 +28,14 @@ from skdiffreg.regression._tuning.risk import INTERPOLATING, held_out_trial, spa
 from skdiffreg.regression._tuning.strengths import search_ridge
 
 MAX_AUTO_KNOTS = 256
-# With several features, a bend that is missed passes for noise and hides those of the others. So
-# there a knot's place costs only this much, against 1 for a coefficient.
-_ADDITIVE_PLACE_COST = 0.5
+# Once a table has a bend, one that is missed passes for noise and hides those of other features. So
+# there the place of each further knot costs only this much, against 1 for a coefficient.
+_FURTHER_PLACE_COST = 0.5
 _KNOT_PARAMETERS = 3  # The noise that a knot takes up, with its place.
 _MAX_REVIEWS = 4
 _SETTLED = 1.2  # A penalty that would grow by less stays as it is.
-_STRIDE = 8
+_STRIDE = 8  # Knots that pay only together, as those of a cycle do, need long steps.
+_SPIKE_WINDOW = 15  # A rise of a curve over less than half so many rows is a spike.
 
 
 class Evidence(NamedTuple):
@@ -70,10 +72,12 @@ class KnotCounter:
         """Return the deviance at an unknown noise level, and the dof corrected for few samples."""
         problem = self.search.problem
         n_coefficients = problem.n_polynomial + fit.n_knots
-        n_places = fit.n_knots * (1 if len(fit.knots) == 1 else _ADDITIVE_PLACE_COST)
+        n_places = float(fit.n_knots)
+        if fit.n_knots and len(problem.features) > 1:
+            n_places = 1 + _FURTHER_PLACE_COST * (fit.n_knots - 1)
         spare = max(problem.n_samples - n_coefficients - fit.n_knots - 1, 1)
-        misfit = max((fit.misfit + self._unexplained) / problem.exact, 1)
         dof = (n_coefficients + n_places) * problem.n_samples / spare
+        misfit = max((fit.misfit + self._unexplained) / problem.exact, 1)
         return Trial(problem.n_samples * math.log(misfit), dof)
 
 
@@ -168,9 +172,11 @@ def _chased_outliers(problem: FreeKnotProblem, fit: AdditiveFit) -> Floats:
     if fit.misfit <= problem.exact or not fit.n_knots:
         return excess
     errors = fit.residual / problem.roots
+    is_chased = False
     for feature, spline in zip(problem.features, fit.splines, strict=True):
         by_place = np.argsort(feature.node_of_row, kind="stable")
-        partial = (spline(feature.nodes)[feature.node_of_row] + errors)[by_place]
+        curve = spline(feature.nodes)[feature.node_of_row[by_place]]
+        partial = curve + errors[by_place]
         # In sparse, clean data a true peak stands out too, but by less than the curve's spread.
         least_std = robust_std(partial - np.median(partial)) / OUTLYING
         found = find_outliers(Readings(partial[None]), NoiseModel(max(rms(errors), least_std)))
@@ -179,8 +185,9 @@ def _chased_outliers(problem: FreeKnotProblem, fit: AdditiveFit) -> Floats:
         rows = by_place[found.places]
         heights = partial[found.places] - found.medians
         excess[rows] = np.where(np.abs(heights) > np.abs(excess[rows]), heights, excess[rows])
-    is_chased = np.abs(errors) < np.abs(excess) / 2
-    return excess * is_chased.any()
+        spikes = curve - ndimage.median_filter(curve, _SPIKE_WINDOW)
+        is_chased |= bool(np.any(spikes[found.places] / heights > 1 / 4))
+    return excess * is_chased
 
 
 def _choose_ridge(problem: FreeKnotProblem, fits: RidgeFits, draws: Floats) -> float:

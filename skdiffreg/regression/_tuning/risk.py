@@ -8,6 +8,7 @@ few heavy, far or rare rows.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from skdiffreg._core.objective.loss import TINY
 from skdiffreg._core.typing import Floats
 from skdiffreg.regression._trend.path import BetaPath, Visit
 from skdiffreg.regression._trend.problem import TrendProblem
+from skdiffreg.regression._trend.working_set import Pass
 
 # Leaving a row out multiplies its residual by at most so many times the typical factor. Newton's
 # step knows no limit where a knot rests on that row alone.
@@ -37,51 +39,57 @@ class TrendRisk(Risk):
     ) -> None:
         self.problems = problems
         self.size = round(draws.sum())
-        self._draws = draws
-        self._variance = variance
+        self._rate = partial(_rate, draws, variance)
         self._paths: dict[float, BetaPath] = {}
 
     def path(self, ridge: float) -> BetaPath:
         """Return the rough fits at one ridge."""
         if ridge not in self._paths:
-            self._paths[ridge] = BetaPath([each.with_ridge(ridge) for each in self.problems])
+            problems = [problem.with_ridge(ridge) for problem in self.problems]
+            self._paths[ridge] = BetaPath(problems, self._rate)
         return self._paths[ridge]
 
-    def trial(self, *strengths: float) -> Trial:
+    def trial(self, *strengths: float, start: list[Visit] | None = None) -> Trial:
+        """Rate a beta and a ridge. The fits may ``start`` from those at another ridge."""
         beta, ridge = strengths
-        return self.rate(self.path(ridge).solve(beta))
-
-    def rate(self, visits: Sequence[Visit]) -> Trial:
-        """Return the trial of one fit for each target."""
-        trials = map(self._rate_one, self.problems, visits)
-        return Trial(*map(sum, zip(*trials, strict=True)))
-
-    def _rate_one(self, problem: TrendProblem, visit: Visit) -> Trial:
-        deviance = _mean_deviance(problem, visit.fit, visit.dof)
-        if self._variance and problem.loss.degree == 2:
-            variance = self._variance / problem.scale / problem.scale
-            return Trial(self.size * deviance / variance, visit.dof)
-        if visit.dof > self.size - 0.5:
+        if not ridge and self.problems[0].dense.shape[1] >= self.size:
             return INTERPOLATING
-        if problem.loss.is_smooth:
-            held_out = _mean_deviance(problem, self._left_out_fit(problem, visit), visit.dof)
-        else:  # Newton's step fails at a corner, so all rows get the mean leverage.
-            held_out = deviance / (1 - visit.dof / self.size) ** 2
-        if _has_labels(problem):  # Their variance is known from their mean.
-            return Trial(self.size * deviance, self.size * (held_out - deviance) / 2)
-        exact = problem.invisible_gap / len(problem.targets)
-        return held_out_trial(deviance, held_out, self.size, exact)
+        ratings = [visit.rating for visit in self.path(ridge).solve(beta, start)]
+        return Trial(*np.sum(ratings, axis=0).tolist())
 
-    def _left_out_fit(self, problem: TrendProblem, visit: Visit) -> Floats:
-        """Return the fit at each row, had one of its draws been left out."""
-        # Rounding hides close knots from the leverages, but not from the degrees of freedom.
-        gain = visit.dof / max(visit.leverages.sum(), TINY) / self._draws
-        spare = spare_shares(gain * visit.leverages, visit.dof / self.size)
-        slopes = problem.weights * problem.loss.derivative(problem.targets, visit.fit)
-        fit = np.clip(visit.fit + gain * visit.compliances * slopes / spare, *problem.bounds)
-        if _has_labels(problem):  # The rows support no longer odds, and none may outweigh all.
-            return np.clip(fit, -math.log(self.size), math.log(self.size))
-        return np.asarray(fit)
+
+def _rate(draws: Floats, variance: float | None, found: Pass) -> Trial:
+    """Return the trial of one target's fit."""
+    problem = found.space.problem
+    size = problem.n_draws
+    dof = found.optimum.dof
+    deviance = _mean_deviance(problem, found.optimum.fit, dof)
+    if variance and problem.loss.degree == 2:
+        return Trial(size * deviance / (variance / problem.scale / problem.scale), dof)
+    if dof > size - 0.5:
+        return INTERPOLATING
+    if problem.loss.is_smooth:
+        held_out = _mean_deviance(problem, _left_out_fit(found, draws), dof)
+    else:  # Newton's step fails at a corner, so all rows get the mean leverage.
+        held_out = deviance / (1 - dof / size) ** 2
+    if _has_labels(problem):  # Their variance is known from their mean.
+        return Trial(size * deviance, size * (held_out - deviance) / 2)
+    return held_out_trial(deviance, held_out, size, problem.invisible_gap / len(problem.targets))
+
+
+def _left_out_fit(found: Pass, draws: Floats) -> Floats:
+    """Return the fit at each row, had one of its draws been left out."""
+    problem = found.space.problem
+    optimum = found.optimum
+    compliances = found.compliances()
+    # Rounding hides close knots from the leverages, but not from the degrees of freedom.
+    compliances *= optimum.dof / max(float(compliances @ optimum.curvatures), TINY) / draws
+    spare = spare_shares(compliances * optimum.curvatures, optimum.dof / problem.n_draws)
+    slopes = problem.weights * problem.loss.derivative(problem.targets, optimum.fit)
+    fit = np.clip(optimum.fit + compliances * slopes / spare, *problem.bounds)
+    # The rows support no longer odds than their number, and no single one may outweigh the rest.
+    longest = math.log(problem.n_draws) if _has_labels(problem) else math.inf
+    return np.asarray(np.clip(fit, -longest, longest))
 
 
 def spare_shares(leverages: Floats, mean_leverage: float) -> Floats:

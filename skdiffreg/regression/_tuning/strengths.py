@@ -28,11 +28,14 @@ _BETA_CRITERION = Criterion(1.2 * STEIN_PENALTY, expected=math.inf)
 _WEAKEST_RIDGE = 1e-3
 _STRONGEST_RIDGE = 64
 _RIDGE_RATIO = 4
+_LONG = 500  # With so many rows for each coefficient, a ridge gains too little to search for.
 _ROWS_PER_DOF = 20  # The search for a stable beta ends at so few.
 
 
 def choose_ridge(risk: TrendRisk, least: float, run: Run) -> float:
     """Return the ridge of trend filtering, which is the ``least`` without clear evidence."""
+    if risk.size > _LONG * risk.problems[0].dense.shape[1]:
+        return least
     half = _halving_ridge(risk.problems[0])
     # Polynomials take a curve for noise, so their ridge must leave enough of it to be found.
     pilot = search_ridge(partial(risk.trial, math.inf), half, run, least=least, strongest=1)
@@ -42,11 +45,7 @@ def choose_ridge(risk: TrendRisk, least: float, run: Run) -> float:
     start = risk.path(pilot).solve(beta)
     if beta == risk.path(pilot).top:
         beta = math.inf
-
-    def try_ridge(ridge: float) -> Trial:
-        return risk.rate(risk.path(ridge).solve(beta, start))
-
-    return search_ridge(try_ridge, half, run, least=least)
+    return search_ridge(partial(risk.trial, beta, start=start), half, run, least=least)
 
 
 def search_ridge(
