@@ -15,6 +15,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import skdiffreg as sd
+from benchmarks.harm import harmed_share, mean_gain
+from benchmarks.harm_instruments import make_blurred, try_unknown_blur
 from benchmarks.scenes import bell
 from benchmarks.spectra import make_spectrum, spectra
 from skdiffreg.operators import difference_matrix, hessian_matrix
@@ -104,6 +106,38 @@ def test_deblurring_without_a_psf():
 def test_data_without_a_blur(data):
     with pytest.warns(UserWarning, match="shows no blur"):
         assert sd.estimate_psf(data).tolist() == np.ones((1,) * data.ndim).tolist()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_scene_without_an_edge_is_refused(seed):
+    rng = np.random.default_rng(seed)
+    with pytest.raises(ValueError, match="no sharp edge"):
+        sd.estimate_psf(rng.normal(np.sin(np.linspace(0, 25, 200)), 0.02))
+    square_wave = ndimage.gaussian_filter1d(np.sign(np.sin(np.linspace(0.1, 25, 400))), 3)
+    assert 2 < widths_of(sd.estimate_psf(rng.normal(square_wave, 0.02))) < 3.4
+
+
+@pytest.mark.parametrize("std", [0, 0.002, 0.01])
+@pytest.mark.parametrize(
+    ("distance", "width", "height"), [(14, 2, 0.3), (14, 2, 0.9), (8, 0.01, 1), (8, 0.01, 50)]
+)
+def test_a_bead_beside_another_or_a_hot_pixel(distance, width, height, std):
+    y, x = np.indices((41, 41)) - 20
+    bead = np.exp(-(x**2 + y**2) / 8)
+    other = height * np.exp(-((x - distance) ** 2 + y**2) / (2 * width**2))
+    for seed in range(3):
+        image = np.random.default_rng(seed).normal(bead + other + 0.1, std)
+        assert_allclose(widths_of(sd.estimate_psf(image, "bead")), 2, atol=0.1)
+
+
+def test_a_bead_of_few_samples():
+    assert_allclose(sd.estimate_psf([2, 2, 3, 6, 3, 2, 2], "bead"), np.array([1, 4, 1]) / 6)
+
+
+def test_unknown_blurs_seldom_do_harm():
+    outcomes = [try_unknown_blur(make_blurred(seed, 1)) for seed in range(16)]
+    assert harmed_share(outcomes) <= 0.15
+    assert mean_gain([each for each in outcomes if each.has_edge]) > 1
 
 
 def test_a_psf_of_raw_counts():
