@@ -135,7 +135,7 @@ def test_a_bead_of_few_samples():
 
 
 def test_unknown_blurs_seldom_do_harm():
-    outcomes = [try_unknown_blur(make_blurred(seed, 1)) for seed in range(16)]
+    outcomes = [try_unknown_blur(make_blurred(seed, 1)) for seed in range(24)]
     assert harmed_share(outcomes) <= 0.15
     assert mean_gain([each for each in outcomes if each.has_edge]) > 1
 
