@@ -181,7 +181,7 @@ class L1Deconvolver(BlurTransformer):
         if not hasattr(self, "_noise_") and self.loss == "poisson":  # Format 2 kept only the level.
             decision = replace(decision, noise=counting_noise(self.noise_std_))
         holds_out = getattr(self, "_holds_out_", False)
-        return self._rate(partial(_error, method, decision, self.beta_, holds_out), rows)
+        return self._rate(partial(_errors, method, decision, self.beta_, holds_out), rows)
 
     def _learned_params(self) -> dict[str, Any]:
         return self._decision().params | {"beta": self.beta_}
@@ -214,8 +214,16 @@ def _restore(
     return batch if run.diagnostics else replace(batch, diagnostics={})
 
 
-def _error(
-    method: PenalisedMethod, decision: Decision, beta: float, holds_out: bool, row: Floats
-) -> float:
+def _errors(
+    method: PenalisedMethod,
+    decision: Decision,
+    beta: float,
+    holds_out: bool,
+    rows: Floats,
+    run: Run,
+) -> Floats:
     assert decision.noise is not None
-    return method.error(decision.clean(method, row)[0], beta, decision.noise, holds_out=holds_out)
+    cleaned = (decision.clean(method, row)[0] for row in rows)
+    return np.array(
+        [method.error(row, beta, decision.noise, holds_out=holds_out) for row in cleaned]
+    )

@@ -39,6 +39,7 @@ from skdiffreg.denoising._options import (
 from skdiffreg.denoising._settle import make_method, prepare, settle, settled_model
 from skdiffreg.denoising._signals.model import SignalModel
 from skdiffreg.denoising._tuning.base import SmoothingMethod
+from skdiffreg.denoising._tuning.signal_risk import plain_errors
 
 _DERIVATIVES = {"derivative": 1, "second_derivative": 2}
 
@@ -123,7 +124,7 @@ class _Denoiser(DecidingTransformer):
         return self._row_solver().solve
 
     def _criterion(self, rows: Floats) -> Floats:
-        return self._rate(self._row_solver().error, rows)
+        return self._rate(self._row_solver().errors, rows)
 
     def _learned_params(self) -> dict[str, Any]:
         names = self.get_params(deep=False)
@@ -171,11 +172,16 @@ class _RowSolver:
         results = self._results(rows, run)
         return Batch.of([replace(result, values=np.stack(result.parts)) for result in results])
 
-    def error(self, row: Floats) -> float:
-        """Estimate the mean squared error of one row."""
-        assert self.decision.noise is not None
-        [(_, error)] = self.method.trace(self._clean(row), [self.betas], self.decision.noise)
-        return float(error)
+    def errors(self, rows: Floats, run: Run) -> Floats:
+        """Estimate the mean squared error of each row."""
+        model, noise = self.method.model, self.decision.noise
+        assert noise is not None
+        errors = np.full(len(rows), np.nan)
+        if isinstance(model, SignalModel):
+            errors = plain_errors(model, rows, self.betas[0], noise)
+        for index in np.flatnonzero(np.isnan(errors)):
+            [(_, errors[index])] = self.method.trace(self._clean(rows[index]), [self.betas], noise)
+        return errors
 
     def _results(self, rows: Floats, run: Run) -> list[Any]:
         return [self.method.model.solve(self._clean(row), *self.betas, run=run) for row in rows]

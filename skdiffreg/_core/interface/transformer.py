@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, wraps
+from functools import wraps
 from itertools import chain
 from typing import Any, ClassVar, Self, TypeVar, cast
 
@@ -339,10 +339,10 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
             )
         return batch
 
-    def _rate(self, risk: Callable[[Floats], float], rows: Floats) -> Floats:
-        """Return a picklable ``risk`` of each row."""
+    def _rate(self, risks: Callable[[Floats, Run], Floats], rows: Floats) -> Floats:
+        """Return each row's risk, from a picklable function of a block of rows."""
         run = make_run(self.n_jobs, self.verbose)
-        return np.concatenate(map_blocks(partial(_rate_each, risk), rows, run))
+        return np.concatenate(map_blocks(risks, rows, run))
 
     def _check_rows(self, X: ArrayLike, *, reset: bool) -> Floats:
         X = in_memory(X)
@@ -394,10 +394,6 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         tags.input_tags.three_d_array = self._takes_images or self.axis == -1
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _rate_each(risk: Callable[[Floats], float], rows: Floats, run: Run) -> Floats:
-    return np.array([risk(row) for row in rows])
 
 
 def _warn_if_columns_are_signals(X: Any, rows: Floats) -> None:

@@ -11,7 +11,7 @@ from scipy import ndimage
 from skdiffreg._core.input.positions import Grid
 from skdiffreg._core.typing import Floats, Indices
 
-_TIED_SHARE = 0.2  # Of equal neighbours. From here on, medians and Stein's estimate both fail.
+TIED_SHARE = 0.2  # Of equal neighbours. From here on, medians and Stein's estimate both fail.
 _WINDOW, _TIED_WINDOW = 5, 15  # Sparse counts show their rate only over many samples.
 
 
@@ -81,7 +81,7 @@ class Readings:
     def is_tied(self) -> bool:
         """Whether many neighbours are equal, as in sparse counts, labels and coarse readings."""
         n_equal = np.count_nonzero(self.known[1:] == self.known[:-1])
-        return bool(n_equal > _TIED_SHARE * len(self.known))
+        return bool(n_equal > TIED_SHARE * len(self.known))
 
     @cached_property
     def filled(self) -> Floats:

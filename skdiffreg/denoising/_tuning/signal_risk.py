@@ -15,6 +15,7 @@ from skdiffreg._auto.noise.rounding import find_step
 from skdiffreg._auto.noise.white import fit_white_noise
 from skdiffreg._auto.risk import (
     FOLD_SHARE,
+    STEIN_PENALTY,
     KnotDof,
     Risk,
     Trial,
@@ -25,9 +26,11 @@ from skdiffreg._auto.risk import (
 from skdiffreg._core.input.arrays import check_weights
 from skdiffreg._core.noise.model import NoiseModel, is_even, is_white
 from skdiffreg._core.noise.outliers import OUTLYING, find_outliers
+from skdiffreg._core.noise.readings import TIED_SHARE
 from skdiffreg._core.norms import norm
 from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.objective.losses import SQUARED, PoissonLoss
+from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._signals.model import SignalModel, SplineFit
 from skdiffreg.denoising._signals.problem import SignalProblem
@@ -128,6 +131,29 @@ class SignalRisk(Risk):
             misfit = deviances.sum()
         dof = self._dof(min(fit.n_parameters, self._n_nodes), fit.knots)
         return Trial(float(misfit), self._has_noise * dof)
+
+
+def plain_errors(model: SignalModel, rows: Floats, beta: float, noise: NoiseModel) -> Floats:
+    """Return the errors that `SignalRisk` estimates, for many rows in one solve.
+
+    A row gets NaN unless each of its parameters takes up the same noise: it has no gaps, is neither
+    tied nor clipped, and has even, white noise.
+    """
+    errors = np.full(len(rows), np.nan)
+    is_plain_model = not model.is_general and model.weights is None and model.grid is None
+    if not (is_plain_model and beta and noise.std and is_even(noise) and is_white(noise)):
+        return errors
+    is_extreme = (rows == rows.min(axis=1)[:, None]) | (rows == rows.max(axis=1)[:, None])
+    is_plain = (is_extreme.sum(axis=1) == 2) & (np.mean(np.diff(rows) == 0, axis=1) <= TIED_SHARE)
+    if is_plain.any():
+        data = rows[is_plain].astype(np.float64)
+        batch = model.solve_rows(data, Run(), beta=beta)
+        n_knots = np.array([*map(len, batch.diagnostics["knots"])])
+        dof_share = np.minimum((n_knots + model.order) / rows.shape[1], 1)
+        with np.errstate(over="ignore"):
+            misfit = np.mean(np.square((batch.values - data) / noise.std), axis=1)
+            errors[is_plain] = (misfit + STEIN_PENALTY * dof_share - 1) * noise.std * noise.std
+    return errors
 
 
 class HeldOutSignalRisk(Risk):

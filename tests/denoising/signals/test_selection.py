@@ -86,3 +86,14 @@ def test_transform_reuses_what_fit_learned():
     alike = 1.05 * NOISY
     assert_allclose(model.transform([alike])[0], denoise(alike, beta=model.beta_))
     assert_allclose(model.transform([5 * NOISY])[0], 5 * model.transform([NOISY])[0])
+
+
+@pytest.mark.parametrize(("order", "alpha"), [(1, 0), (2, 0), (3, 2)])
+def test_the_score_of_many_rows_is_that_of_their_paths(order, alpha):
+    rows = CLEAN[:300] + np.random.default_rng(0).normal(size=(5, 300))
+    rows[1, 7] = np.nan
+    rows[2] = rows[2].round()
+    options = {"order": order, "alpha": alpha, "noise_std": 0.9}
+    errors = [denoise_path(row, betas=[4.0], **options).criterion[0] for row in rows]
+    score = L1GradientFitDenoiser(beta=4.0, **options).fit(rows).score(rows)
+    assert score == pytest.approx(-np.mean(errors))
