@@ -43,7 +43,7 @@ _LEAST_SPIKE = 10  # In deviations of the noise. Any fainter scene can pass for 
 _IMAGE_MODEL_PENALTY = 3.0
 _HOLE_SHARE = 0.01
 _FEWEST_HELD_OUT = 30
-_TILE_SAMPLES = 256**2
+_TILE_SAMPLES = 160**2
 _TILE_BLURS = 8  # A tile is at least so many blurs wide.
 
 

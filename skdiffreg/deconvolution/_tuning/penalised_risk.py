@@ -25,6 +25,7 @@ from skdiffreg.deconvolution._penalised.solvers.splitting import Splitting
 
 # Behind a blur, stairs fit a smooth scene about as well as bends do. They must do so with fewer.
 _STAIRS_HANDICAP = 0.2
+_IMAGE_STAIRS_HANDICAP = 0.015
 _LEAST_UNTIED = 0.4
 _PROBE = 0.3  # The size of the probe, in units of the noise.
 _ROUND = 12  # Steps between two looks at an image's risk.
@@ -195,7 +196,8 @@ class ImageBlurRisk(BlurRisk):
             if abs(risk - last) < _SETTLED * risk:
                 break
             last = risk
-        return trial
+        has_only_jumps = [each.order for each in self.problem.penalties] == [1]
+        return trial._replace(extra=has_only_jumps * _IMAGE_STAIRS_HANDICAP * trial.dof)
 
     def _probed_data(self) -> Floats:
         misfit = self.problem.misfit
