@@ -47,6 +47,7 @@ ESTIMATORS = [
     Segmenter(loss="poisson"),
     BaselineCorrector(),
     GreenOMP(order="auto"),
+    GreenOMP(max_error=5, output="code"),
 ]
 
 if __name__ == "__main__":

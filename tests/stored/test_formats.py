@@ -89,3 +89,10 @@ def test_a_released_result_says_what_it_lacks():
     assert result.outliers is None
     with pytest.raises(ValueError, match="Call denoise again"):
         result.at([1.5])
+
+
+def test_stored_seasons_keep_their_equal_months():
+    records = pickle.loads(Path(__file__).with_name("months_0.3.0.pkl").read_bytes())
+    assert len(records) == 5
+    for stored, method, X, output in records:
+        assert_allclose(getattr(stored, method)(X), output, atol=1e-8)

@@ -72,6 +72,11 @@ class _Trends(NamedTuple):
     least_beta: float
     sharp: list[_SharpTrend]
 
+    @property
+    def sharp_beta(self) -> float:
+        """The beta that the sharp trends share."""
+        return geometric_mean(each.beta for each in self.sharp)
+
 
 def known_samples(fitter: SignalModel, signal: Floats) -> tuple[KnownSamples, Indices]:
     """Return a signal on the scale on which its season adds, and the caller's indices."""
@@ -131,16 +136,19 @@ class SeasonalMethod(SignalMethod):
         return measure_noise([*map(self.readings, rests)], options)
 
     def lone_spikes(self, data: Floats, noise: NoiseModel) -> Indices:
-        """Leave out those of the season. A stiff trend keeps none."""
+        """Leave out those of the season, and those at which the trend does not bend."""
         if self.model.loss.has_link or not (self._trends and self._trends.sharp):
             return np.zeros(0, np.intp)
-        return super().lone_spikes(_rough_rests(self.model, [data])[0], noise)
+        [rest] = _rough_rests(self.model, [data])
+        fit = _plain_model(self.model).solve(rest, self._trends.sharp_beta, run=Run())
+        assert fit.knots is not None
+        return np.intersect1d(super().lone_spikes(rest, noise), fit.knots)
 
     def path(self, examples: Sequence[Floats], noise: NoiseModel, params: Params) -> Path:
         model = self.model_at(examples[0], noise, params)
         trends = self._read(examples)
         if trends.sharp:
-            beta = geometric_mean(each.beta for each in trends.sharp)
+            beta = trends.sharp_beta
         elif not trends.stiff_beta:
             # Any beta gives this fit, but 0 would not tell trend from season.
             problem = model.problem(examples[0][None])

@@ -27,7 +27,7 @@ from skdiffreg.segmentation._tuning.noise import ChannelNoise, channel_spectrum
 _SETTLED = 1.02  # A penalty that is within this factor of Schwarz's stays.
 _LOWER_STARTS = 0.5, 0.7  # Dense steps inflate the first estimate of the noise.
 _NEARLY = 4.0  # How far below Schwarz's penalty a fit may be that step 3 returns to.
-_SURCHARGE = 1.75
+_SURCHARGE = 2.5  # On each change of a fit that is not credible.
 _SHORT_PIECE, _FEW_SHORT_PIECES = 3, 0.05
 _MIN_EXPLAINED_SHARE = 0.5  # Even on a random walk, a change counts that explains so much.
 
@@ -200,20 +200,13 @@ class PenaltySearch:
         return self._criterion(trial, (trial.cost.order + 1) * self._log_length(trial))
 
     def _full_criterion(self, trial: Segmentation, *, is_credible: bool) -> float:
-        """Charge each change for its place.
+        """In white noise, a change is one choice among the samples of a piece, not of all.
 
-        In white noise it is one choice among the samples of a piece, and correlation brings the
-        cost halfway to that of a choice among all. If the residual does not look stationary, the
-        changes may be its heavy tails, and pay more.
+        If the residual is not credible as noise, the changes may be its heavy tails, and pay more.
         """
-        among_all = schwarz_penalty(self.size)
-        if trial.is_white:
-            unit = self._log_length(trial)
-        elif is_credible:
-            unit = (self._log_length(trial) + among_all) / 2
-        else:
-            unit = _SURCHARGE * among_all
-        return self._criterion(trial, (trial.cost.order + PLACE_COST) * unit)
+        unit = self._log_length(trial) if trial.is_white else schwarz_penalty(self.size)
+        surcharge = 1.0 if is_credible else _SURCHARGE
+        return self._criterion(trial, surcharge * (trial.cost.order + PLACE_COST) * unit)
 
     def _log_length(self, trial: Segmentation) -> float:
         return math.log(max(self.size / max(trial.solution.n_changes, 1), 3))
