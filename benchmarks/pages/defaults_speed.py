@@ -162,7 +162,7 @@ def alternatives():
     for name, methods, shapes, size, count in [
         ("Signals of 300", for_signals, harm.SIGNALS, 300, 40),
         ("Signals of 3,000", for_signals, harm.SIGNALS, 3000, 12),
-        ("Images of 256 x 256", for_images, harm.IMAGES, 256, 8),
+        ("Images of 160 x 160", for_images, harm.IMAGES, 160, 8),
     ]:
         rng = np.random.default_rng(10_000)
         problems = [harm.noisy(rng, shapes, (size, size)) for _ in range(count)]
