@@ -77,7 +77,9 @@ def test_imports_against_the_direction_are_noticed(source, target):
     assert not allowed(tuple(source.split(".")), tuple(target.split(".")))
 
 
-@pytest.mark.parametrize("family", ["approximation", "deconvolution", "denoising"])
+@pytest.mark.parametrize(
+    "family", ["approximation", "deconvolution", "denoising", "regression", "segmentation"]
+)
 def test_method_folders_neither_guess_nor_warn(family):
     files = [f for f in FILES if parts_of(f)[0] == family and role(parts_of(f)) != INTERFACE]
     assert len(files) > 10
