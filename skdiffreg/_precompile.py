@@ -10,7 +10,7 @@ import numpy as np
 from skdiffreg._core.running.parallel import make_run, progress_bar
 from skdiffreg.approximation import green_omp
 from skdiffreg.deconvolution import deconvolve, pptsvd
-from skdiffreg.denoising import denoise, inf_convolution
+from skdiffreg.denoising import L1GradientFitDenoiser, denoise, inf_convolution
 from skdiffreg.regression import FreeKnotRegressor, TrendFilterRegressor
 from skdiffreg.segmentation import segment
 
@@ -58,6 +58,9 @@ def _signal_calls() -> Iterator[Callable[[], object]]:
         yield partial(denoise, signal, order=order, alpha=1)
         yield partial(denoise, signal, order=order, beta=9, constraint="increasing", bounds=(0, 50))
         yield partial(denoise, _counts(5000), order=order, beta=0.1)  # Many knots, in windows.
+    for order in (1, 2):  # Many rows go through the interior-point method abreast.
+        denoiser = L1GradientFitDenoiser(beta=9, order=order, loss="quantile")
+        yield partial(denoiser.fit, _counts(20, 50))
     yield partial(inf_convolution, signal)
     yield partial(green_omp, signal)
     yield partial(green_omp, signal, max_error=5)

@@ -98,8 +98,8 @@ class Loss(ABC):
         """Return the loss that suits a noise level."""
         return self
 
-    def in_units(self, unit: float) -> Self:
-        """Return the same loss for data that is divided by ``unit``."""
+    def in_units(self, unit: Floats | float) -> Self:
+        """Return the same loss for data that is divided by ``unit``, or its rows by a column."""
         return self
 
     def noise_scales(self, std: float, mean: float, weight: float) -> tuple[float, float]:

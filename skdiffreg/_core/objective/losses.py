@@ -55,21 +55,21 @@ class HuberLoss(ResidualLoss):
     """A square up to ``delta / sqrt(w)``, and straight beyond. `at_noise` sets ``delta``."""
 
     name, degree, needs_noise, resists_outliers = "huber", 2, True, True
-    delta: float = math.inf
+    delta: Any = math.inf  # A number, or a column with one for each row of a block.
 
     @property
     def is_quadratic(self) -> bool:
-        return self.delta == math.inf
+        return not self.is_lipschitz
 
     @property
     def is_lipschitz(self) -> bool:
-        return self.delta < math.inf
+        return bool(np.count_nonzero(self.delta < math.inf))
 
     def at_noise(self, noise_std: float) -> Self:
         """A level of 0 gives no scale to tell outliers by, and leaves the loss a square."""
         return replace(self, delta=_HUBER_DELTA * noise_std or math.inf)
 
-    def in_units(self, unit: float) -> Self:
+    def in_units(self, unit: Floats | float) -> Self:
         return replace(self, delta=self.delta / unit)
 
     def slopes(self, f: Floats, w: Weights = 1.0) -> tuple[Weights, Weights]:

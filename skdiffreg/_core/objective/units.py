@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from skdiffreg._core.splines import Pieces, pieces_through
-from skdiffreg._core.typing import Floats
+from skdiffreg._core.typing import Floats, Mask
 
 DOMINANT = 1e3  # A polynomial is taken out if it is this many times greater than the rest.
 _PROBES = 512  # About how many samples tell what is typical.
@@ -31,15 +31,21 @@ def probes(n: int) -> slice:
     return slice(None, None, 1 + n // _PROBES)
 
 
-def dominant_polynomial(x: Floats, f: Floats, order: int) -> Pieces | None:
-    """Return a polynomial without differences of ``order``, if most of ``f`` is little else."""
-    if order == 1 or len(f) <= order:
-        return None
-    x, f = x[probes(len(x))], f[probes(len(x))]
+def has_dominant_polynomial(x: Floats, f: Floats, order: int) -> Mask:
+    """Tell for each row of ``f`` whether most of it is little else than a polynomial."""
+    if order == 1 or len(x) <= order:
+        return np.zeros(f.shape[:-1], bool)
+    x, f = x[probes(len(x))], f[..., probes(len(x))]
     rest, term = f, np.ones(len(x))
     for k in range(order):  # Newton's interpolation, at the samples of `pieces_through`.
         at = round(k * (len(x) - 1) / (order - 1))
-        rest, term = rest - rest[at] * (term / term[at]), term * (x - x[at])
-    if 2 * np.count_nonzero(np.abs(rest) < np.abs(f) / DOMINANT) <= len(f) + order:
+        rest, term = rest - rest[..., at, None] * (term / term[at]), term * (x - x[at])
+    n_near = (np.abs(rest) < np.abs(f) / DOMINANT).sum(axis=-1)
+    return np.asarray(2 * n_near > len(x) + order)
+
+
+def dominant_polynomial(x: Floats, f: Floats, order: int) -> Pieces | None:
+    """Return a polynomial without differences of ``order``, if most of ``f`` is little else."""
+    if not has_dominant_polynomial(x, f, order):
         return None
-    return pieces_through(x, f, np.arange(0), order)
+    return pieces_through(x[probes(len(x))], f[probes(len(x))], np.arange(0), order)

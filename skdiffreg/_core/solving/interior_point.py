@@ -8,10 +8,15 @@ A problem supplies a `NewtonSystem`: its unknowns ``u``, the Hessian ``H`` of it
 the linear map ``B``. Each step solves ``(H + B' diag(curvatures) B) du = -gradient + B' right``
 twice, with one factorisation: first for complementarity products of 0, and then for a point on the
 central path.
+
+A system may hold a block of independent problems with equally many terms, its rows. They share the
+calls of each step, but each has its own targets and step lengths, and may stop at any time.
 """
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +31,9 @@ _TO_BOUNDARY = 0.99  # The share of the way to the nearest boundary that a step 
 class NewtonSystem(ABC):
     """The unknowns of a problem, and its linear algebra. Arrays have the shape of ``arguments``."""
 
-    arguments: Floats  # B u, flat.
+    arguments: Floats  # B u, flat, with the rows end to end.
+    n_rows = 1
+    running: Indices = np.arange(1)  # The rows that steps are for. Whoever iterates replaces it.
     is_linear = False  # Whether there is no smooth part, so that primal and dual may step apart.
 
     def smooth_curvatures(self) -> Floats:
@@ -50,8 +57,19 @@ class NewtonSystem(ABC):
         return 1.0
 
     @abstractmethod
-    def advance(self, length: float) -> None:
-        """Move along the last step."""
+    def advance(self, lengths: Floats) -> None:
+        """Move each row along the last step, which need not be finite where its length is 0."""
+
+
+class TermKind(NamedTuple):
+    """The fields of some `BoxTerms`, to be broadcast to ``at``. A block's has a row for each."""
+
+    at: Indices
+    centre: Floats | float
+    softness: Floats | float
+    low: Floats | float
+    high: Floats | float
+    share: Floats | float
 
 
 def make_terms(
@@ -61,25 +79,28 @@ def make_terms(
     *,
     centre: Floats | float = 0.0,
     softness: Floats | float = 0.0,
-    share: float = 1.0,
-) -> BoxTerms:
+    share: Floats | float = 1.0,
+) -> TermKind:
     """Return terms of one kind, whose products aim at ``share`` times the barrier parameter."""
-    fields = np.empty((5, len(at)))
-    for row, field in zip(fields, (centre, softness, low, high, share), strict=True):
-        row[:] = field
-    return BoxTerms(at, *fields.clip(-FAR, FAR))
+    return TermKind(at, centre, softness, low, high, share)
 
 
-def join_terms(kinds: list[BoxTerms]) -> BoxTerms:
-    """Put the terms of several kinds, or of none, in a row."""
-    kinds = kinds or [make_terms(np.arange(0), 0.0, 0.0)]
-    return BoxTerms._make(map(np.concatenate, zip(*kinds, strict=True)))
+def join_terms(kinds: list[TermKind]) -> BoxTerms:
+    """Put the terms of several kinds, or of none, in a row, and the rows end to end."""
+    at = np.concatenate([kind.at for kind in kinds] or [np.arange(0)], axis=-1)
+    fields, start = np.empty((5, *at.shape)), 0
+    for kind in kinds:
+        stop = start + kind.at.shape[-1]
+        for field, given in zip(fields, kind[1:], strict=True):
+            field[..., start:stop] = given
+        start = stop
+    return BoxTerms(at.ravel(), *fields.clip(-FAR, FAR, out=fields).reshape(5, -1))
 
 
 class InteriorPoint:
-    """The iteration. ``complementarity`` is the sum of the products, which the gap approaches.
+    """The iteration. ``complementarity`` is each row's sum of products, which its gap approaches.
 
-    Each product starts at ``size``, and the slack of a constraint at most at ``widest``, which
+    Each product starts at its row's ``size``, and a constraint's slack at most at ``widest``, which
     must be finite unless the system starts strictly feasible. ``1 / ridge`` caps the curvatures.
     """
 
@@ -87,64 +108,62 @@ class InteriorPoint:
         self,
         system: NewtonSystem,
         terms: BoxTerms,
-        size: float,
+        size: Floats | float,
         *,
         widest: float = math.inf,
         ridge: float = 0.0,
     ) -> None:
         self.system, self.terms, self._ridge = system, terms, ridge
-        # For a constraint, the sign that its x must have; 0 for other terms.
-        self.signs = (terms.low == -FAR).astype(float) - (terms.high == FAR)
-        self.state = self._centred_start(size * terms.share / terms.share.max(initial=0), widest)
-        self._n_products = 2 * float(terms.share.sum()) or 1.0
-        self.complementarity = float(np.vdot(self.state.multipliers, self.state.slacks))
+        n_rows, n_terms = system.n_rows, len(terms.at)
+        starts = np.arange(n_rows + 1, dtype=np.uintp) * (n_terms // n_rows)
+        space = np.empty((10, n_terms))
+        self.state = BoxIterate(starts, *space[:6].reshape(3, 2, n_terms), *space[6:])
+        shares = terms.share.reshape(n_rows, -1)
+        self._n_products = 2 * shares.sum(axis=1)
+        self.complementarity = np.zeros(n_rows)
+        if n_terms:
+            sizes = size / shares.max(axis=1)
+            box_terms.centre_start(
+                terms, self.state, system.arguments, sizes, float(widest), self.complementarity
+            )
+
+    @cached_property
+    def signs(self) -> Floats:
+        """For a constraint, the sign that its ``x`` must have; 0 for other terms."""
+        return (self.terms.low == -FAR).astype(float) - (self.terms.high == FAR)
 
     def distances(self, arguments: Floats) -> Floats:
         """Return each term's ``x``."""
         return arguments[self.terms.at] - self.terms.centre
 
-    def step(self) -> float:
-        """Take a step and return its length, which is 0 if rounding has left no direction."""
+    def step(self) -> Floats:
+        """Take a step, and return each row's length: 0 if it has stopped, or has no direction."""
         checkpoint()
+        system, rows = self.system, self.system.running
         self.factorise()
-        primal, dual = self.find_direction()
+        lengths = self.find_direction()
         if len(self.terms.at):
-            length = min(primal, dual)
-            target = (1 - length) ** 3 * self.complementarity / self._n_products
-            # After a short predictor, its second-order correction is damped.
-            box_terms.set_targets(self.terms, self.state, target, math.sqrt(length))
-            primal, dual = (_TO_BOUNDARY * each for each in self.find_direction())
-        if not primal * dual > 0:
-            return 0.0
-        if not self.system.is_linear:
-            primal = dual = min(primal, dual, self.system.longest_step())
-        self.system.advance(primal)
-        self.complementarity = box_terms.take_step(self.state, primal, dual)
-        return min(primal, dual)
+            mean_products = self.complementarity / self._n_products
+            box_terms.set_targets(self.terms, self.state, rows, lengths, mean_products)
+            lengths = _TO_BOUNDARY * self.find_direction()
+        shorter: Floats = np.minimum(lengths[0], lengths[1])
+        if np.count_nonzero(shorter):
+            if not system.is_linear:
+                lengths[:] = shorter = np.minimum(shorter, system.longest_step())
+            system.advance(lengths[0])
+            box_terms.take_step(self.state, rows, lengths, self.complementarity)
+        return shorter
 
     def factorise(self) -> None:
         """Factorise Newton's system at the iterate, and aim all products at 0."""
-        curvatures = self.system.smooth_curvatures()
-        box_terms.add_curvatures(self.terms, self.state, self._ridge, curvatures)
+        rows, curvatures = self.system.running, self.system.smooth_curvatures()
+        box_terms.add_curvatures(self.terms, self.state, rows, self._ridge, curvatures)
         self.system.factorise(curvatures)
 
-    def find_direction(self) -> tuple[float, float]:
-        """Solve Newton's system; return how far the multipliers and the slacks may go."""
-        right = self.system.smooth_right_side()
-        box_terms.add_right_side(self.terms, self.state, self.system.arguments, right)
-        box_terms.find_dual_step(self.terms, self.state, self.system.solve(right))
-        primal, dual = 1 / self.state.decreases.max(axis=1, initial=1)
-        return primal, dual
-
-    def _centred_start(self, sizes: Floats, widest: float) -> BoxIterate:
-        """Start the products at ``sizes``, with the multipliers adding up to their ``x``."""
-        terms, x = self.terms, self.distances(self.system.arguments)
-        dual, slacks = np.zeros(len(x)), np.array([terms.high, -terms.low])
-        for side, (sign, edge) in enumerate([(1, terms.high), (-1, terms.low)]):
-            if (own := self.signs == sign).any():
-                slacks[side, own] = sizes[own] / np.maximum(sign * x[own], sizes[own] / widest)
-                dual[own] = edge[own] - sign * slacks[side, own]
-        multipliers = sizes / slacks
-        multipliers += np.maximum([x, -x], 0) * ((self.signs == 0) & (terms.softness == 0))
-        pairs, singles = np.empty((2, *slacks.shape)), np.empty((3, len(x)))  # Work space.
-        return BoxIterate(dual, multipliers, slacks, *pairs, *singles)
+    def find_direction(self) -> Floats:
+        """Solve Newton's system; return how far a row's multipliers (0) and slacks (1) may go."""
+        rows, right = self.system.running, self.system.smooth_right_side()
+        lengths = np.zeros((2, self.system.n_rows))
+        box_terms.add_right_side(self.terms, self.state, rows, self.system.arguments, right)
+        box_terms.find_dual_step(self.terms, self.state, rows, self.system.solve(right), lengths)
+        return lengths

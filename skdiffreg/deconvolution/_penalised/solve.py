@@ -93,11 +93,12 @@ def _solve_signal(
     method, best, best_step = state.start_method(beta), None, 0
     with progress_bar(run, None, "step") as bar:
         for n_iter in range(1, most + 1):
-            stuck = not method.step() > 1e-8
+            stuck = not method.step()[0] > 1e-8
             bar.update()
             # Beside a large penalty, the misfit still has to be right.
             size = problem.misfit.value(state.u) + 1e-6 * problem.penalty(state.z[None], beta)
-            if method.complementarity > max(aim * size, 1e-25) and n_iter < most and not stuck:
+            is_far = method.complementarity[0] > max(aim * size, 1e-25)
+            if is_far and n_iter < most and not stuck:
                 continue
             z, multipliers = problem.clip(state.z[None]), state.multipliers(method)
             proof = prove(problem, beta, z, lower_bound(problem, beta, multipliers))

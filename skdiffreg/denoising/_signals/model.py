@@ -28,7 +28,12 @@ from skdiffreg.denoising._signals.general.limits import Limits, make_limits
 from skdiffreg.denoising._signals.general.solver import GeneralSolver
 from skdiffreg.denoising._signals.general.units import Samples, list_samples
 from skdiffreg.denoising._signals.large_numbers import describe_far_sample
-from skdiffreg.denoising._signals.problem import SignalProblem, SignalSolution, make_problem
+from skdiffreg.denoising._signals.problem import (
+    SignalProblem,
+    SignalSolution,
+    make_problem,
+    solve_by_gaps,
+)
 from skdiffreg.denoising._signals.scaling import DEFAULT_TOL, scale_problem
 from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
 from skdiffreg.denoising._signals.solvers.reference import REFERENCE_TOL, reference
@@ -36,6 +41,8 @@ from skdiffreg.denoising._signals.solvers.sparse_form import trend_form
 from skdiffreg.denoising._signals.solvers.taut_string import straight_string_radius, taut_string
 
 MAX_ORDER = 8
+# Samples in a block of the interior-point method: more hide Python better, fewer stay in the cache.
+_BLOCK_SAMPLES = 2**14
 
 Solve = Callable[[float], SignalSolution]
 
@@ -116,23 +123,26 @@ class SignalModel:
         return self.result(problem, self.solver(problem, signal)(beta), beta, signal.dtype)
 
     def solve_rows(self, rows: Floats, run: Run, *, beta: float) -> Batch:
-        """Denoise a block of signals: with squares and no gap, in one compiled call."""
-        if self.is_general:
+        """Denoise signals. Those with the same gaps share the calls of their solver."""
+        if self.season:
             return Batch.of([self.solve(row, beta, run=run) for row in rows])
-        if len(rows) > 1 and np.isnan(rows).any():
-            return Batch.join([self.solve_rows(row[None], run, beta=beta) for row in rows])
+        size = max(_BLOCK_SAMPLES // rows.shape[1], 1) if self.is_general else len(rows)
+        return solve_by_gaps(partial(self._solve_block, run=run, beta=beta), rows, size)
+
+    def _solve_block(self, rows: Floats, run: Run, beta: float) -> Batch:
         problem = self.problem(rows, solve_gaps=beta > 0)
-        solution = self._square_solver(problem, diagnostics=run.diagnostics)(beta)
-        values = problem.restore(solution.values, solution.is_knot if beta else None)
+        solution = self.solver(problem, rows, diagnostics=run.diagnostics)(beta)
+        heights = self._row_heights(problem, solution, beta)
+        values = self._values(heights, rows.dtype)
         diagnostics: dict[str, Any] = {}
         if run.diagnostics:
             diagnostics = {
-                "objective": solution.objective + problem.scatter / 2,
+                "objective": self._objectives(problem, solution),
                 "dual_gap": solution.dual_gap,
-                "knots": [problem.knots(row) for row in solution.is_knot],
+                "knots": self._knots(problem, solution, beta, heights, values),
             }
         return Batch(
-            values=values.astype(rows.dtype, copy=False),
+            values=values,
             n_iter=solution.n_iter,
             converged=solution.converged,
             diagnostics=diagnostics,
@@ -174,13 +184,14 @@ class SignalModel:
         return list_samples(problem, signal, check_weights(self.weights, signal))
 
     def solver(self, problem: SignalProblem, signal: Floats, *, diagnostics: bool = True) -> Solve:
-        """Return the solution as a function of beta."""
+        """Return the solution of a signal, or of the problem's rows, as a function of beta."""
         if self.is_general:
             return self._general_solver(problem, signal).solve
         return self._square_solver(problem, diagnostics=diagnostics)
 
     def _general_solver(self, problem: SignalProblem, signal: Floats) -> GeneralSolver:
-        samples = self.samples(problem, signal)
+        rows = np.atleast_2d(signal)
+        samples = list_samples(problem, rows, check_weights(self.weights, rows[0]))
         waves = self._waves(problem) if self.season else None
         return GeneralSolver(problem, samples, self.loss, self.limits, self.settings, waves)
 
@@ -216,13 +227,16 @@ class SignalModel:
 
     def heights(self, problem: SignalProblem, solution: SignalSolution, beta: float) -> Floats:
         """Return the spline at each sample; on the scale of the loss's link."""
+        return self._row_heights(problem, solution, beta)[0]
+
+    def _row_heights(self, problem: SignalProblem, solution: SignalSolution, beta: float) -> Floats:
         if beta:
-            return problem.restore(solution.values, solution.is_knot)[0]
+            return problem.restore(solution.values, solution.is_knot)
         # With no penalty any filling of the gaps is optimal, but only a plain one keeps the limits.
         order = 2 if self.limits.level == 2 else self.order
         if self.loss.has_link or self.limits.level == 1:
             order = 1 if self.loss.has_link else min(order, 2)
-        return replace(problem, order=order).restore(solution.values)[0]
+        return replace(problem, order=order).restore(solution.values)
 
     def spline_fit(
         self, problem: SignalProblem, solution: SignalSolution, beta: float
@@ -244,30 +258,23 @@ class SignalModel:
         self, problem: SignalProblem, solution: SignalSolution, beta: float, dtype: np.dtype
     ) -> DenoiseResult:
         """Return the solution of one signal as the caller gets it."""
-        heights = self.heights(problem, solution, beta)
-        values, knots = self.loss.mean(heights), problem.knots(solution.is_knot[0])
-        if self.limits:
-            values = self._enforce_limits(values, dtype)
-        if self.is_general and not beta and problem.kept is not None:
-            filled = heights if self.loss.has_link else values.astype(np.float64)
-            whole = make_problem(filled[None], None, self.grid, self.order, solve_gaps=False)
-            knots = whole.knots(whole.bends(self.order)[0])
-        scatter = 0.0 if self.is_general else problem.scatter[0] / 2
-        fields: dict[str, Any] = {"values": values.astype(dtype, copy=False)}
+        heights = self._row_heights(problem, solution, beta)
+        values = self._values(heights, dtype)
+        fields: dict[str, Any] = {"values": values[0]}
         if self.season:
-            fields = self._seasonal_fields(problem, solution, heights, dtype)
-            fields["_trend"] = values.astype(dtype, copy=False)
+            fields = self._seasonal_fields(problem, solution, heights[0], dtype)
+            fields["_trend"] = values[0]
         grid = self.grid
         return DenoiseResult(
             **fields,
-            objective=float(solution.objective[0] + scatter),
+            objective=float(self._objectives(problem, solution)[0]),
             dual_gap=float(solution.dual_gap[0]),
             n_iter=int(solution.n_iter[0]),
             converged=bool(solution.converged[0]),
-            knots=knots,
+            knots=self._knots(problem, solution, beta, heights, values)[0],
             beta=beta,
             order=self.order,
-            _exponents=heights if self.loss.has_link else None,
+            _exponents=heights[0] if self.loss.has_link else None,
             _loss=self.loss.name,
             _clock=self.clock,
             _sampling={
@@ -292,13 +299,38 @@ class SignalModel:
             "_season": (*self.season, coefficients),
         }
 
-    def _enforce_limits(self, values: Floats, dtype: np.dtype) -> Floats:
+    def _values(self, heights: Floats, dtype: np.dtype) -> Floats:
+        """Return the means of rows, rounded to ``dtype`` within the limits."""
+        values = self.loss.mean(heights)
+        if not self.limits:
+            return values.astype(dtype, copy=False)
         if self.grid is None:
             return self.limits.enforce(values, dtype, even=True)
         even = len(np.unique(np.diff(self.grid.nodes))) == 1
-        return self.grid.spread(
-            self.limits.enforce(values[self.grid.sample_of_node], dtype, even=even)
-        )
+        ordered = values[:, self.grid.sample_of_node]
+        return self.grid.spread(self.limits.enforce(ordered, dtype, even=even))
+
+    def _objectives(self, problem: SignalProblem, solution: SignalSolution) -> Floats:
+        """Add the misfit among tied samples, which only the general solver counts itself."""
+        return solution.objective if self.is_general else solution.objective + problem.scatter / 2
+
+    def _knots(
+        self,
+        problem: SignalProblem,
+        solution: SignalSolution,
+        beta: float,
+        heights: Floats,
+        values: Floats,
+    ) -> list[Indices]:
+        """Return each row's knots. Without a penalty, the filling of the gaps may add some."""
+        is_knot = solution.is_knot
+        if self.is_general and not beta and problem.kept is not None:
+            filled = (
+                values.astype(np.float64) if self.limits and not self.loss.has_link else heights
+            )
+            problem = make_problem(filled, None, self.grid, self.order, solve_gaps=False)
+            is_knot = problem.bends(self.order)
+        return [problem.knots(row) for row in is_knot]
 
 
 def _keep_nodes(problem: SignalProblem, nodes: np.ndarray) -> SignalProblem:

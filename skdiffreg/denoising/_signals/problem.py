@@ -1,11 +1,13 @@
 """Signals as the solvers take them, and the way back to the caller's samples."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from skdiffreg._core.input.positions import Grid
+from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.running.jit import kernel_input
 from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.operators._differences import difference_matrix
@@ -160,3 +162,16 @@ def make_problem(
         rows, weights = rows[:, kept], weights[kept]
     weights = None if weights is None else kernel_input(weights)
     return SignalProblem(kernel_input(rows), order, alpha, weights, grid, n_nodes, kept, scatter)
+
+
+def solve_by_gaps(solve: Callable[[Floats], Batch], rows: Floats, size: int) -> Batch:
+    """Apply ``solve`` to blocks of at most ``size`` rows that are NaN at the same samples."""
+    missing = np.isnan(rows)
+    if not missing.any():
+        return Batch.join([solve(rows[i : i + size]) for i in range(0, len(rows), size)])
+    groups: dict[bytes, list[int]] = {}
+    for index, gaps in enumerate(missing):
+        groups.setdefault(gaps.tobytes(), []).append(index)
+    blocks = [group[i : i + size] for group in groups.values() for i in range(0, len(group), size)]
+    batch = Batch.join([solve(rows[block]) for block in blocks])
+    return batch.take(np.argsort(np.concatenate(blocks)))

@@ -126,11 +126,11 @@ class DenseSystem(NewtonSystem):
             if n_steps % _REFRESH_STEP == 0:
                 self._refresh_gradient()
             with np.errstate(all="ignore"):
-                length = method.step()
+                length = float(method.step()[0])
             infeasibility *= 1 - length
             # Far past the goal, rounding would spoil more than stationarity could still gain.
             goal = tol * (1.0 if infeasibility <= tol else 1e-4)
-            left = max(self._decrement, method.complementarity) if length else 0.0
+            left = max(self._decrement, method.complementarity[0]) if length else 0.0
             if not left > goal * size:
                 optimum = self._optimum(method)
                 size = optimum.size
@@ -196,8 +196,8 @@ class DenseSystem(NewtonSystem):
     def longest_step(self) -> float:
         return float(np.isfinite(self._decrement + self._move.sum()))
 
-    def advance(self, length: float) -> None:
-        if length:
+    def advance(self, lengths: Floats) -> None:
+        if length := lengths[0]:
             move = length * self._move
             self.unknowns = self.unknowns + move
             self.arguments = self.arguments + length * self._step

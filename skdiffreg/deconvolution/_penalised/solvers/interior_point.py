@@ -101,7 +101,8 @@ class BlurSystem(NewtonSystem):
         decreases = np.divide(self._y_step, slacks, np.zeros_like(slacks), where=misfit.data > 0)
         return _TO_BOUNDARY / max(float(decreases.max()), _TO_BOUNDARY)
 
-    def advance(self, length: float) -> None:
+    def advance(self, lengths: Floats) -> None:
+        length = lengths[0]
         self.z, self.u = self.z + length * self._z_step, self.u + length * self._u_step
         lost = self.arguments[self._lost] + length * self._t_step
         self.y, self.arguments = self.y + length * self._y_step, self._differences(self.z, lost)

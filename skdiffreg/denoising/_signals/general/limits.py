@@ -18,36 +18,39 @@ _TOUCHING = 1e-10  # Of the values' range: nearer than this, a limit is taken to
 
 @dataclass(frozen=True)
 class Limits:
-    """``low <= u <= high`` and, unless ``level`` is 0, ``sign * D_level u >= 0``."""
+    """``low <= u <= high`` and, unless ``level`` is 0, ``sign * D_level u >= 0``.
+
+    The bounds are numbers, or, in the units of a block, columns with one for each row.
+    """
 
     level: int = 0
     sign: int = 1
-    low: float = -math.inf
-    high: float = math.inf
+    low: Any = -math.inf
+    high: Any = math.inf
 
     def __bool__(self) -> bool:
-        return self.level > 0 or self.low > -math.inf or self.high < math.inf
+        return self.level > 0 or self.is_bounded
 
     @property
     def is_bounded(self) -> bool:
         """Whether there is a bound on either side."""
-        return self.low > -math.inf or self.high < math.inf
+        return bool(np.count_nonzero((self.low > -math.inf) | (self.high < math.inf)))
 
     def on_link(self, loss: Loss) -> "Limits":
         """Return the same limits on the scale of a loss's link, which keeps a monotone shape."""
         return Limits(self.level, self.sign, *loss.link_bounds((self.low, self.high)))
 
-    def in_units(self, offset: float, unit: float) -> "Limits":
+    def in_units(self, offset: Floats | float, unit: Floats | float) -> "Limits":
         """Return the same limits for ``(u - offset) / unit``."""
         return Limits(
             self.level, self.sign, (self.low - offset) / unit, (self.high - offset) / unit
         )
 
     def enforce(self, values: Floats, dtype: np.dtype, *, even: bool) -> Floats:
-        """Round values in order of position to ``dtype``, so that rounding breaks no limit."""
+        """Round rows in order of position to ``dtype``, so that rounding breaks no limit."""
         if self.level == 1:
-            values = self.sign * np.maximum.accumulate(self.sign * values)
-        if self.level == 2 and even and dtype == np.float64 and len(values) > 2:
+            values = self.sign * np.maximum.accumulate(self.sign * values, axis=1)
+        if self.level == 2 and even and dtype == np.float64 and values.shape[1] > 2:
             floor, ceiling = sorted((self.sign * self.low, self.sign * self.high))
             values = self.sign * _exactly_convex(self.sign * values, floor, ceiling)
         if not self.is_bounded:
@@ -90,11 +93,12 @@ def make_limits(constraint: Any, bounds: Bounds | None, loss: Loss) -> Limits:
 
 
 def _exactly_convex(values: Floats, floor: float, ceiling: float) -> Floats:
-    """Rebuild evenly spaced values from slopes that add up exactly, if that is harmless."""
-    quantum = float(np.spacing(4 * np.abs(values).max()))
-    slopes = np.maximum.accumulate(np.round(np.diff(values) / quantum))
-    rebuilt = np.cumsum(np.concatenate([[np.round(values[0] / quantum)], slopes]))
+    """Rebuild evenly spaced rows from slopes that add up exactly, where that is harmless."""
+    quantum = np.spacing(4 * np.abs(values).max(axis=1, keepdims=True))
+    slopes = np.maximum.accumulate(np.round(np.diff(values) / quantum), axis=1)
+    rebuilt = np.cumsum(np.hstack([np.round(values[:, :1] / quantum), slopes]), axis=1)
     with np.errstate(over="ignore"):
-        rebuilt -= max(rebuilt.max() - np.floor(np.float64(ceiling) / quantum), 0)
-        rebuilt = quantum * np.maximum(rebuilt, np.ceil(np.float64(floor) / quantum))
-    return rebuilt if np.abs(rebuilt - values).max() <= _TOUCHING * np.ptp(values) else values
+        rebuilt -= np.maximum(rebuilt.max(axis=1, keepdims=True) - np.floor(ceiling / quantum), 0)
+        rebuilt = quantum * np.maximum(rebuilt, np.ceil(floor / quantum))
+    is_harmless = np.abs(rebuilt - values).max(axis=1) <= _TOUCHING * np.ptp(values, axis=1)
+    return np.where(is_harmless[:, None], rebuilt, values)

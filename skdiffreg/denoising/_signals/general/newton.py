@@ -63,7 +63,7 @@ class ProximalNewton:
             return best._replace(n_iter=n_iter)
         # With hardly a sample within delta, Huber's loss is as good as an absolute value. And a
         # trend that can follow the season leaves BFGS too flat an objective.
-        other = barrier(problem, beta, self._tol, None)
+        other = barrier(problem, beta, self._tol, None).row(0)
         return (other if other.gap < best.gap else best)._replace(n_iter=n_iter + other.n_iter)
 
     def _first_guess(self) -> Floats:
@@ -111,7 +111,7 @@ class ProximalNewton:
         squares = replace(
             problem, data=targets[known], weights=weights[known], node=known, loss=SQUARED
         )
-        found, shift = barrier(squares, beta, None, None), np.zeros(len(weights))
+        found, shift = barrier(squares, beta, None, None).row(0), np.zeros(len(weights))
         shift[known] = found.dual / squares.weights + squares.data - found.fit[known]
         return WeightedFit(found.values, found.jumps, found.gap, shift, found.season)
 
