@@ -8,12 +8,15 @@ from sklearn.cross_decomposition import PLSRegression
 from sklearn.model_selection import KFold, cross_val_predict
 
 import skdiffreg as sd
+from benchmarks.harm import HARMFUL
+from benchmarks.harm_instruments import DIRECTIONS, make_spectrum, own_error, peer_error
 from benchmarks.report import data_dir, table
 from benchmarks.spectra import PEAKS, spectra
 from benchmarks.timing import machine, optional
 
 pybaselines = optional("pybaselines")
 PEERS = ("mixture_model", "arpls", "airpls", "asls", "imodpoly")
+HARM_SEEDS = range(10_000, 10_600)
 
 
 def own_baseline(y):
@@ -47,6 +50,34 @@ def prediction_error(X, y):
     return min(np.sqrt(np.mean((fit.ravel() - y) ** 2)) for fit in fits)
 
 
+def harm():
+    """Describe how often `baseline` loses to the peer that is best over all problems."""
+    if not pybaselines:
+        return ""
+    problems = [make_spectrum(seed) for seed in HARM_SEEDS]
+    peers = {name: method for name, method in methods().items() if method is not own_baseline}
+    errors = np.array([[peer_error(peer, each) for each in problems] for peer in peers.values()])
+    best = np.log(errors).mean(axis=1).argmin()
+    own = np.array([own_error(each) for each in problems])
+    directions = np.array([each.direction for each in problems])
+    groups = {"All": np.ones(len(problems), bool)}
+    groups |= {f'`"{name}"`': directions == name for name in DIRECTIONS}
+    rows = []
+    for name, chosen in groups.items():
+        ratios = own[chosen] / errors[best, chosen]
+        in_hindsight = own[chosen] / errors[:, chosen].min(axis=0)
+        shares = (f"{np.mean(~(each <= HARMFUL)):.1%}" for each in (ratios, in_hindsight))
+        rows.append([name, chosen.sum(), f"{np.exp(np.log(ratios).mean()):.2f}", *shares])
+    header = ["Peaks", "Spectra", "Ratio of errors", "Harmed", "Harmed, in hindsight"]
+    return f"""\
+Next, more varied spectra on fresh seeds: crowded and towering peaks, steep ends, and six kinds of
+noise. A result is harmed if its error is over {HARMFUL} times that of {list(peers)[best]}, the best
+of the defaults above. The last column takes the best of them for each spectrum. The peers get a
+spectrum negated if its peaks point down, and `baseline` is told nothing.
+
+{table(header, rows)}"""
+
+
 def run():
     warnings.simplefilter("ignore")
     made, real, rows = [each for seed in (1000, 1001) for each in spectra(seed)], real_spectra(), []
@@ -67,5 +98,7 @@ cross-validated error of PLS, at its best number of components, on corrected spe
 (Kalivas) and of a fermentation (Cabaneros), for which ours is `BaselineCorrector`.
 
 {table(header, rows)}
+
+{harm()}
 
 {machine("pybaselines")}"""
