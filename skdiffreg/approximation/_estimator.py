@@ -89,9 +89,11 @@ class GreenOMP(DecidingTransformer):
         The same kind of bound on each row's root mean square error. It may be given with
         ``max_error``.
     zero_sum : bool, default=True
-        Impose the solvability condition ``sum(g) = 0``; see `green_omp`.
+        Impose the solvability condition ``sum(g) = 0``, which makes ``L u = 0`` between the knots.
+        Without it, the pieces have one degree more.
     refine : {"exchange", "prune", None}, default="exchange"
-        How to improve on the paper's Algorithm 4.1; see `green_omp`.
+        None is the paper's Algorithm 4.1. ``"prune"`` takes twice as many steps, and drops the
+        knots that cost least. ``"exchange"`` then slides knots, and trades them for others.
     shared_knots : bool, default=False
         Let `fit` learn one set of knots for all rows, on which `transform` projects.
     output : {"signal", "code"}, default="signal"
@@ -149,6 +151,11 @@ class GreenOMP(DecidingTransformer):
     See Also
     --------
     green_omp : The same for one signal, with weights.
+
+    References
+    ----------
+    Plonka, Hoffmann and Weickert, "Pseudo-inverses of difference matrices and their application to
+    sparse signal approximation" (2015). The manual has it in ``docs/green_omp.md``.
 
     Examples
     --------

@@ -52,14 +52,32 @@ class PPTSVD(BlurTransformer):
     order : int or "auto", default="auto"
         The number of differences: 0 gives spikes, 1 constant pieces, 2 linear ones and
         3 quadratic ones. ``"auto"`` chooses it with ``k``; beside a given ``k`` it is 1.
-    psf, boundary
-        As for `pptsvd`.
+    psf : array-like, optional
+        The blur's kernel, in place of ``operator``, centred as in ``scipy.ndimage.convolve``.
+    boundary : {"auto", "neumann", "zero", "periodic", "unknown"}, default="auto"
+        What ``psf`` finds beyond the border: a reflection, zeros, the opposite side, or more of
+        the scene, as in a photograph. ``"auto"`` is ``"unknown"``, unless the data clearly
+        reflects; beside a given ``k`` it is ``"neumann"``.
     image_shape : (int, int), optional
         Treat each row as an image of this shape, flattened in C order. With a rectangular
         matrix, it is the shape of the restored image.
-    truncation, basis, noise, noise_std, solver, tol, max_iter
-        As for `pptsvd`. With ``basis="lanczos"`` each row has its own basis, and the noise serves
-        `score` too.
+    truncation : {"largest", "square"}, default="largest"
+        For a separable blur, ``"square"`` keeps ``k`` singular values of each axis, and ``k``
+        may be a pair.
+    basis : {"svd", "lanczos"}, default="svd"
+        ``"lanczos"`` takes ``k`` steps of bidiagonalisation in place of an SVD, for each row anew.
+    noise : {"auto", "white", "correlated"} or NoiseModel, default="auto"
+        What ``k="auto"`` and `score` take the noise to be. ``"auto"`` decides whether it is
+        correlated, and replaces defects and clipped values.
+    noise_std : float, optional
+        The standard deviation of white noise. By default it is estimated.
+    solver : {"fast", "cvxpy"}, default="fast"
+        ``"cvxpy"`` is the slow, literal reference.
+    tol : float, optional
+        The relative duality gap at which to stop. By default signals are solved to rounding,
+        and images to 1e-4.
+    max_iter : int, optional
+        The most pivots or steps to take.
     axis : {1, 0, -1}, default=1
         The axis of ``X`` along which a signal runs. With 0 each column is a signal, and has its
         own automatic parameters.
@@ -96,6 +114,11 @@ class PPTSVD(BlurTransformer):
     See Also
     --------
     pptsvd : The same for one signal or image.
+
+    References
+    ----------
+    Hansen, Jacobsen, Rasmussen and Sørensen, "The PP-TSVD algorithm for image restoration
+    problems". The manual has it in ``docs/pptsvd.md``.
 
     Examples
     --------

@@ -230,8 +230,31 @@ class L1GradientFitDenoiser(_Denoiser):
     order : int or "auto", default=2
         1 gives constant pieces, 2 linear and 4 cubic. Up to 8 for signals, and 2 for images.
         ``"auto"`` chooses it with ``beta``, from 1 to 4; beside a given ``beta`` it is 2.
-    loss, quantile, constraint, bounds, period, harmonics, noise, spacing, boundary
-        As for `denoise`.
+    loss : {"squared", "huber", "quantile", "poisson", "logistic"}, default="squared"
+        What measures the misfit. ``"huber"`` resists outliers, and ``"quantile"`` follows a
+        quantile of a signal. ``"poisson"`` is for counts, and penalises the logarithm of their
+        rate. ``"logistic"`` is for a signal of 0 and 1, and penalises its log-odds.
+    quantile : float, default=0.5
+        The quantile that ``loss="quantile"`` follows.
+    constraint : {"increasing", "decreasing", "convex", "concave"}, optional
+        The shape that a signal's solution has. Poisson's and the logistic loss take the first two.
+    bounds : (float or None, float or None), optional
+        The lowest and highest value that the solution may take.
+    period : float, timedelta, str or a list of them, optional
+        The length of a season that is added to a signal's trend, in units of the positions. With
+        dates also a timedelta, ``"day"``, ``"week"``, ``"month"`` or ``"year"``. ``"auto"`` finds
+        the periods, or none.
+    harmonics : int, list of int or "auto", default="auto"
+        How many waves describe each season. More follow a sharper shape.
+    noise : {"auto", "white", "correlated"} or NoiseModel, default="auto"
+        What ``beta="auto"``, `score` and Huber's loss take the noise to be. ``"auto"`` decides
+        whether it is correlated, sets hot pixels aside, and keeps counts from turning negative.
+        Beside a given ``beta`` it is ``"white"``.
+    spacing : sequence of float, optional
+        The step along each axis of an image or volume, by which all its differences are divided.
+    boundary : {"neumann", "free"}, optional
+        An image's border. The default is the paper's ``"neumann"``; with ``"free"``, order 2
+        leaves every plane unchanged. A signal's ends are always free.
     output : str, default="signal"
         What `transform` gives. ``"signal"`` is the fit, and ``"residual"`` the data less the fit.
         ``"derivative"`` and ``"second_derivative"`` are a signal's slope and curvature by its
@@ -288,6 +311,11 @@ class L1GradientFitDenoiser(_Denoiser):
     See Also
     --------
     denoise : The same for one signal or image, with weights.
+
+    References
+    ----------
+    Didas, Setzer and Steidl, "Combined l2 data and gradient fitting in conjunction with l1
+    regularization" (2007). The manual has it in ``docs/denoising.md`` and ``docs/images.md``.
 
     Examples
     --------

@@ -93,8 +93,9 @@ def denoise(
         The lowest and highest value that the solution may take.
     period : float, timedelta, str or a list of them, optional
         The length of a signal's season, or of several, in units of the positions. With dates also
-        a timedelta, ``"day"``, ``"week"`` or ``"year"``. ``"auto"`` finds them, or none. The loss
-        then sees the trend plus the season, while the penalty and the shape are the trend's.
+        a timedelta, ``"day"``, ``"week"``, ``"month"`` or ``"year"``. ``"auto"`` finds them, or
+        none. The loss then sees the trend plus the season, while the penalty and the shape are the
+        trend's.
     harmonics : int, list of int or "auto", default="auto"
         How many waves describe each season. More follow a sharper shape.
     noise : {"auto", "white", "correlated"} or NoiseModel, default="auto"
