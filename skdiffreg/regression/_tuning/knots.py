@@ -24,7 +24,12 @@ from skdiffreg.regression._free_knots.problem import FreeKnotProblem, pose
 from skdiffreg.regression._free_knots.ridge import RidgeFits
 from skdiffreg.regression._free_knots.search import AdditiveSearch
 from skdiffreg.regression._free_knots.solve import FreeKnotSolution, restore_units
-from skdiffreg.regression._tuning.risk import INTERPOLATING, held_out_trial, spare_shares
+from skdiffreg.regression._tuning.risk import (
+    INTERPOLATING,
+    held_out_trial,
+    interpolates,
+    spare_shares,
+)
 from skdiffreg.regression._tuning.strengths import search_ridge
 
 MAX_AUTO_KNOTS = 256
@@ -194,7 +199,7 @@ def _choose_ridge(problem: FreeKnotProblem, fits: RidgeFits, draws: Floats) -> f
     def try_ridge(ridge: float) -> Trial:
         leverages = fits.leverages(ridge)
         dof = float(leverages.sum())
-        if dof > problem.n_samples - 0.5:
+        if interpolates(dof, problem.n_samples):
             return INTERPOLATING
         fit = fits.fit(ridge)
         left_out = fit.residual / spare_shares(leverages / draws, dof / problem.n_samples)

@@ -22,6 +22,7 @@ from skdiffreg.regression._trend.working_set import Pass
 # Leaving a row out multiplies its residual by at most so many times the typical factor. Newton's
 # step knows no limit where a knot rests on that row alone.
 _MAX_INFLATION = 4
+_MAX_DOF_SHARE = 0.95
 INTERPOLATING = Trial(0.0, math.inf)  # A fit that meets every row says nothing of new ones.
 
 
@@ -66,7 +67,7 @@ def _rate(draws: Floats, variance: float | None, found: Pass) -> Trial:
     deviance = _mean_deviance(problem, found.optimum.fit, dof)
     if variance and problem.loss.degree == 2:
         return Trial(size * deviance / (variance / problem.scale / problem.scale), dof)
-    if dof > size - 0.5:
+    if interpolates(dof, size):
         return INTERPOLATING
     if problem.loss.is_smooth:
         held_out = _mean_deviance(problem, _left_out_fit(found, draws), dof)
@@ -90,6 +91,11 @@ def _left_out_fit(found: Pass, draws: Floats) -> Floats:
     # The rows support no longer odds than their number, and no single one may outweigh the rest.
     longest = math.log(problem.n_draws) if _has_labels(problem) else math.inf
     return np.asarray(np.clip(fit, -longest, longest))
+
+
+def interpolates(dof: float, size: float) -> bool:
+    """Tell whether a fit leaves so few residuals free that they may all be small by chance."""
+    return dof > _MAX_DOF_SHARE * size - 0.5
 
 
 def spare_shares(leverages: Floats, mean_leverage: float) -> Floats:
