@@ -1,4 +1,4 @@
-"""Tables with text and missing values, beside InterpretML and scikit-learn."""
+"""Generated tables beside a tuned linear model, and real ones with text and missing values."""
 
 import time
 import warnings
@@ -14,11 +14,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import skdiffreg as sd
+from benchmarks import harm, harm_tables
 from benchmarks.report import data_dir, table
 from benchmarks.timing import duration, machine, optional
 
 glassbox = optional("interpret.glassbox")
 CLASSIFIED = {"titanic": True, "adult": True, "penguins": False, "diamonds": False}
+SEEDS = range(3000, 3300)  # The rules were developed on lower seeds.
 
 
 def encoded(model):
@@ -62,11 +64,41 @@ def column(name, is_classified):
         yield f"{score(y, predictions):.4f} in {duration(time.perf_counter() - start)}"
 
 
+def harm_row(model):
+    outcomes = [harm_tables.try_default(model, seed) for seed in SEEDS]
+    ratios = [each.ratio for each in outcomes]
+    groups = ([o for o in outcomes if o.noise == kind] for kind in harm_tables.LABEL_KINDS)
+    return [
+        f"`{model.__name__}`",
+        f"{harm.harmed_share(outcomes):.1%}",
+        f"{max(ratios):.1f}",
+        f"{np.exp(np.mean(np.log(ratios))):.2f}",
+        *(f"{harm.harmed_share(group):.0%}" if group else "" for group in groups),
+    ]
+
+
+def harm_section(rows):
+    return f"""## Against a tuned linear model
+
+Each model fits {len(SEEDS)} generated tables with default arguments. They have 40 to 1,000 rows
+and 1 to 120 features, which may be correlated, skewed or discrete. The truth is made of lines or
+curves, at times with an interaction. A number's noise may be heavy-tailed, skewed or uneven.
+
+The error is that on 2,000 new rows, with their own noise: RMS for a number, and log loss for a
+label. It is divided by that of ridge or logistic regression with a cross-validated penalty, and a
+table is harmed above {harm.HARMFUL}. The mean ratio is geometric. The last columns are the
+harmed shares by kind of table.
+
+{table(["Model", "Harmed", "Worst", "Mean ratio", *harm_tables.LABEL_KINDS], rows)}"""
+
+
 def run():
     warnings.simplefilter("ignore")
     header = [f"{name.title()}, {'log loss' if c else 'R²'}" for name, c in CLASSIFIED.items()]
     rows = zip(models(""), *(column(*each) for each in CLASSIFIED.items()), strict=True)
-    return f"""## Text and missing values
+    return f"""{harm_section(map(harm_row, harm_tables.MODELS))}
+
+## Text and missing values
 
 Five shuffled folds with default arguments, but `extrapolation="constant"` on the log price of
 diamonds. scikit-learn's models get imputed, scaled and one-hot columns; the others get the table as
