@@ -37,6 +37,7 @@ from skdiffreg.denoising._options import (
     check_inf_convolution_options,
 )
 from skdiffreg.denoising._settle import make_method, prepare, settle, settled_model
+from skdiffreg.denoising._signals.inf_convolution.model import SignalInfModel
 from skdiffreg.denoising._signals.model import SignalModel
 from skdiffreg.denoising._tuning.base import SmoothingMethod
 from skdiffreg.denoising._tuning.signal_risk import plain_errors
@@ -152,6 +153,9 @@ class _RowSolver:
         """Denoise a block of rows."""
         if isinstance(self.method.model, SignalModel):
             return self.method.model.solve_rows(rows, run, beta=self.betas[0])
+        if isinstance(self.method.model, SignalInfModel):
+            cleaned = np.array([self._clean(row) for row in rows])
+            return self.method.model.solve_rows(cleaned, run, *self.betas)
         return Batch.of(self._results(rows, run))
 
     def solve_for(self, output: str, rows: Floats, run: Run) -> Batch:

@@ -15,6 +15,7 @@ calls of each step, but each has its own targets and step lengths, and may stop 
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ class NewtonSystem(ABC):
 
     arguments: Floats  # B u, flat, with the rows end to end.
     n_rows = 1
-    running: Indices = np.arange(1)  # The rows that steps are for. Whoever iterates replaces it.
+    running: Indices = np.arange(1)  # The rows that a step is for.
     is_linear = False  # Whether there is no smooth part, so that primal and dual may step apart.
 
     def smooth_curvatures(self) -> Floats:
@@ -135,6 +136,28 @@ class InteriorPoint:
     def distances(self, arguments: Floats) -> Floats:
         """Return each term's ``x``."""
         return arguments[self.terms.at] - self.terms.centre
+
+    def iterate(self, enough: Callable[[], Floats], max_iter: int) -> Indices:
+        """Step each row until its complementarity is down to its entry of ``enough()``.
+
+        That is costly, so a row asks again only when it has reached the last answer. Returns the
+        number of each row's steps.
+        """
+        system = self.system
+        goals = np.full(system.n_rows, math.inf)
+        n_iter = np.zeros(system.n_rows, np.intp)
+        for _ in range(max_iter):
+            moved = self.step() > 0
+            n_iter += moved
+            is_far = moved & (self.complementarity > goals)
+            if np.count_nonzero(is_near := moved ^ is_far):
+                goals[is_near] = enough()[is_near]
+                is_far = moved & (self.complementarity > goals)
+            system.running = is_far.nonzero()[0]
+            if not len(system.running):
+                break
+        system.running = np.arange(system.n_rows)
+        return n_iter
 
     def step(self) -> Floats:
         """Take a step, and return each row's length: 0 if it has stopped, or has no direction."""

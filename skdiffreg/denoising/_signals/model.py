@@ -33,16 +33,16 @@ from skdiffreg.denoising._signals.problem import (
     SignalSolution,
     make_problem,
     solve_by_gaps,
+    unchanged,
 )
 from skdiffreg.denoising._signals.scaling import DEFAULT_TOL, scale_problem
 from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
+from skdiffreg.denoising._signals.solvers.level_system import BLOCK_SAMPLES
 from skdiffreg.denoising._signals.solvers.reference import REFERENCE_TOL, reference
 from skdiffreg.denoising._signals.solvers.sparse_form import trend_form
 from skdiffreg.denoising._signals.solvers.taut_string import straight_string_radius, taut_string
 
 MAX_ORDER = 8
-# Samples in a block of the interior-point method: more hide Python better, fewer stay in the cache.
-_BLOCK_SAMPLES = 2**14
 
 Solve = Callable[[float], SignalSolution]
 
@@ -126,7 +126,7 @@ class SignalModel:
         """Denoise signals. Those with the same gaps share the calls of their solver."""
         if self.season:
             return Batch.of([self.solve(row, beta, run=run) for row in rows])
-        size = max(_BLOCK_SAMPLES // rows.shape[1], 1) if self.is_general else len(rows)
+        size = max(BLOCK_SAMPLES // rows.shape[1], 1) if self.is_general else len(rows)
         return solve_by_gaps(partial(self._solve_block, run=run, beta=beta), rows, size)
 
     def _solve_block(self, rows: Floats, run: Run, beta: float) -> Batch:
@@ -203,7 +203,7 @@ class SignalModel:
     def _square_solver(self, problem: SignalProblem, *, diagnostics: bool) -> Solve:
         solve: Solve
         if problem.data.shape[1] <= self.order:
-            return lambda beta: _unchanged(problem)
+            return lambda beta: unchanged(problem)
         if self.settings.solver == "cvxpy":
             solve = partial(self._solve_reference, problem)
         elif self._is_direct:
@@ -213,7 +213,7 @@ class SignalModel:
             )
         else:
             solve = ActiveSet(problem, self.settings.tol, self.settings.max_iter).solve
-        return lambda beta: solve(beta) if beta else _unchanged(problem)
+        return lambda beta: solve(beta) if beta else unchanged(problem)
 
     def _solve_reference(self, problem: SignalProblem, beta: float) -> SignalSolution:
         scaled = scale_problem(problem)
@@ -341,15 +341,6 @@ def _keep_nodes(problem: SignalProblem, nodes: np.ndarray) -> SignalProblem:
     before = np.searchsorted(problem.kept, kept).clip(max=len(problem.kept) - 1)
     weights = np.where(problem.kept[before] == kept, problem.weights[before], 0)
     return replace(problem, data=problem.data[:, before], weights=weights, kept=kept)
-
-
-def _unchanged(problem: SignalProblem) -> SignalSolution:
-    """Return the data, which is the solution when nothing is penalised."""
-    data, n_rows = problem.data, len(problem.data)
-    is_knot = problem.bends(problem.order)
-    objective, gap = np.zeros(n_rows), np.zeros(n_rows)
-    n_iter, converged = np.zeros(n_rows, np.intp), np.ones(n_rows, bool)
-    return SignalSolution(data.copy(), is_knot, objective, gap, n_iter, converged)
 
 
 def make_signal_model(

@@ -164,6 +164,15 @@ def make_problem(
     return SignalProblem(kernel_input(rows), order, alpha, weights, grid, n_nodes, kept, scatter)
 
 
+def unchanged(problem: SignalProblem) -> SignalSolution:
+    """Return the data, which is the solution when nothing is penalised."""
+    data, n_rows = problem.data, len(problem.data)
+    is_knot = problem.bends(problem.order)
+    objective, gap = np.zeros(n_rows), np.zeros(n_rows)
+    n_iter, converged = np.zeros(n_rows, np.intp), np.ones(n_rows, bool)
+    return SignalSolution(data.copy(), is_knot, objective, gap, n_iter, converged)
+
+
 def solve_by_gaps(solve: Callable[[Floats], Batch], rows: Floats, size: int) -> Batch:
     """Apply ``solve`` to blocks of at most ``size`` rows that are NaN at the same samples."""
     missing = np.isnan(rows)

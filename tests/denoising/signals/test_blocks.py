@@ -7,12 +7,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 
-from skdiffreg import L1GradientFitDenoiser, denoise
+from skdiffreg import InfConvolutionDenoiser, L1GradientFitDenoiser, denoise, inf_convolution
 from skdiffreg._core.objective.bounds import check_bounds
 from skdiffreg._core.objective.losses import check_loss
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.solving.settings import Settings
+from skdiffreg.denoising._signals.inf_convolution.model import make_signal_inf_model
 from skdiffreg.denoising._signals.model import make_signal_model
+from tests.denoising.signals import oracle
 from tests.denoising.signals.test_general_objectives import draw, written_out
 
 QUANTILE = {"beta": 2.0, "loss": "quantile", "quantile": 0.3}
@@ -95,6 +97,48 @@ def test_rows_that_stop_short_warn_and_leave_the_others_exact(rng):
     optima = np.array([result.objective for result in exact])[2:]
     assert (estimator.objective_[2:] - estimator.dual_gap_[2:] <= optima).all()
     assert (optima <= estimator.objective_[2:] * (1 + 1e-10)).all()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # It is compared.
+@pytest.mark.parametrize("seed", range(6))
+def test_a_block_of_inf_convolutions_agrees_with_single_rows_and_with_cvxpy(seed, rng):
+    f = rng.normal(size=30)
+    f[[0, 11, 12][: seed % 4]] = np.nan
+    sampling = {
+        "weights": rng.uniform(0.2, 4, 30) if seed % 2 else None,
+        "positions": np.cumsum(rng.uniform(0.2, 2, 30)) if seed % 3 else None,
+    }
+    rows, beta1, beta2 = mixed_rows(f, sampling["positions"], rng), 0.2 + seed / 10, 0.5
+    model = make_signal_inf_model(f, Settings(), **sampling)
+    batch = model.solve_rows(rows, Run(), beta1, beta2)
+    for index, row in enumerate(rows):
+        alone = inf_convolution(row, beta1=beta1, beta2=beta2, **sampling)
+        size = np.abs(alone.values).max()
+        assert_allclose(batch.values[index], alone.values, rtol=0, atol=1e-10 * size)
+        assert_array_equal(batch.diagnostics["knots"][index], alone.knots)
+        assert (batch.n_iter[index], batch.converged[index]) == (alone.n_iter, alone.converged)
+    sampling["weights"] = np.where(np.isnan(f), 0, sampling["weights"] if seed % 2 else 1.0)
+    optimum = oracle.inf_optimum(rows[-1], beta1, beta2, **sampling)
+    assert batch.diagnostics["objective"][-1] == pytest.approx(optimum, rel=1e-8)
+    assert batch.diagnostics["dual_gap"][-1] <= 1e-12 * optimum
+
+
+def test_inf_convolutions_that_stop_short_warn_but_lines_need_no_step(rng):
+    rows = np.vstack([np.linspace(0, 1, 40), rng.normal(size=(2, 40))])
+    with pytest.warns(ConvergenceWarning, match="2 of 3 rows, first on row 1"):
+        values = InfConvolutionDenoiser(0.2, 0.5, max_iter=2).fit_transform(rows)
+    assert_allclose(values[0], rows[0], atol=1e-14)
+
+
+@pytest.mark.parametrize("betas", [(1e-9, 1e3), (1e3, 1e-9), (1e-60, 1e60)])
+def test_inf_convolution_is_proved_with_betas_far_apart(betas, rng):
+    f = rng.normal(size=200)
+    result = inf_convolution(f, beta1=betas[0], beta2=betas[1])
+    assert result.converged
+    # The cheap part takes the data, less the line that makes its steps the smallest.
+    steps = np.diff(f)
+    jumps = steps - np.median(steps) if betas[0] < betas[1] else np.diff(steps)
+    assert result.objective == pytest.approx(min(betas) * np.abs(jumps).sum(), rel=1e-6, abs=0)
 
 
 def test_the_memory_beyond_the_data_is_bounded(rng):

@@ -16,20 +16,19 @@ from skdiffreg._core.objective.loss import ResidualLoss
 from skdiffreg._core.solving.box_terms import BoxTerms, fenchel_gaps
 from skdiffreg._core.solving.interior_point import (
     InteriorPoint,
-    NewtonSystem,
     join_terms,
     make_terms,
 )
-from skdiffreg._core.typing import Floats, Indices, Mask
+from skdiffreg._core.typing import Floats, Indices, Mask, PerRow
 from skdiffreg.denoising._signals.general.problem import (
     EXACT,
     GeneralProblem,
     GeneralSolution,
-    PerRow,
     infeasibility_cost,
     level_pieces,
 )
-from skdiffreg.denoising._signals.kernels import iterates, riccati
+from skdiffreg.denoising._signals.kernels import riccati
+from skdiffreg.denoising._signals.solvers.level_system import LevelSystem, Squares
 
 _MAX_STEPS = 200
 _LANES = 4  # Rows that go abreast through Riccati's recursion.
@@ -51,26 +50,16 @@ def barrier(
     system = DifferenceSystem(problem, np.atleast_1d(beta))
     usual_loss = system.objective() / len(problem.node) + problem.invisible_gap
     method = InteriorPoint(system, system.list_terms(), usual_loss)
-    goal, invisible = max(tol or 0, EXACT) / 2, problem.invisible_gap / 4
-    enough = np.full(system.n_rows, math.inf)  # The complementarity at which a row stops.
-    n_iter = np.zeros(system.n_rows, np.intp)
-    for _ in range(max_iter or _MAX_STEPS):
-        moved = method.step() > 0
-        n_iter += moved
-        is_far = moved & (method.complementarity > enough)
-        if np.count_nonzero(is_near := moved ^ is_far):
-            # The objective is costly, so it is refreshed only here. Far values must not inflate it.
-            objective = np.minimum(system.objective(), 10 * problem.weights.sum())
-            enough[is_near] = goal * objective[is_near] + invisible
-            is_far = moved & (method.complementarity > enough)
-        system.running = is_far.nonzero()[0]
-        if not len(system.running):
-            break
-    system.running = np.arange(system.n_rows)
-    return _finish(system, method, n_iter)
+
+    def enough() -> Floats:
+        # Far values must not inflate the objective.
+        objective = np.minimum(system.objective(), 10 * problem.weights.sum())
+        return np.asarray(max(tol or 0, EXACT) / 2 * objective + problem.invisible_gap / 4)
+
+    return _finish(system, method, method.iterate(enough, max_iter or _MAX_STEPS))
 
 
-class DifferenceSystem(NewtonSystem):
+class DifferenceSystem(LevelSystem):
     """The unknowns ``z[row, level]``: the differences of a row's trend, of orders 0 to ``top``.
 
     A season, which takes a single row, adds a level for the trend plus the season. Level ``fit``
@@ -80,7 +69,6 @@ class DifferenceSystem(NewtonSystem):
     def __init__(self, problem: GeneralProblem, betas: Floats) -> None:
         x, n, limits = problem.nodes, len(problem.nodes), problem.limits
         self.problem, self.betas, self.is_linear = problem, betas, not problem.loss.is_smooth
-        self.n_rows, self.running = len(betas), np.arange(len(betas))
         # The levels of z that are penalised and that have a sign, or 0.
         self.order = problem.order if betas.any() and problem.order < n else 0
         self.shape = limits.level if limits.level < n else 0
@@ -89,10 +77,8 @@ class DifferenceSystem(NewtonSystem):
         self.spans = np.ones((self.top + 1, n))
         for level in range(1, self.top + 1):
             self.spans[level, : n - level] = (x[level:] - x[:-level]) / level
-        self.z = self._feasible_start()
-        self.arguments, self.scratch = self.z.ravel(), np.empty(self.z.shape)
+        super().__init__(self._feasible_start(), self._list_squares())
         self.held: Mask | None = None  # The highest differences that the next step sets to 0.
-        self.squares = self._list_squares()
         n_lanes = (
             _LANES if self.n_rows >= _FEWEST_FOR_LANES and self.top <= _HIGHEST_FOR_LANES else 1
         )
@@ -106,7 +92,7 @@ class DifferenceSystem(NewtonSystem):
         limits, span = self.problem.limits, np.ptp(self.problem.nodes)
         middle = np.minimum(np.maximum(0.0, limits.low), limits.high)
         low, high = np.maximum(limits.low, middle - 2), np.minimum(limits.high, middle + 2)
-        z = np.zeros((self.n_rows, max(self.top, self.fit) + 1, self.spans.shape[1]))
+        z = np.zeros((len(self.betas), max(self.top, self.fit) + 1, self.spans.shape[1]))
         if self.shape:
             z[:, self.shape] = limits.sign * (high - low) / 2 / span**self.shape
         for level in range(self.shape, 0, -1):
@@ -116,12 +102,12 @@ class DifferenceSystem(NewtonSystem):
         z[:, self.fit] = z[:, 0] = z[:, 0] + (low + high) / 2
         return z
 
-    def _list_squares(self) -> dict[int, tuple[Floats, Floats]]:
-        """Return, by the level of z, the weights and the targets of its ``w (z - t)^2 / 2``."""
+    def _list_squares(self) -> Squares:
+        """Return the squares of the loss, and of the gradient fit."""
         problem = self.problem
         if not problem.loss.is_quadratic:
             return {}
-        data = problem.node_data.reshape(self.n_rows, -1)
+        data = problem.node_data.reshape(len(self.betas), -1)
         squares = {self.fit: (problem.at_nodes(problem.weights), data)}
         if problem.edge_weights is not None:
             steps = self.spans[1]
@@ -162,18 +148,6 @@ class DifferenceSystem(NewtonSystem):
         piece = self.betas[:, None] ** (1 / (self.order - 0.5))  # Roughly.
         piece = np.minimum(piece, len(self.problem.nodes) / 10)
         return 1 / np.maximum(1.0, piece * self.order / _SHORT_PIECE)
-
-    def smooth_curvatures(self) -> Floats:
-        self.scratch.fill(0)
-        for level, (weights, _) in self.squares.items():
-            self.scratch[:, level] = weights
-        return self.scratch.ravel()
-
-    def smooth_right_side(self) -> Floats:
-        self.scratch.fill(0)
-        for level, (weights, targets) in self.squares.items():
-            iterates.set_descent(self.running, level, weights, targets, self.z, self.scratch)
-        return self.scratch.ravel()
 
     def factorise(self, curvatures: Floats) -> None:
         hessian, waves = curvatures.reshape(self.z.shape), self.problem.waves
@@ -218,9 +192,6 @@ class DifferenceSystem(NewtonSystem):
         fit[:] = trend + season
         return right
 
-    def advance(self, lengths: Floats) -> None:
-        iterates.advance(lengths, self.scratch, self.z)
-
     def objective(self) -> Floats:
         """Return each row's misfit plus its penalty."""
         jumps = self.jumps(self.z, self.order)
@@ -238,7 +209,7 @@ def _finish(system: DifferenceSystem, method: InteriorPoint, n_iter: Indices) ->
     method.find_direction()
     is_active = np.zeros(system.z.shape, bool)
     is_active.ravel()[method.terms.at[method.state.decreases > _ACTIVE]] = True
-    dual_z, correction = _feasible_dual(system, method)
+    dual_z, correction = system.make_stationary(method)
 
     def gap_at(z: Floats) -> Floats:
         sums = np.empty((2, len(z)))
@@ -271,17 +242,6 @@ def _finish(system: DifferenceSystem, method: InteriorPoint, n_iter: Indices) ->
     else:
         dual = (method.state.dual + correction).reshape(len(z), -1)[:, : len(problem.node)]
     return GeneralSolution(trend, jumps, dual, gap, n_iter, season)
-
-
-def _feasible_dual(system: DifferenceSystem, method: InteriorPoint) -> tuple[Floats, Floats]:
-    """Make the duals stationary by the least change, in the metric of Newton's system.
-
-    Returns the ``z`` whose slopes are the squares' duals, and the change of the other duals.
-    """
-    at, right = method.terms.at, system.smooth_right_side()
-    right -= np.bincount(at, method.state.dual, len(right))
-    step = system.solve(right)
-    return system.z + step.reshape(system.z.shape), method.state.curvature * step[at]
 
 
 def _cross_over(system: DifferenceSystem, method: InteriorPoint, is_knot: Mask) -> Floats:

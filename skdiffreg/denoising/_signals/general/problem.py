@@ -4,20 +4,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from skdiffreg._core.objective.loss import Loss
 from skdiffreg._core.seasons.waves import Waves
-from skdiffreg._core.typing import Floats, Indices, Mask
+from skdiffreg._core.typing import Floats, Indices, Mask, PerRow
 from skdiffreg.denoising._signals.general.limits import Limits
 
 EXACT = 1e-11  # The relative gap at which solvers stop with tol=None.
 _NEARLY = 1e-8  # By this much a dual point may be infeasible at each node.
 _RESOLUTION = 1e-13  # Of a fit, in these units.
-
-PerRow = Any  # A number for one signal, and a vector for a block.
 
 
 class GeneralSolution(NamedTuple):

@@ -25,14 +25,14 @@ _WORK_PER_CALL = 2**27  # In multiplications: a fraction of a second, after whic
 
 
 class BandedSystem(NamedTuple):
-    """[[A, L'], [L, 0]], interleaved; it serves every ``f`` and ``betas`` of the same form."""
+    """[[A, L'], [L, 0]], interleaved."""
 
     band: Floats  # [i, d]: the entry (i, i + d - half the width).
     primal_at: Indices
     dual_at: Indices
 
 
-def interleave(form: SparseForm) -> BandedSystem:
+def _interleave(form: SparseForm) -> BandedSystem:
     """Order the system along the signal."""
     rank = np.argsort(np.argsort(form.places, kind="stable"))
     entries = sp.block_array([[form.A, form.L.T], [form.L, None]], format="coo")
@@ -42,11 +42,9 @@ def interleave(form: SparseForm) -> BandedSystem:
     return BandedSystem(band, rank[: len(form.f)], rank[len(form.f) :])
 
 
-def interior_point(
-    form: SparseForm, tol: float | None, max_iter: int | None, system: BandedSystem | None = None
-) -> Candidate:
+def interior_point(form: SparseForm, tol: float | None, max_iter: int | None) -> Candidate:
     """Step until the gap is within ``tol``, or as small as rounding allows."""
-    band, primal_at, dual_at = system or interleave(form)
+    band, primal_at, dual_at = _interleave(form)
     iterate, target = np.zeros((2, len(band)))
     target[primal_at] = form.A @ form.f
     # Row 0 is for the upper side of the tube (rise, beta - V), and row 1 for the lower.
