@@ -169,3 +169,14 @@ def test_search_stops_early_on_exact_smooth_rows(monkeypatch):
     rows = np.array([bumps(1500, rng.uniform(0, 1500, 10), 20) for _ in range(3)])
     assert rms(PPTSVD().fit_transform(rows) - rows) < 1e-6
     assert len(tried) < 30
+
+
+@pytest.mark.filterwarnings("ignore:The lone spike")
+@seeds
+@pytest.mark.parametrize("psf", [[1.0], [0.01, 0.98, 0.01]])
+def test_a_spike_that_the_blur_allows_is_no_defect(psf, seed):
+    clean = np.sin(np.arange(200) / 20)
+    clean[90] += 5
+    result = deconvolve(ndimage.convolve(clean, psf) + noise(0.02, 200, seed), psf=psf)
+    assert not result.defects.any()
+    assert result.values[90] == pytest.approx(clean[90], rel=0.1)

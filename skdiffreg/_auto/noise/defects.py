@@ -32,13 +32,24 @@ def find_defects(readings: Readings, noise: NoiseModel, psf: Floats | None) -> M
         return defects
     if not readings.is_signal:
         defects.flat[_find_hot_pixels(readings, noise)] = True
-    elif psf is not None and not len(find_spikes(_point_response(psf), NoiseModel(0.0))):
+    elif psf is not None and not _passes_spikes(psf):
         defects.flat[find_spikes(readings, noise)] = True
     return defects
 
 
-def _point_response(psf: Floats) -> Readings:
-    return Readings(np.pad(psf, 3)[None])
+def _passes_spikes(psf: Floats) -> bool:
+    """Tell whether a blur is so slight that it leaves a point of the scene looking like a spike."""
+    _, heights, roughness = _spike_shapes(np.pad(psf, 3))
+    return bool((heights > GROSS * roughness).any())
+
+
+def _spike_shapes(values: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the bends, each sample's height above the lines on its sides, and their roughness."""
+    bends = np.diff(np.pad(values, 3, "reflect"), 2)
+    above_left, above_right = bends[1:-3], bends[3:-1]
+    heights = np.minimum(np.abs(above_left), np.abs(above_right))
+    roughness = np.abs([above_left - above_right, bends[:-4], bends[4:]]).max(axis=0)
+    return bends, heights, roughness
 
 
 def find_spikes(signal: Readings, noise: NoiseModel) -> Indices:
@@ -47,11 +58,7 @@ def find_spikes(signal: Readings, noise: NoiseModel) -> Indices:
     if len(known) < 7:
         return known[:0]
     with np.errstate(over="ignore", invalid="ignore"):
-        values = signal.values[0, known]
-        bends = np.diff(np.pad(values, 3, "reflect"), 2)
-        above_left, above_right = bends[1:-3], bends[3:-1]
-        heights = np.minimum(np.abs(above_left), np.abs(above_right))
-        roughness = np.abs([above_left - above_right, bends[:-4], bends[4:]]).max(axis=0)
+        bends, heights, roughness = _spike_shapes(signal.values[0, known])
         least = max(noise.std + noise.step, robust_std(bends))  # A given noise may be far less.
         candidates = np.flatnonzero(heights > GROSS * np.maximum(roughness, least))
     if not len(candidates):

@@ -75,7 +75,7 @@ class PenalisedMethod(Method):
         return self.model.readings(data)
 
     def measure(self, examples: Sequence[Floats]) -> Measurement:
-        if self.psf is not None and np.count_nonzero(self.psf) > 1:
+        if self.psf is not None:
             return super().measure(examples)
         white = self.noise_options.white_if_auto()
         noise = measure_noise([*map(self.readings, examples)], white).noise
