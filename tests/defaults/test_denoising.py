@@ -5,6 +5,7 @@ import pytest
 import skimage.data
 from scipy import ndimage
 
+from benchmarks import scenes
 from skdiffreg import (
     L1GradientFitDenoiser,
     TrendFilterRegressor,
@@ -147,3 +148,11 @@ def test_sparse_counts_stay_at_or_above_zero(seed, shape):
     result = denoise(counts)
     assert result.values.min() >= 0
     assert rms(result.values - rates) < rms(counts - rates)
+
+
+def test_thin_lines_on_a_quiet_rounded_background_are_no_noise():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        clean = scenes.fibres(80, rng)
+        data = scenes.NOISES["Rounded"](clean, 0.002, rng)
+        assert rms(denoise(data).values - clean) < 1.1 * rms(data - clean)
