@@ -151,8 +151,8 @@ def test_sparse_counts_stay_at_or_above_zero(seed, shape):
 
 
 def test_thin_lines_on_a_quiet_rounded_background_are_no_noise():
-    for seed in range(12):
+    for seed, std in enumerate(np.geomspace(0.001, 0.004, 30)):
         rng = np.random.default_rng(seed)
         clean = scenes.fibres(80, rng)
-        data = scenes.NOISES["Rounded"](clean, 0.002, rng)
+        data = scenes.NOISES["Rounded"](clean, std, rng)
         assert rms(denoise(data).values - clean) < 1.1 * rms(data - clean)
