@@ -239,10 +239,16 @@ def settle(method: PenalisedMethod, examples: Sequence[Floats], run: Run) -> Dec
 
 def restore(model: PenalisedModel, data: Floats, beta: float, run: Run) -> DeconvolveResult:
     """Deblur one signal or image at a given beta."""
-    problem = model.problem(data)
-    return DeconvolveResult(
-        **model.describe(problem, model.solve(problem, beta, run), data), beta=beta
-    )
+    return restore_block(model, data[None], beta, run)[0]
+
+
+def restore_block(
+    model: PenalisedModel, block: Floats, beta: float, run: Run
+) -> list[DeconvolveResult]:
+    """Deblur up to ``model.block_size`` sets of data that have the same gaps."""
+    problems = [model.problem(data) for data in block]
+    solved = zip(problems, model.solve_block(problems, beta, run), block, strict=True)
+    return [DeconvolveResult(**model.describe(*each), beta=beta) for each in solved]
 
 
 def review_stated_boundary(model: PenalisedModel, data: Floats, result: DeconvolveResult) -> None:

@@ -16,8 +16,14 @@ from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.interface.transformer import BlockSolver, learning_sample
 from skdiffreg._core.noise.model import NoiseModel, counting_noise
 from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.solving.blocks import solve_by_gaps
 from skdiffreg._core.typing import Floats
-from skdiffreg.deconvolution._deconvolve import restore, review_stated_boundary, settle
+from skdiffreg.deconvolution._deconvolve import (
+    restore,
+    restore_block,
+    review_stated_boundary,
+    settle,
+)
 from skdiffreg.deconvolution._options import check_penalised_options
 from skdiffreg.deconvolution._penalised.model import ADVICE
 from skdiffreg.deconvolution._transformer import BlurTransformer
@@ -207,10 +213,15 @@ class L1Deconvolver(BlurTransformer):
 def _restore(
     method: PenalisedMethod, decision: Decision, beta: float, rows: Floats, run: Run
 ) -> Batch:
-    results = [restore(method.model, decision.clean(method, row)[0], beta, run) for row in rows]
-    batch = Batch.of(results)
-    if method.model.background is None:
-        batch.diagnostics["background"] = np.array([each.background for each in results])
+    def solve(block: Floats) -> Batch:
+        results = restore_block(method.model, block, beta, run)
+        batch = Batch.of(results)
+        if method.model.background is None:
+            batch.diagnostics["background"] = np.array([each.background for each in results])
+        return batch
+
+    cleaned = np.array([decision.clean(method, row)[0] for row in rows])
+    batch = solve_by_gaps(solve, cleaned, method.model.block_size)
     return batch if run.diagnostics else replace(batch, diagnostics={})
 
 

@@ -53,8 +53,8 @@ class NewtonSystem(ABC):
     def solve(self, right: Floats) -> Floats:
         """Keep the step ``du``, and return ``B du``."""
 
-    def longest_step(self) -> float:
-        """Return how far the last step may go within the smooth part's domain."""
+    def longest_step(self) -> Floats | float:
+        """Return how far each row's last step may go within the smooth part's domain."""
         return 1.0
 
     @abstractmethod

@@ -28,7 +28,11 @@ class Misfit:
 
     def value(self, u: Floats) -> float:
         """Return ``F(u)``."""
-        return float(self.loss.excess(self.data, self._seen(u), self.weights).sum())
+        return float(self.losses(u).sum())
+
+    def losses(self, u: Floats) -> Floats:
+        """Return each sample's share of ``F(u)``."""
+        return self.loss.excess(self.data, self._seen(u), self.weights)
 
     def gradient(self, u: Floats) -> Floats:
         """Return the multiplier ``y`` that belongs to ``u``."""

@@ -1,7 +1,7 @@
 """The checked settings of a deconvolution, and its solution at a given beta."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -16,6 +16,7 @@ from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.objective.bounds import UNBOUNDED, Bounds, check_bounds
 from skdiffreg._core.objective.losses import IntensityLoss, SquaredLoss, check_loss
 from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.solving.blocks import rows_in_block
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats
 from skdiffreg.deconvolution._blur.bases import Shape
@@ -24,7 +25,7 @@ from skdiffreg.deconvolution._penalised.background import solve_with_background
 from skdiffreg.deconvolution._penalised.forward import Forward, make_forward
 from skdiffreg.deconvolution._penalised.pieces import knots_inside
 from skdiffreg.deconvolution._penalised.problem import PenalisedProblem, PenalisedSolution
-from skdiffreg.deconvolution._penalised.solve import solve
+from skdiffreg.deconvolution._penalised.solve import solve, solve_signals
 from skdiffreg.deconvolution._penalised.solvers.reference import check_reference
 from skdiffreg.operators._penalties import Differences, make_penalties
 
@@ -167,6 +168,23 @@ class PenalisedModel:
         with scipy.fft.set_workers(run.n_threads):
             method = solve_with_background if self.seeks_background else solve
             return method(problem, problem.reduce_beta(beta), self.settings, run)
+
+    @property
+    def block_size(self) -> int:
+        """How many sets of data with the same gaps `solve_block` takes at once."""
+        is_plain = self.is_signal and self.saturation == math.inf and not self.seeks_background
+        if not is_plain or self.settings.solver == "cvxpy":
+            return 1
+        return rows_in_block(max(*self.forward.shape, *self.forward.operator.data_shape))
+
+    def solve_block(
+        self, problems: Sequence[PenalisedProblem], beta: float, run: Run
+    ) -> list[PenalisedSolution]:
+        """Solve problems together, at a beta in the caller's units."""
+        if len(problems) == 1:
+            return [self.solve(problems[0], beta, run)]
+        betas = np.array([problem.reduce_beta(beta) for problem in problems])
+        return solve_signals(problems, betas, self.settings, run)
 
     def describe(
         self, problem: PenalisedProblem, found: PenalisedSolution, data: Floats

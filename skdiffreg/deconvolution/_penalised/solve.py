@@ -1,6 +1,7 @@
 """Running a solver until its result is proved."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -41,14 +42,31 @@ def solve(
         z, multipliers, n_iter = solve_with_cvxpy(problem, beta, settings.tol, settings.max_iter)
         proof = prove(problem, beta, z, lower_bound(problem, beta, multipliers))
         return _finish(problem, beta, z, multipliers, proof, tol, n_iter)
+    if problem.is_signal:
+        return solve_signals([problem], np.array([beta]), settings, run)[0]
     if (flat := _try_flat(problem, beta, min(tol, _EXACT))) is not None:
         return flat
-    if problem.is_signal:
-        return _solve_signal(BlurSystem(problem, beta), beta, tol, settings, run)
     if start is None or not np.array_equal(start.problem.misfit.data, problem.misfit.data):
         start = Splitting(problem, beta)
     start.problem = problem  # Its background may differ.
     return _solve_image(start, beta, tol, settings, run)
+
+
+def solve_signals(
+    problems: Sequence[PenalisedProblem], betas: Floats, settings: Settings, run: Run
+) -> list[PenalisedSolution]:
+    """Solve signals with the same model and gaps together; one with saturated samples, alone."""
+    tol, solutions = settings.tol or _SIGNAL_TOL, {}
+    blocks: dict[bool, list[int]] = {}  # In a row's own units, a tiny beta may have become 0.
+    for row, beta in enumerate(betas.tolist()):
+        if (flat := _try_flat(problems[row], beta, min(tol, _EXACT))) is None:
+            blocks.setdefault(beta > 0, []).append(row)
+        else:
+            solutions[row] = flat
+    for rows in blocks.values():
+        system = BlurSystem([problems[row] for row in rows], betas[rows])
+        solutions.update(zip(rows, _iterate(system, tol, settings, run), strict=True))
+    return [solutions[row] for row in range(len(problems))]
 
 
 def default_tol(problem: PenalisedProblem) -> float:
@@ -84,32 +102,44 @@ def _try_flat(problem: PenalisedProblem, beta: float, tol: float) -> PenalisedSo
     return _finish(problem, beta, z, multipliers, proof, tol, 0) if proof.meets(tol) else None
 
 
-def _solve_signal(
-    state: BlurSystem, beta: float, tol: float, settings: Settings, run: Run
-) -> PenalisedSolution:
-    problem, most = state.problem, settings.max_iter or _SIGNAL_STEPS
+def _iterate(
+    system: BlurSystem, tol: float, settings: Settings, run: Run
+) -> list[PenalisedSolution]:
+    """Step each row until it is proved, or its proofs stop improving."""
+    most = settings.max_iter or _SIGNAL_STEPS
     # A step or two beyond the default settle the knots. Rounding allows more to short signals.
-    aim = settings.tol or min(max(1e-16 * len(state.z) ** 2, 1e-12), 1e-8)
-    method, best, best_step = state.start_method(beta), None, 0
+    aim = settings.tol or min(max(1e-16 * system.z.shape[1] ** 2, 1e-12), 1e-8)
+    method = system.start_method()
+    best: dict[int, PenalisedSolution] = {}
+    is_running = np.ones(system.n_rows, bool)
     with progress_bar(run, None, "step") as bar:
         for n_iter in range(1, most + 1):
-            stuck = not method.step()[0] > 1e-8
+            is_stuck = ~(method.step() > 1e-8)
             bar.update()
             # Beside a large penalty, the misfit still has to be right.
-            size = problem.misfit.value(state.u) + 1e-6 * problem.penalty(state.z[None], beta)
-            is_far = method.complementarity[0] > max(aim * size, 1e-25)
-            if is_far and n_iter < most and not stuck:
+            misfits, penalties = system.costs()
+            is_far = method.complementarity > np.maximum(aim * (misfits + 1e-6 * penalties), 1e-25)
+            due = (is_running & (~is_far | is_stuck | (n_iter == most))).nonzero()[0]
+            if not len(due):
                 continue
-            z, multipliers = problem.clip(state.z[None]), state.multipliers(method)
-            proof = prove(problem, beta, z, lower_bound(problem, beta, multipliers))
-            found = _finish(problem, beta, z, multipliers, proof, tol, n_iter)
-            if best is None or found.proof.gap < best.proof.gap:
-                best, best_step = found, n_iter
-            waited = n_iter - best_step
-            if best.proof.meets(aim) or stuck or waited >= (1 if best.converged else _PATIENCE):
+            for row, multipliers in zip(due.tolist(), system.multipliers(method, due), strict=True):
+                problem, beta = system.problems[row], float(system.betas[row])
+                z = problem.clip(system.z[[row]])
+                proof = prove(problem, beta, z, lower_bound(problem, beta, multipliers))
+                found = _finish(problem, beta, z, multipliers, proof, tol, n_iter)
+                if row not in best or found.proof.gap < best[row].proof.gap:
+                    best[row] = found
+                patience = 1 if best[row].converged else _PATIENCE
+                if (
+                    best[row].proof.meets(aim)
+                    or is_stuck[row]
+                    or n_iter - best[row].n_iter >= patience
+                ):
+                    is_running[row] = False
+            system.running = is_running.nonzero()[0]
+            if not len(system.running):
                 break
-    assert best is not None
-    return best
+    return [best[row] for row in range(system.n_rows)]
 
 
 def _solve_image(

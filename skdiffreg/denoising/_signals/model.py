@@ -20,6 +20,7 @@ from skdiffreg._core.objective.losses import SQUARED
 from skdiffreg._core.running.parallel import Run
 from skdiffreg._core.seasons.periods import report_periods
 from skdiffreg._core.seasons.waves import Season, Waves
+from skdiffreg._core.solving.blocks import rows_in_block, solve_by_gaps
 from skdiffreg._core.solving.reference import check_reference_size
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats, Indices
@@ -32,12 +33,10 @@ from skdiffreg.denoising._signals.problem import (
     SignalProblem,
     SignalSolution,
     make_problem,
-    solve_by_gaps,
     unchanged,
 )
 from skdiffreg.denoising._signals.scaling import DEFAULT_TOL, scale_problem
 from skdiffreg.denoising._signals.solvers.active_set import ActiveSet
-from skdiffreg.denoising._signals.solvers.level_system import BLOCK_SAMPLES
 from skdiffreg.denoising._signals.solvers.reference import REFERENCE_TOL, reference
 from skdiffreg.denoising._signals.solvers.sparse_form import trend_form
 from skdiffreg.denoising._signals.solvers.taut_string import straight_string_radius, taut_string
@@ -126,7 +125,7 @@ class SignalModel:
         """Denoise signals. Those with the same gaps share the calls of their solver."""
         if self.season:
             return Batch.of([self.solve(row, beta, run=run) for row in rows])
-        size = max(BLOCK_SAMPLES // rows.shape[1], 1) if self.is_general else len(rows)
+        size = rows_in_block(rows.shape[1]) if self.is_general else len(rows)
         return solve_by_gaps(partial(self._solve_block, run=run, beta=beta), rows, size)
 
     def _solve_block(self, rows: Floats, run: Run, beta: float) -> Batch:

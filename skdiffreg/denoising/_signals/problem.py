@@ -1,13 +1,11 @@
 """Signals as the solvers take them, and the way back to the caller's samples."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from skdiffreg._core.input.positions import Grid
-from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.running.jit import kernel_input
 from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.operators._differences import difference_matrix
@@ -171,16 +169,3 @@ def unchanged(problem: SignalProblem) -> SignalSolution:
     objective, gap = np.zeros(n_rows), np.zeros(n_rows)
     n_iter, converged = np.zeros(n_rows, np.intp), np.ones(n_rows, bool)
     return SignalSolution(data.copy(), is_knot, objective, gap, n_iter, converged)
-
-
-def solve_by_gaps(solve: Callable[[Floats], Batch], rows: Floats, size: int) -> Batch:
-    """Apply ``solve`` to blocks of at most ``size`` rows that are NaN at the same samples."""
-    missing = np.isnan(rows)
-    if not missing.any():
-        return Batch.join([solve(rows[i : i + size]) for i in range(0, len(rows), size)])
-    groups: dict[bytes, list[int]] = {}
-    for index, gaps in enumerate(missing):
-        groups.setdefault(gaps.tobytes(), []).append(index)
-    blocks = [group[i : i + size] for group in groups.values() for i in range(0, len(group), size)]
-    batch = Batch.join([solve(rows[block]) for block in blocks])
-    return batch.take(np.argsort(np.concatenate(blocks)))

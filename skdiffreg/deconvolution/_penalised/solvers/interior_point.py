@@ -7,10 +7,12 @@ saturated sample has one more unknown, the light ``t >= 0`` that it loses, which
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from skdiffreg._core.solving.interior_point import (
     InteriorPoint,
@@ -18,7 +20,7 @@ from skdiffreg._core.solving.interior_point import (
     join_terms,
     make_terms,
 )
-from skdiffreg._core.typing import Floats
+from skdiffreg._core.typing import Floats, Indices
 from skdiffreg.deconvolution._penalised.problem import Multipliers, PenalisedProblem
 from skdiffreg.deconvolution._penalised.solvers.normal_equations import STENCILS, NormalEquations
 
@@ -27,117 +29,180 @@ _RIDGE = 1e-13  # Beside a larger curvature than its inverse, the misfit's is lo
 
 
 class BlurSystem(NewtonSystem):
-    """The unknowns ``z``, and ``u = A z - t``. The arguments are each ``D z``, ``z`` and ``t``."""
+    """The unknowns ``z``, and ``u = A z - t``. The arguments are each ``D z``, ``z`` and ``t``.
 
-    def __init__(self, problem: PenalisedProblem, beta: float) -> None:
-        self.problem, self.equations = problem, NormalEquations(problem.forward)
+    Each problem is a row. They have the same model and gaps, and a penalty in all or in none. One
+    with saturated samples is alone.
+    """
+
+    def __init__(self, problems: Sequence[PenalisedProblem], betas: Floats) -> None:
+        self.problems, self.betas = problems, betas
+        self.n_rows, self.running = len(problems), np.arange(len(problems))
+        first = problems[0]
+        self.equations = NormalEquations(first.forward, self.n_rows)
+        self.penalties = first.penalties if betas.any() else []
+        self.orders = [each.order for each in self.penalties] + [0] * first.bounded
         n = self.equations.n
-        self.radii = problem.radii(beta) if beta > 0 else []
-        self.orders = [each.order for each in problem.penalties[: len(self.radii)]]
-        self.orders += [0] * problem.bounded
         ends = np.cumsum([0, *(max(n - order, 0) for order in self.orders)]).tolist()
-        self.blocks = list(map(slice, ends[:-1], ends[1:]))
-        self.z = self._start()
-        self.misfit, censored = replace(problem.misfit, censored=None), problem.misfit.censored
+        self.parts = list(map(slice, ends[:-1], ends[1:]))
+        self.z = np.array([_start(problem) for problem in problems])
+        data, censored = np.vstack([each.misfit.data for each in problems]), first.misfit.censored
+        self._censored_misfit = replace(first.misfit, data=data)
+        self.misfit = replace(self._censored_misfit, censored=None)
         self._lossy = np.flatnonzero(False if censored is None else censored)
         self._lost = slice(ends[-1], ends[-1] + len(self._lossy))
-        self.u = problem.expected(self.z[None])
-        lost = self.u[0, self._lossy] / 2 if problem.has_counts else np.ones(len(self._lossy))
-        self.u[0, self._lossy] -= lost
+        self.u = np.vstack(
+            [each.expected(z[None]) for each, z in zip(problems, self.z, strict=True)]
+        )
+        lost = self.u[:, self._lossy]
+        lost = lost / 2 if first.has_counts else np.ones_like(lost)
+        self.u[:, self._lossy] -= lost
         self.y, self.arguments = np.zeros_like(self.u), self._differences(self.z, lost)
-        self._gram = self.equations.gram(problem.misfit.weights) if problem.is_quadratic else None
+        self._gram = self.equations.gram(first.misfit.weights) if first.is_quadratic else None
 
-    def start_method(self, beta: float) -> InteriorPoint:
+    def start_method(self) -> InteriorPoint:
         """List the terms, and centre their duals."""
-        problem, places = self.problem, np.arange(len(self.arguments))
-        pairs = zip(self.blocks, self.radii, strict=False)
-        kinds = [make_terms(places[block], -radius, radius) for block, radius in pairs]
-        for bound, box in ((problem.low, (-math.inf, 0.0)), (problem.high, (0.0, math.inf))):
-            if bound is not None:
-                kinds.append(make_terms(places[self.blocks[-1]], *box, centre=bound.ravel()))
-        kinds.append(make_terms(places[self._lost], -math.inf, 0.0))
-        size = 0.1 * min(beta or 1e-2, 1.0)
-        return InteriorPoint(self, join_terms(kinds), size, ridge=_RIDGE)
+        places, kinds = self._by_row(np.arange(len(self.arguments))), []
+        for part, penalty in zip(self.parts, self.penalties, strict=False):
+            radii = self.betas[:, None] * penalty.factor
+            kinds.append(make_terms(places[:, part], -radii, radii))
+        for side, box in (("low", (-math.inf, 0.0)), ("high", (0.0, math.inf))):
+            bounds = [getattr(problem, side) for problem in self.problems]
+            if bounds[0] is not None:
+                kinds.append(make_terms(places[:, self.parts[-1]], *box, centre=np.vstack(bounds)))
+        kinds.append(make_terms(places[:, self._lost], -math.inf, 0.0))
+        sizes = 0.1 * np.minimum(self.betas, 1.0) if self.penalties else 1e-3
+        return InteriorPoint(self, join_terms(kinds), sizes, ridge=_RIDGE)
+
+    def costs(self) -> tuple[Floats, Floats]:
+        """Return each row's misfit and its penalty."""
+        penalties = np.zeros(self.n_rows)
+        for part, penalty in zip(self.parts, self.penalties, strict=False):
+            penalties += penalty.factor * np.abs(self._by_row(self.arguments)[:, part]).sum(axis=1)
+        return self._censored_misfit.losses(self.u).sum(axis=1), self.betas * penalties
 
     def factorise(self, curvatures: Floats) -> None:
+        curvatures, rows = self._by_row(curvatures), self.running
         self._own = self.misfit.curvature(self.u, self.y)
         self._slopes = self.misfit.gradient(self.u)
-        self._gradient, self._curvature = self.problem.forward.adjoint(self._slopes)[0], self._own
+        self._gradient = self._back(self._slopes, rows)
+        reduced = np.full(self.u.shape, self._own)  # The curvature, once t is eliminated.
         if len(self._lossy):
-            self._curvature = np.broadcast_to(self._own, self.u.shape).copy()
-            self._kept = self._curvature[0, self._lossy]
-            self._pivots = self._kept + curvatures[self._lost]
-            self._curvature[0, self._lossy] *= curvatures[self._lost] / self._pivots
-        gram = self.equations.gram(self._curvature) if self._gram is None else self._gram
-        diagonals = list(zip(self.orders, map(curvatures.__getitem__, self.blocks), strict=True))
-        self._divide = self.equations.solver(gram, self._curvature, diagonals)
+            self._kept = reduced[:, self._lossy]
+            self._pivots = self._kept + curvatures[:, self._lost]
+            reduced[:, self._lossy] *= curvatures[:, self._lost] / self._pivots
+        gram = self._gram
+        grams = [self.equations.gram(reduced[row]) if gram is None else gram for row in rows]
+        diagonals = [
+            (k, curvatures[:, part]) for k, part in zip(self.orders, self.parts, strict=True)
+        ]
+        solvers = self.equations.solvers(rows, grams, reduced, diagonals)
+        self._solvers = dict(zip(rows.tolist(), solvers, strict=True))
 
     def solve(self, right: Floats) -> Floats:
-        self._z_step, self._t_step = self._newton_step(right, self._slopes, self._gradient)
-        self._step = self._differences(self._z_step, self._t_step)
-        return self._step
+        self._z_step, self._t_step = self._newton_step(
+            right, self._slopes, self._gradient, self.running
+        )
+        return self._differences(self._z_step, self._t_step)
 
-    def _newton_step(self, right: Floats, y: Floats, gradient: Floats) -> tuple[Floats, Floats]:
-        """Return the steps of ``z`` and ``t``, where the misfit has the slopes ``y``."""
-        forward, descent = self.problem.forward, self._adjoint(right) - gradient
-        if not len(self._lossy):
-            return self._divide(descent), np.zeros(0)
-        alone, spread = (right[self._lost] + y[0, self._lossy]) / self._pivots, np.zeros_like(y)
-        spread[0, self._lossy] = self._kept * alone
-        step = self._divide(descent + forward.adjoint(spread)[0])
-        return step, alone + self._kept / self._pivots * forward.apply(step[None])[0, self._lossy]
+    def _newton_step(
+        self, right: Floats, y: Floats, gradient: Floats, rows: Indices
+    ) -> tuple[Floats, Floats]:
+        """Return the steps of ``z`` and ``t`` in some rows, where the misfit has slopes ``y``."""
+        right = self._by_row(right)
+        descent, step = self._adjoint(right) - gradient, np.zeros(self.z.shape)
+        lost = right[:, self._lost]
+        if len(self._lossy):
+            lost, spread = (lost + y[:, self._lossy]) / self._pivots, np.zeros_like(y)
+            spread[:, self._lossy] = self._kept * lost
+            descent += self._back(spread, rows)
+        for row in rows.tolist():
+            step[row] = self._solvers[row](descent[row])
+        if len(self._lossy):
+            lost += self._kept / self._pivots * self._blur(step, rows)[:, self._lossy]
+        return step, lost
 
-    def _change_of_u(self, z_step: Floats, t_step: Floats) -> Floats:
-        change = self.problem.forward.apply(z_step[None])
-        change[0, self._lossy] -= t_step
+    def _change_of_u(self, z_step: Floats, t_step: Floats, rows: Indices) -> Floats:
+        change = self._blur(z_step, rows)
+        if len(self._lossy):
+            change[:, self._lossy] -= t_step
         return change
 
-    def longest_step(self) -> float:
-        misfit, self._u_step = self.misfit, self._change_of_u(self._z_step, self._t_step)
+    def longest_step(self) -> Floats | float:
+        misfit = self.misfit
+        self._u_step = self._change_of_u(self._z_step, self._t_step, self.running)
         self._y_step = self._slopes - self.y + self._own * self._u_step
-        if not self.problem.has_counts:
+        if not self.problems[0].has_counts:
             return 1.0
         slacks = misfit.weights - self.y
         decreases = np.divide(self._y_step, slacks, np.zeros_like(slacks), where=misfit.data > 0)
-        return _TO_BOUNDARY / max(float(decreases.max()), _TO_BOUNDARY)
+        return _TO_BOUNDARY / np.fmax(decreases.max(axis=1), _TO_BOUNDARY)
 
     def advance(self, lengths: Floats) -> None:
-        length = lengths[0]
-        self.z, self.u = self.z + length * self._z_step, self.u + length * self._u_step
-        lost = self.arguments[self._lost] + length * self._t_step
-        self.y, self.arguments = self.y + length * self._y_step, self._differences(self.z, lost)
+        lost = self._by_row(self.arguments)[:, self._lost]
+        steps = self._z_step, self._u_step, self._y_step, self._t_step
+        for unknown, step in zip((self.z, self.u, self.y, lost), steps, strict=True):
+            if np.count_nonzero(lengths) < self.n_rows:
+                step[lengths == 0] = 0
+            unknown += lengths[:, None] * step
+        self.arguments = self._differences(self.z, lost)
 
-    def multipliers(self, method: InteriorPoint) -> Multipliers:
-        """Return the dual point, made stationary by the least change in Newton's metric."""
-        forward, state, at = self.problem.forward, method.state, method.terms.at
+    def multipliers(self, method: InteriorPoint, rows: Indices) -> list[Multipliers]:
+        """Return some rows' dual points, made stationary by the least change in Newton's metric."""
+        state, at = method.state, method.terms.at
         summed: Floats = np.bincount(at, state.dual, len(self.arguments)).astype(np.float64)
-        steps = self._newton_step(-summed, self.y, forward.adjoint(self.y)[0])
-        y = self.y + self._own * self._change_of_u(*steps)
+        steps = self._newton_step(-summed, self.y, self._back(self.y, rows), rows)
+        y = self.y + self._own * self._change_of_u(*steps, rows)
         duals = state.dual + state.curvature * self._differences(*steps)[at]
         duals[method.signs * duals > 0] = 0
-        summed = np.bincount(at, duals, len(self.arguments)).astype(np.float64)
-        parts: list[Floats] = [
-            summed[block][None, None] for block in self.blocks[: len(self.radii)]
-        ]
-        parts = parts or [0 * each.apply(self.z[None]) for each in self.problem.penalties]
-        return Multipliers(
-            y, parts, summed[None, self.blocks[-1]] if self.problem.bounded else None
-        )
+        summed = self._by_row(np.bincount(at, duals, len(self.arguments)).astype(np.float64))
+        points = []
+        for row in rows:
+            problem, parts = self.problems[row], [summed[None, row, part] for part in self.parts]
+            on_penalties = [part[None] for part in parts[: len(self.penalties)]]
+            unused = (0 * each.apply(self.z[None, row]) for each in problem.penalties)
+            on_bounds = parts[-1] if problem.bounded else None
+            points.append(Multipliers(y[None, row], on_penalties or list(unused), on_bounds))
+        return points
+
+    def _by_row(self, flat: NDArray[Any]) -> NDArray[Any]:
+        return flat.reshape(self.n_rows, -1)
+
+    # The blur takes one row at a time, since a product of matrices would round each differently.
+
+    def _blur(self, z: Floats, rows: Indices) -> Floats:
+        blurred = np.zeros(self.u.shape)
+        for row in rows.tolist():
+            blurred[row] = self.equations.forward.apply(z[None, row])
+        return blurred
+
+    def _back(self, y: Floats, rows: Indices) -> Floats:
+        back = np.zeros(self.z.shape)
+        for row in rows.tolist():
+            back[row] = self.equations.forward.adjoint(y[None, row])
+        return back
 
     def _differences(self, z: Floats, lost: Floats) -> Floats:
-        return np.concatenate([*(np.diff(z, order) for order in self.orders), lost])
+        arguments = np.empty((self.n_rows, self._lost.stop))
+        for order, part in zip(self.orders, self.parts, strict=True):
+            differences = z
+            for _ in range(order):  # On short rows, numpy.diff takes three times as long.
+                differences = differences[:, 1:] - differences[:, :-1]
+            arguments[:, part] = differences
+        arguments[:, self._lost] = lost
+        return arguments.ravel()
 
     def _adjoint(self, duals: Floats) -> Floats:
-        total = np.zeros(len(self.z))
-        for order, block in zip(self.orders, self.blocks, strict=True):
-            if block.stop > block.start:
-                total += np.convolve(duals[block], STENCILS[order])
+        total = np.zeros(self.z.shape)
+        for order, part in zip(self.orders, self.parts, strict=True):
+            for shift, weight in enumerate(STENCILS[order]):
+                total[:, shift : shift + part.stop - part.start] += weight * duals[:, part]
         return total
 
-    def _start(self) -> Floats:
-        """Return a flat signal well within the bounds."""
-        problem = self.problem
-        low: Any = -np.inf if problem.low is None else problem.low
-        high: Any = np.inf if problem.high is None else problem.high
-        margin = np.minimum((high - low) / 2, 1.0)
-        return np.clip(problem.flat(), low + margin, high - margin)[0]
+
+def _start(problem: PenalisedProblem) -> Floats:
+    """Return a flat signal well within the bounds."""
+    low: Any = -np.inf if problem.low is None else problem.low
+    high: Any = np.inf if problem.high is None else problem.high
+    margin = np.minimum((high - low) / 2, 1.0)
+    return np.clip(problem.flat(), low + margin, high - margin)[0]

@@ -16,7 +16,7 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs
 
 from skdiffreg._core.running.jit import kernel_input
 from skdiffreg._core.running.parallel import checkpoint
-from skdiffreg._core.typing import Floats, Mask
+from skdiffreg._core.typing import Floats, Indices, Mask
 from skdiffreg.deconvolution._penalised.forward import Forward
 from skdiffreg.deconvolution._penalised.kernels import bands
 
@@ -28,14 +28,17 @@ _RIDGE = 1e-14  # Relative to the largest curvature of the misfit.
 _CG_TOL, _CG_STEPS = 1e-4, 500
 STENCILS = ([1.0], [-1.0, 1.0], [1.0, -2.0, 1.0])
 
-Diagonals = Sequence[tuple[int, Floats]]  # Orders of differences, each with its diagonal `T`.
+Diagonals = Sequence[tuple[int, Floats]]  # Orders of differences, with each row's diagonal `T`.
 Solver = Callable[[Floats], Floats]
 
 
 class NormalEquations:
-    """The equations of one blur, of which the band holds all if it is ``exact``."""
+    """The equations of one blur, of which the band holds all if it is ``exact``.
 
-    def __init__(self, forward: Forward) -> None:
+    Each row of a block has its own diagonals and factor.
+    """
+
+    def __init__(self, forward: Forward, n_rows: int) -> None:
         self.forward, (self.n,) = forward, forward.shape
         self.width, self.matrix, self.exact = len(STENCILS), None, False
         if forward.n_entries <= _MAX_VALUES:
@@ -48,7 +51,7 @@ class NormalEquations:
                 kept = min(widest, _NARROW)
                 self.matrix = _cut_to_peaks(self.matrix, spans > kept, max(int(kept) // 2 - 1, 0))
             self.width = max(self.width, int(_spans(self.matrix).max()))
-        self.factor = np.zeros((self.n + bands.PAD, self.width + bands.PAD))
+        self.factors = np.zeros((n_rows, self.n + bands.PAD, self.width + bands.PAD))
 
     def gram(self, curvature: Any) -> Floats:
         """Return ``A' W A`` as a band."""
@@ -69,42 +72,51 @@ class NormalEquations:
         band[:, 0] += _RIDGE * (band[:, 0].max() or 1.0)
         return band
 
-    def solver(self, gram: Floats, curvature: Any, diagonals: Diagonals) -> Solver:
-        """Factorise the equations, and return what solves them until the next call."""
-        core = np.zeros((len(STENCILS), self.n))
+    def solvers(
+        self, rows: Indices, grams: Sequence[Floats], curvatures: Floats, diagonals: Diagonals
+    ) -> list[Solver]:
+        """Factorise some rows' equations, and return what solves each until its next call."""
+        cores = np.zeros((len(self.factors), len(STENCILS), self.n))
         for order, diagonal in diagonals:
             for i, j in combinations_with_replacement(range(order + 1), 2):
-                core[j - i, i : i + len(diagonal)] += (
-                    STENCILS[order][i] * STENCILS[order][j] * diagonal
-                )
+                weight = STENCILS[order][i] * STENCILS[order][j]
+                cores[:, j - i, i : i + diagonal.shape[1]] += weight * diagonal
+        return [
+            self._solver(row, gram, cores[row], curvatures, diagonals)
+            for row, gram in zip(rows.tolist(), grams, strict=True)
+        ]
+
+    def _solver(
+        self, row: int, gram: Floats, core: Floats, curvatures: Floats, diagonals: Diagonals
+    ) -> Solver:
         ridge = _RIDGE
-        while (divide := self._factorise(gram, core)) is None:
+        while (divide := self._factorise(gram, core, self.factors[row])) is None:
             if not np.isfinite(ridge := 100 * ridge):
                 return np.zeros_like  # Nothing moves, which ends the iteration.
             core[0] += ridge * gram[:, 0].max()
 
         def multiply(x: Floats) -> Floats:
-            product = self.forward.adjoint(curvature * self.forward.apply(x[None]))[0]
+            product = self.forward.adjoint(curvatures[row] * self.forward.apply(x[None]))[0]
             for order, diagonal in diagonals:
-                product += np.convolve(diagonal * np.diff(x, order), STENCILS[order])
+                product += np.convolve(diagonal[row] * np.diff(x, order), STENCILS[order])
             return product + ridge * x
 
         return divide if self.exact else partial(_conjugate_gradients, multiply, divide)
 
-    def _factorise(self, gram: Floats, core: Floats) -> Solver | None:
+    def _factorise(self, gram: Floats, core: Floats, factor: Floats) -> Solver | None:
         """Return what divides by the sum of two bands, or None if that is not definite."""
         if self.width > _NARROW:
             band = gram.copy()
             band[:, : len(core)] += core.T
-            factor, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
-            return None if failed else lambda right: dpbtrs(factor, right, lower=1)[0]
+            lower, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
+            return None if failed else lambda right: dpbtrs(lower, right, lower=1)[0]
 
         def divide(right: Floats) -> Floats:
             x = right.copy()
-            bands.substitute(self.factor[bands.PAD :], x)
+            bands.substitute(factor[bands.PAD :], x)
             return x
 
-        return divide if bands.factorise(gram, core, self.factor) else None
+        return divide if bands.factorise(gram, core, factor) else None
 
 
 def _spans(matrix: Any) -> np.ndarray:

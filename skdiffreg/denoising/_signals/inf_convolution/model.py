@@ -12,6 +12,7 @@ from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.noise.readings import Readings
 from skdiffreg._core.objective.losses import SQUARED
 from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.solving.blocks import rows_in_block, solve_by_gaps
 from skdiffreg._core.solving.reference import check_reference_size
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg._core.typing import Floats, Mask
@@ -23,11 +24,9 @@ from skdiffreg.denoising._signals.problem import (
     SignalProblem,
     SignalSolution,
     make_problem,
-    solve_by_gaps,
     unchanged,
 )
 from skdiffreg.denoising._signals.scaling import DEFAULT_TOL, scale_problem
-from skdiffreg.denoising._signals.solvers.level_system import BLOCK_SAMPLES
 from skdiffreg.denoising._signals.solvers.reference import REFERENCE_TOL, reference
 from skdiffreg.denoising._signals.solvers.sparse_form import (
     Candidate,
@@ -169,7 +168,7 @@ class SignalInfModel:
                 diagnostics=diagnostics,
             )
 
-        return solve_by_gaps(solve_block, rows, max(BLOCK_SAMPLES // rows.shape[1], 1))
+        return solve_by_gaps(solve_block, rows, rows_in_block(rows.shape[1]))
 
     def _split(
         self, rows: Floats, beta1: float, beta2: float

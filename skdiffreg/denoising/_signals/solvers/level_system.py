@@ -6,8 +6,6 @@ from skdiffreg._core.solving.interior_point import InteriorPoint, NewtonSystem
 from skdiffreg._core.typing import Floats
 from skdiffreg.denoising._signals.kernels import iterates
 
-BLOCK_SAMPLES = 2**14  # More of them hide Python's share better, and fewer stay in the cache.
-
 # By the level of z, the weights and each row's targets of its ``w (z - t)^2 / 2``.
 Squares = dict[int, tuple[Floats, Floats]]
 
