@@ -207,7 +207,7 @@ def fenchel_gaps(
         gap = outside = 0.0
         for j in range(state.starts[row], state.starts[row + 1]):
             x, softness = arguments[unsigned(terms.at[j])] - terms.centre[j], terms.softness[j]
-            if terms.low[j] == -FAR or terms.high[j] == FAR:  # Rounding may cross a constraint.
+            if (terms.low[j] == -FAR) != (terms.high[j] == FAR):  # Rounding may cross a constraint.
                 x = abs(x) if terms.low[j] == -FAR else -abs(x)
             above, below = state.slacks[0, j] - correction[j], state.slacks[1, j] + correction[j]
             slope = x - softness * (state.dual[j] + correction[j])  # Of the term, in its dual.

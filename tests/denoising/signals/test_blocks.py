@@ -85,6 +85,14 @@ def test_a_fit_that_follows_far_values_leaves_those_of_another_row_drawn_in(rng)
     assert_allclose(values[0], denoise(rows[0], **settings).values, atol=1e-10)
 
 
+def test_rows_that_lie_far_within_hubers_delta_are_proved_as_squares(rng):
+    rows = rng.normal(size=(3, 50)) * [[1e10], [1e-120], [1e-300]]
+    values = L1GradientFitDenoiser(beta=1e-120, loss="huber", noise_std=1e10).fit_transform(rows)
+    for row, found in zip(rows[1:], values[1:], strict=True):
+        expected = denoise(row, beta=1e-120).values
+        assert_allclose(found, expected, rtol=0, atol=1e-10 * np.abs(row).max())
+
+
 def test_rows_that_stop_short_warn_and_leave_the_others_exact(rng):
     rows = rng.standard_t(2, (20, 60))
     exact = [denoise(row, **QUANTILE) for row in rows]
