@@ -116,7 +116,8 @@ def add_right_side(
     """Add the terms' part to the right-hand side of Newton's system."""
     for row in rows:
         for j in range(state.starts[row], state.starts[row + 1]):
-            at, dual = unsigned(terms.at[j]), state.dual[j]
+            at = unsigned(terms.at[j])
+            dual = state.dual[j]
             x = arguments[at] - terms.centre[j]
             residual = x - terms.softness[j] * dual - state.targets[0, j] + state.targets[1, j]
             state.dual_step[j] = residual
@@ -168,7 +169,8 @@ def set_targets(
         damping = math.sqrt(length)  # A short predictor says little about that term.
         for side in range(2):
             for j in range(state.starts[row], state.starts[row + 1]):
-                closing, inverse = state.dual_step[j] * (1 - 2 * side), 1 / state.slacks[side, j]
+                closing = state.dual_step[j] * (1 - 2 * side)
+                inverse = 1 / state.slacks[side, j]
                 change = state.multipliers[side, j] * (closing * inverse - 1)
                 product = centre * terms.share[j] + damping * change * closing
                 state.targets[side, j] = product * inverse
@@ -185,7 +187,8 @@ def take_step(state: BoxIterate, rows: Indices, lengths: Floats, products: Float
         total = 0.0
         for side in range(2):
             for j in range(start, stop):
-                closing, slack = state.dual_step[j] * (1 - 2 * side), state.slacks[side, j]
+                closing = state.dual_step[j] * (1 - 2 * side)
+                slack = state.slacks[side, j]
                 change = state.targets[side, j] + state.multipliers[side, j] * (closing / slack - 1)
                 state.multipliers[side, j] += primal * change
                 state.slacks[side, j] = slack - dual * closing
@@ -206,7 +209,8 @@ def fenchel_gaps(
     for row in range(sums.shape[1]):
         gap = outside = 0.0
         for j in range(state.starts[row], state.starts[row + 1]):
-            x, softness = arguments[unsigned(terms.at[j])] - terms.centre[j], terms.softness[j]
+            x = arguments[unsigned(terms.at[j])] - terms.centre[j]
+            softness = terms.softness[j]
             if (terms.low[j] == -FAR) != (terms.high[j] == FAR):  # Rounding may cross a constraint.
                 x = abs(x) if terms.low[j] == -FAR else -abs(x)
             above, below = state.slacks[0, j] - correction[j], state.slacks[1, j] + correction[j]

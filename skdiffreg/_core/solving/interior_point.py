@@ -89,7 +89,8 @@ def make_terms(
 def join_terms(kinds: list[TermKind]) -> BoxTerms:
     """Put the terms of several kinds, or of none, in a row, and the rows end to end."""
     at = np.concatenate([kind.at for kind in kinds] or [np.arange(0)], axis=-1)
-    fields, start = np.empty((5, *at.shape)), 0
+    fields = np.empty((5, *at.shape))
+    start = 0
     for kind in kinds:
         stop = start + kind.at.shape[-1]
         for field, given in zip(fields, kind[1:], strict=True):
@@ -115,7 +116,8 @@ class InteriorPoint:
         ridge: float = 0.0,
     ) -> None:
         self.system, self.terms, self._ridge = system, terms, ridge
-        n_rows, n_terms = system.n_rows, len(terms.at)
+        n_rows = system.n_rows
+        n_terms = len(terms.at)
         starts = np.arange(n_rows + 1, dtype=np.uintp) * (n_terms // n_rows)
         space = np.empty((10, n_terms))
         self.state = BoxIterate(starts, *space[:6].reshape(3, 2, n_terms), *space[6:])
@@ -179,13 +181,15 @@ class InteriorPoint:
 
     def factorise(self) -> None:
         """Factorise Newton's system at the iterate, and aim all products at 0."""
-        rows, curvatures = self.system.running, self.system.smooth_curvatures()
+        rows = self.system.running
+        curvatures = self.system.smooth_curvatures()
         box_terms.add_curvatures(self.terms, self.state, rows, self._ridge, curvatures)
         self.system.factorise(curvatures)
 
     def find_direction(self) -> Floats:
         """Solve Newton's system; return how far a row's multipliers (0) and slacks (1) may go."""
-        rows, right = self.system.running, self.system.smooth_right_side()
+        rows = self.system.running
+        right = self.system.smooth_right_side()
         lengths = np.zeros((2, self.system.n_rows))
         box_terms.add_right_side(self.terms, self.state, rows, self.system.arguments, right)
         box_terms.find_dual_step(self.terms, self.state, rows, self.system.solve(right), lengths)

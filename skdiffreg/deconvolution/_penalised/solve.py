@@ -56,7 +56,8 @@ def solve_signals(
     problems: Sequence[PenalisedProblem], betas: Floats, settings: Settings, run: Run
 ) -> list[PenalisedSolution]:
     """Solve signals with the same model and gaps together; one with saturated samples, alone."""
-    tol, solutions = settings.tol or _SIGNAL_TOL, {}
+    tol = settings.tol or _SIGNAL_TOL
+    solutions = {}
     blocks: dict[bool, list[int]] = {}  # In a row's own units, a tiny beta may have become 0.
     for row, beta in enumerate(betas.tolist()):
         if (flat := _try_flat(problems[row], beta, min(tol, _EXACT))) is None:
@@ -123,7 +124,8 @@ def _iterate(
             if not len(due):
                 continue
             for row, multipliers in zip(due.tolist(), system.multipliers(method, due), strict=True):
-                problem, beta = system.problems[row], float(system.betas[row])
+                problem = system.problems[row]
+                beta = float(system.betas[row])
                 z = problem.clip(system.z[[row]])
                 proof = prove(problem, beta, z, lower_bound(problem, beta, multipliers))
                 found = _finish(problem, beta, z, multipliers, proof, tol, n_iter)

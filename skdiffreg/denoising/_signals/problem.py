@@ -164,8 +164,10 @@ def make_problem(
 
 def unchanged(problem: SignalProblem) -> SignalSolution:
     """Return the data, which is the solution when nothing is penalised."""
-    data, n_rows = problem.data, len(problem.data)
+    data = problem.data
+    n_rows = len(problem.data)
     is_knot = problem.bends(problem.order)
     objective, gap = np.zeros(n_rows), np.zeros(n_rows)
-    n_iter, converged = np.zeros(n_rows, np.intp), np.ones(n_rows, bool)
+    n_iter = np.zeros(n_rows, np.intp)
+    converged = np.ones(n_rows, bool)
     return SignalSolution(data.copy(), is_knot, objective, gap, n_iter, converged)

@@ -37,7 +37,8 @@ class BlurSystem(NewtonSystem):
 
     def __init__(self, problems: Sequence[PenalisedProblem], betas: Floats) -> None:
         self.problems, self.betas = problems, betas
-        self.n_rows, self.running = len(problems), np.arange(len(problems))
+        self.n_rows = len(problems)
+        self.running = np.arange(len(problems))
         first = problems[0]
         self.equations = NormalEquations(first.forward, self.n_rows)
         self.penalties = first.penalties if betas.any() else []
@@ -46,7 +47,8 @@ class BlurSystem(NewtonSystem):
         ends = np.cumsum([0, *(max(n - order, 0) for order in self.orders)]).tolist()
         self.parts = list(map(slice, ends[:-1], ends[1:]))
         self.z = np.array([_start(problem) for problem in problems])
-        data, censored = np.vstack([each.misfit.data for each in problems]), first.misfit.censored
+        data = np.vstack([each.misfit.data for each in problems])
+        censored = first.misfit.censored
         self._censored_misfit = replace(first.misfit, data=data)
         self.misfit = replace(self._censored_misfit, censored=None)
         self._lossy = np.flatnonzero(False if censored is None else censored)
@@ -62,7 +64,8 @@ class BlurSystem(NewtonSystem):
 
     def start_method(self) -> InteriorPoint:
         """List the terms, and centre their duals."""
-        places, kinds = self._by_row(np.arange(len(self.arguments))), []
+        places = self._by_row(np.arange(len(self.arguments)))
+        kinds = []
         for part, penalty in zip(self.parts, self.penalties, strict=False):
             radii = self.betas[:, None] * penalty.factor
             kinds.append(make_terms(places[:, part], -radii, radii))
@@ -82,7 +85,8 @@ class BlurSystem(NewtonSystem):
         return self._censored_misfit.losses(self.u).sum(axis=1), self.betas * penalties
 
     def factorise(self, curvatures: Floats) -> None:
-        curvatures, rows = self._by_row(curvatures), self.running
+        curvatures = self._by_row(curvatures)
+        rows = self.running
         self._own = self.misfit.curvature(self.u, self.y)
         self._slopes = self.misfit.gradient(self.u)
         self._gradient = self._back(self._slopes, rows)
@@ -110,10 +114,12 @@ class BlurSystem(NewtonSystem):
     ) -> tuple[Floats, Floats]:
         """Return the steps of ``z`` and ``t`` in some rows, where the misfit has slopes ``y``."""
         right = self._by_row(right)
-        descent, step = self._adjoint(right) - gradient, np.zeros(self.z.shape)
+        descent = self._adjoint(right) - gradient
+        step = np.zeros(self.z.shape)
         lost = right[:, self._lost]
         if len(self._lossy):
-            lost, spread = (lost + y[:, self._lossy]) / self._pivots, np.zeros_like(y)
+            lost = (lost + y[:, self._lossy]) / self._pivots
+            spread = np.zeros_like(y)
             spread[:, self._lossy] = self._kept * lost
             descent += self._back(spread, rows)
         for row in rows.tolist():
@@ -158,7 +164,8 @@ class BlurSystem(NewtonSystem):
         summed = self._by_row(np.bincount(at, duals, len(self.arguments)).astype(np.float64))
         points = []
         for row in rows:
-            problem, parts = self.problems[row], [summed[None, row, part] for part in self.parts]
+            problem = self.problems[row]
+            parts = [summed[None, row, part] for part in self.parts]
             on_penalties = [part[None] for part in parts[: len(self.penalties)]]
             unused = (0 * each.apply(self.z[None, row]) for each in problem.penalties)
             on_bounds = parts[-1] if problem.bounded else None

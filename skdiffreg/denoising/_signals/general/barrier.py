@@ -68,7 +68,9 @@ class DifferenceSystem(LevelSystem):
 
     def __init__(self, problem: GeneralProblem, betas: Floats) -> None:
         x, n, limits = problem.nodes, len(problem.nodes), problem.limits
-        self.problem, self.betas, self.is_linear = problem, betas, not problem.loss.is_smooth
+        self.problem = problem
+        self.betas = betas
+        self.is_linear = not problem.loss.is_smooth
         # The levels of z that are penalised and that have a sign, or 0.
         self.order = problem.order if betas.any() and problem.order < n else 0
         self.shape = limits.level if limits.level < n else 0
@@ -224,8 +226,10 @@ def _finish(system: DifferenceSystem, method: InteriorPoint, n_iter: Indices) ->
     vertex_gap = gap_at(vertex)
     is_as_good = vertex_gap <= 2 * gap + problem.invisible_gap / 4
     takes_vertex = is_as_good & _is_feasible(system, method, vertex)
-    z[takes_vertex], gap[takes_vertex] = vertex[takes_vertex], vertex_gap[takes_vertex]
-    trend, season = z[:, 0], z[:, system.fit] - z[:, 0] if system.fit else None
+    z[takes_vertex] = vertex[takes_vertex]
+    gap[takes_vertex] = vertex_gap[takes_vertex]
+    trend = z[:, 0]
+    season = z[:, system.fit] - z[:, 0] if system.fit else None
     if 1 in (system.order, system.shape):
         trend = level_pieces(trend, is_active[:, 1, :-1] | (np.abs(np.diff(trend)) > 1e-12))
         # Under a heavy weight, even so slight a move costs something.

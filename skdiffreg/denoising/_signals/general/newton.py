@@ -111,7 +111,8 @@ class ProximalNewton:
         squares = replace(
             problem, data=targets[known], weights=weights[known], node=known, loss=SQUARED
         )
-        found, shift = barrier(squares, beta, None, None).row(0), np.zeros(len(weights))
+        found = barrier(squares, beta, None, None).row(0)
+        shift = np.zeros(len(weights))
         shift[known] = found.dual / squares.weights + squares.data - found.fit[known]
         return WeightedFit(found.values, found.jumps, found.gap, shift, found.season)
 

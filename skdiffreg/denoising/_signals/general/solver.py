@@ -90,7 +90,8 @@ class GeneralSolver:
 
     def _run(self, beta: float) -> GeneralSolution:
         """Solve the scaled problem, and again if a solution came near a sample drawn in."""
-        problem, betas = self._units.problem, self._units.betas(beta)
+        problem = self._units.problem
+        betas = self._units.betas(beta)
         found, is_open = self._closed_form(beta)
         rows = np.flatnonzero(is_open)
         if is_open.all():
@@ -116,7 +117,8 @@ class GeneralSolver:
             (beta > 0 and n > problem.order) or limits.level or problem.edge_weights is not None
         )
         if not coupled and np.array_equal(problem.node, np.arange(n)):
-            values, is_open = data, np.zeros(len(data), bool)
+            values = data
+            is_open = np.zeros(len(data), bool)
         else:
             values = data[:, :1]
             is_open = ((data != values) & (limits.low != limits.high)).any(axis=1)
@@ -158,7 +160,8 @@ class GeneralSolver:
 
     def polynomial_dual(self) -> float:
         """Return the largest |V| of the best polynomial: a running sum of the loss's slopes."""
-        slopes, problem = self._run(math.inf).dual[0], self._units.problem
+        slopes = self._run(math.inf).dual[0]
+        problem = self._units.problem
         dual = integrate_dual(problem.at_nodes(slopes), problem.nodes, problem.order)
         return float(np.ldexp(np.abs(dual).max(initial=0), self._units.beta_power[0]))
 

@@ -36,9 +36,9 @@ class Samples(NamedTuple):
 
     def merged(self) -> "Samples":
         """Return one sample for each node: the weighted mean, with the summed weight."""
-        firsts = np.flatnonzero(np.diff(self.node, prepend=-1))
-        if len(firsts) == len(self.node):
+        if (self.node[1:] != self.node[:-1]).all():
             return self
+        firsts = np.flatnonzero(np.diff(self.node, prepend=-1))
         totals = np.add.reduceat(self.weights, firsts)
         shares = self.weights / np.repeat(totals, np.diff(firsts, append=len(self.node)))
         means = np.add.reduceat(shares * self.data, firsts, axis=-1)
@@ -97,7 +97,8 @@ def choose_units(
     (data, weights, node), nodes = samples, signal.nodes - signal.nodes[0]
     step_power = _exponent_below(nodes[-1] / max(len(nodes) - 1, 1))
     weight_power = _exponent_below(weights.mean())
-    beyond, hidden = np.zeros(data.shape), np.zeros(len(data), bool)
+    beyond = np.zeros(data.shape)
+    hidden = np.zeros(len(data), bool)
     if isinstance(loss, LikelihoodLoss):
         means = np.average(data, axis=1, weights=weights)
         data_power = _exponent_below(np.array([loss.data_unit(mean) for mean in means]))
@@ -150,7 +151,8 @@ def choose_units(
 def _with_trends(medians: Floats, samples: Samples, nodes: Floats, order: int) -> Floats:
     """Add to each row's median a polynomial that the penalty ignores, if that is dominant."""
     data, _, node = samples.merged()
-    x, centred = nodes[node], data - medians
+    x = nodes[node]
+    centred = data - medians
     rows = np.flatnonzero(has_dominant_polynomial(x, centred, order))
     offsets = np.repeat(medians, len(nodes), axis=1) if len(rows) else medians
     for row in rows:

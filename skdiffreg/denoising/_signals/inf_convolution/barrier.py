@@ -43,10 +43,12 @@ def split_barrier(
     scaled: Scaled, form: SparseForm, tol: float | None, max_iter: int | None
 ) -> Candidate:
     """Step each row of a form until its gap is within ``tol``, or as small as rounding allows."""
-    weights, n = scaled.weights, len(scaled.weights)
+    weights = scaled.weights
+    n = len(scaled.weights)
     data = np.ascontiguousarray(form.f[:, :n])
     system = SplitSystem(data, weights, np.diff(scaled.nodes[:n]))
-    z, places = system.z, np.arange(system.z.size).reshape(system.z.shape)
+    z = system.z
+    places = np.arange(system.z.size).reshape(system.z.shape)
     at = np.hstack([places[:, STEP, :-1], places[:, BEND, :-2]])
     terms = join_terms([make_terms(at, -form.betas, form.betas)])
 

@@ -65,7 +65,8 @@ class _Splitter:
         """Minimise eq. (35) for each row."""
         if self._is_free(beta1, beta2):
             return self._unpenalised(beta1)
-        scaled, n = self._scaled, self.problem.data.shape[1]
+        scaled = self._scaled
+        n = self.problem.data.shape[1]
         point = self._solve(replace(self._form, betas=inf_convolution_betas(scaled, beta1, beta2)))
         steps, bends = point.jumps[:, : n - 1] != 0, point.jumps[:, n - 1 :] != 0
         is_knot = steps.copy()
@@ -99,7 +100,8 @@ class _Splitter:
     def spline_fit(self, beta1: float, beta2: float) -> SplineFit:
         """Return the sum of the parts of one signal, with its degrees of freedom."""
         solution, _, steps, bends = self.split(beta1, beta2)
-        values, knots = solution.values[0], np.flatnonzero(solution.is_knot[0]) + 1
+        values = solution.values[0]
+        knots = np.flatnonzero(solution.is_knot[0]) + 1
         count = len(values) if self._is_free(beta1, beta2) else _dof(steps[0], bends[0])
         return SplineFit(values, count, knots, lambda: self.problem.restore(values[None])[0])
 

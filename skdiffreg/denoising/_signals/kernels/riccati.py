@@ -44,7 +44,8 @@ def factorise(
     It is kept as U' D U and changed by rotations without square roots, which lose nothing
     however widely the entries of ``hessian`` differ.
     """
-    m, n = len(levels), unsigned(spans.shape[1])
+    m = len(levels)
+    n = unsigned(spans.shape[1])
     n_lanes = len(states) // m
     gain, row = local_vector(levels), local_vector(levels)
     for start in range(0, len(rows), n_lanes):
@@ -56,13 +57,15 @@ def factorise(
             for lane in range(n_lanes):
                 if start + lane >= len(rows):
                     break
-                r, own = unsigned(rows[unsigned(start + lane)]), lane * m
+                r = unsigned(rows[unsigned(start + lane)])
+                own = lane * m
                 # Step back one sample, and rotate the control out of each row of U.
                 pivot = hessian[r, m, i] + _TINY
                 for j in range(m):
                     gain[j] = 0.0
                 for j in range(m - 1, -1, -1):
-                    reach, before = upper[own + j, m - 1] * spans[m, i], pivot
+                    reach = upper[own + j, m - 1] * spans[m, i]
+                    before = pivot
                     pivot += diagonal[own + j] * reach * reach
                     inverse = 1 / pivot
                     keep, take = before * inverse, diagonal[own + j] * reach * inverse
@@ -98,7 +101,8 @@ def factorise(
         for lane in range(n_lanes):
             if start + lane >= len(rows):
                 break
-            r, own = unsigned(rows[unsigned(start + lane)]), lane * m
+            r = unsigned(rows[unsigned(start + lane)])
+            own = lane * m
             for j in range(m):
                 for k in range(m):
                     factors.first[r, j, k] = upper[own + j, k]
@@ -115,7 +119,10 @@ def substitute(
     z: Floats,
 ) -> None:
     """Replace the right-hand side in ``z`` by the minimiser."""
-    m, n, gains, first = len(levels), unsigned(spans.shape[1]), factors.gains, factors.first
+    m = len(levels)
+    n = unsigned(spans.shape[1])
+    gains = factors.gains
+    first = factors.first
     n_lanes = len(states) // m
     for start in range(0, len(rows), n_lanes):
         state = local_vector(states)
@@ -125,7 +132,8 @@ def substitute(
             for lane in range(n_lanes):
                 if start + lane >= len(rows):
                     break
-                r, own = unsigned(rows[unsigned(start + lane)]), lane * m
+                r = unsigned(rows[unsigned(start + lane)])
+                own = lane * m
                 rhs = z[r, m, i] + state[own + m - 1] * spans[m, i]
                 for j in range(m - 1, -1, -1):
                     carried = state[own + j - 1] * spans[j, i] if j else 0.0
@@ -135,7 +143,8 @@ def substitute(
         for lane in range(n_lanes):
             if start + lane >= len(rows):
                 break
-            r, own = unsigned(rows[unsigned(start + lane)]), lane * m
+            r = unsigned(rows[unsigned(start + lane)])
+            own = lane * m
             for j in range(m):
                 for k in range(m):
                     state[own + j] -= first[r, k, j] * state[own + k] if k < j else 0.0
@@ -148,7 +157,8 @@ def substitute(
             for lane in range(n_lanes):
                 if start + lane >= len(rows):
                     break
-                r, own = unsigned(rows[unsigned(start + lane)]), lane * m
+                r = unsigned(rows[unsigned(start + lane)])
+                own = lane * m
                 control = z[r, m, i]
                 for j in range(m):
                     control -= gains[r, i, j] * state[own + j]

@@ -65,7 +65,8 @@ def substitute(rows: Indices, spacing: Floats, factors: Floats, z: Floats) -> No
     last = len(spacing)
     for r in rows:
         # Backwards, accumulate the right-hand sides of u and p, and eliminate the controls.
-        on_u, on_p = z[r, VALUE, last], 0.0
+        on_u = z[r, VALUE, last]
+        on_p = 0.0
         for i in range(last - 1, -1, -1):
             rhs = z[r, STEP, i] + on_u
             z[r, STEP, i] = factors[r, i, 3] * rhs

@@ -17,9 +17,11 @@ class LevelSystem(NewtonSystem):
     """
 
     def __init__(self, z: Floats, squares: Squares) -> None:
-        self.z, self.arguments = z, z.ravel()
+        self.z = z
+        self.arguments = z.ravel()
         self.squares = squares
-        self.n_rows, self.running = len(z), np.arange(len(z))
+        self.n_rows = len(z)
+        self.running = np.arange(len(z))
         self.scratch = np.empty(z.shape)
 
     def smooth_curvatures(self) -> Floats:
@@ -42,7 +44,8 @@ class LevelSystem(NewtonSystem):
 
         Returns the ``z`` whose slopes are the squares' duals, and the change of the other duals.
         """
-        at, right = method.terms.at, self.smooth_right_side()
+        at = method.terms.at
+        right = self.smooth_right_side()
         right -= np.bincount(at, method.state.dual, len(right))
         step = self.solve(right)
         return self.z + step.reshape(self.z.shape), method.state.curvature * step[at]

@@ -117,9 +117,12 @@ def straight_lines(scaled: Scaled, form: SparseForm) -> tuple[Candidate, Mask]:
     An iteration cannot prove a line that fits almost exactly, since the rounding of ``L z`` then
     outweighs the objective.
     """
-    weights, n, n_rows = scaled.weights, len(scaled.weights), len(form.f)
+    weights = scaled.weights
+    n = len(scaled.weights)
+    n_rows = len(form.f)
     x = scaled.nodes[:n] - np.average(scaled.nodes[:n], weights=weights)
-    residual, slopes = form.f[:, :n], np.zeros((n_rows, n - 1))
+    residual = form.f[:, :n]
+    slopes = np.zeros((n_rows, n - 1))
     for _ in range(2):  # The second fit removes the rounding of the first.
         level = np.sum(weights * residual, axis=1, keepdims=True) / weights.sum()
         tilt = np.sum(weights * x * residual, axis=1, keepdims=True) / ((weights * x) @ x)
