@@ -175,7 +175,8 @@ class PenalisedModel:
         is_plain = self.is_signal and self.saturation == math.inf and not self.seeks_background
         if not is_plain or self.settings.solver == "cvxpy":
             return 1
-        return rows_in_block(max(*self.forward.shape, *self.forward.operator.data_shape))
+        n = max(*self.forward.shape, *self.forward.operator.data_shape)
+        return rows_in_block(n + n * n // 64)  # A band may be full; 64 entries weigh as a sample.
 
     def solve_block(
         self, problems: Sequence[PenalisedProblem], beta: float, run: Run

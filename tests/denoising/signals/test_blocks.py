@@ -11,6 +11,7 @@ from skdiffreg import InfConvolutionDenoiser, L1GradientFitDenoiser, denoise, in
 from skdiffreg._core.objective.bounds import check_bounds
 from skdiffreg._core.objective.losses import check_loss
 from skdiffreg._core.running.parallel import Run
+from skdiffreg._core.solving import blocks
 from skdiffreg._core.solving.settings import Settings
 from skdiffreg.denoising._signals.inf_convolution.model import make_signal_inf_model
 from skdiffreg.denoising._signals.model import make_signal_model
@@ -69,7 +70,8 @@ def test_a_block_agrees_with_single_rows_and_with_cvxpy(seed, rng):
         {"beta": 0.5, "bounds": (-0.5, 0.5), "constraint": "convex"},
     ],
 )
-def test_rows_in_lanes_and_in_several_blocks_agree_with_the_function(settings, rng):
+def test_rows_in_lanes_and_in_several_blocks_agree_with_the_function(settings, rng, monkeypatch):
+    monkeypatch.setattr(blocks, "_BLOCK_SAMPLES", 23 * 700)
     rows = rng.standard_t(3, (43, 700)) * 10 ** rng.uniform(-1, 1, (43, 1))
     expected = [denoise(row, **settings).values for row in rows]
     assert_allclose(L1GradientFitDenoiser(**settings).fit_transform(rows), expected, atol=1e-10)
@@ -150,12 +152,13 @@ def test_inf_convolution_is_proved_with_betas_far_apart(betas, rng):
 
 
 def test_the_memory_beyond_the_data_is_bounded(rng):
-    rows = rng.normal(size=(1200, 100))
-    estimator = L1GradientFitDenoiser(beta=1, bounds=(-1, 1)).fit(rows[:20])
+    rows = rng.normal(size=(2100, 100))
+    model = make_signal_model(rows[0], Settings(), alpha=0, order=2, bounds=(-1, 1))
+    model.solve_rows(rows[:20], Run(), beta=1.0)  # Compiling takes memory too.
     peaks = []
-    for count in (200, 1200):
+    for count in (700, 2100):
         tracemalloc.start()
-        estimator.transform(rows[:count])
+        model.solve_rows(rows[:count], Run(diagnostics=False), beta=1.0)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] - peaks[0] < 3 * rows.nbytes
