@@ -7,7 +7,7 @@ import numpy as np
 from skdiffreg._core.interface.results import Batch
 from skdiffreg._core.typing import Floats
 
-_BLOCK_SAMPLES = 2**16  # More of them hide Python's share better, but each takes about 500 bytes.
+_BLOCK_SAMPLES = 2**16  # More of them hide Python's share better, but each takes about 700 bytes.
 
 
 def rows_in_block(n_samples: int) -> int:
