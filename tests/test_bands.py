@@ -89,6 +89,7 @@ def test_what_has_no_band_says_so():
         sd.TrendFilterRegressor().fit(X[:, None], DATA).predict([[0]], return_std=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [sd.TrendFilterRegressor, sd.FreeKnotRegressor])
 def test_errors_of_the_regressors(kind):
     held = []

@@ -93,6 +93,7 @@ def test_the_widths_of_a_volume_and_of_colours(rng):
     assert_allclose(sd.estimate_psf(colours, channel_axis=-1), sd.estimate_psf(BLURRED), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_deblurring_without_a_psf():
     blind, informed = (
         sd.deconvolve(BLURRED, psf=p) for p in (sd.estimate_psf(BLURRED), bell(2, 2))
@@ -134,6 +135,7 @@ def test_a_bead_of_few_samples():
     assert_allclose(sd.estimate_psf([2, 2, 3, 6, 3, 2, 2], "bead"), np.array([1, 4, 1]) / 6)
 
 
+@pytest.mark.slow
 def test_unknown_blurs_seldom_do_harm():
     outcomes = [try_unknown_blur(make_blurred(seed, 1)) for seed in range(24)]
     assert harmed_share(outcomes) <= 0.15
@@ -145,6 +147,7 @@ def test_a_psf_of_raw_counts():
         sd.deconvolve(BLURRED[:40, :40], psf=(bell(2, 2) * 1e5).astype(np.uint16), beta=1e5)
 
 
+@pytest.mark.slow
 def test_a_bead_on_a_pedestal(rng):
     spot = ndimage.shift(np.pad(bell(2, 2), 8), (2.3, -1))
     bead = rng.normal(spot / spot.max() + 0.05, 0.005)
@@ -156,6 +159,7 @@ def test_a_bead_on_a_pedestal(rng):
     assert psnr(cleaned, PHOTO) > max(psnr(true, PHOTO) - 0.3, 25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared", "poisson"])
 def test_stars_on_a_sky(loss):
     rng, stars = np.random.default_rng(0), np.zeros((96, 96))
@@ -216,6 +220,7 @@ def test_images_with_a_background_agree_with_cvxpy(loss, background):
     assert reference.objective - reference.dual_gap <= fast.objective
 
 
+@pytest.mark.slow
 def test_a_clipped_photograph():
     gain = 255 / np.quantile(BLURRED, 0.99)
     clean, data = gain * PHOTO, (gain * BLURRED).round().clip(0, 255).astype(np.uint8)
@@ -225,6 +230,7 @@ def test_a_clipped_photograph():
     assert psnr(censored, clean) > psnr(plain, clean) + 0.1
 
 
+@pytest.mark.slow
 def test_a_clipped_highlight_is_better_known_than_a_gap():
     data, psf = np.minimum(BLURRED, 170), bell(2, 2)
     censored = sd.deconvolve(data, psf=psf, saturation=170)
@@ -243,6 +249,7 @@ def test_volumes_at_order_two(spacing, rng):
     assert_allclose([fast.objective, reference.objective], stated, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_volume_with_the_defaults(rng):
     clean = np.exp(-np.sum((np.indices((20, 20, 20)) - 10.0) ** 2, axis=0) / 50)
     assert rms(sd.denoise(rng.normal(clean, 0.2)).values - clean) < 0.03

@@ -74,6 +74,7 @@ def test_a_sparse_scene_is_not_taken_for_correlated_noise(rng):
     assert sd.estimate_noise(data, psf=bell(1.5, 2), noise="auto").std == pytest.approx(10, 0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_flat", [False, True])
 def test_few_views_of_a_tooth(data_dir, is_flat):
     sinogram, angles = np.load(data_dir / "tooth_sinogram.npy"), np.arange(181) * 180 / 181
@@ -84,6 +85,7 @@ def test_few_views_of_a_tooth(data_dir, is_flat):
     assert psnr(found, reference, np.ptp(reference)) > 29
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [2.4, 3])
 def test_a_psf_that_is_too_wide_does_no_harm(cameraman, width, rng):
     clean = cameraman[40:168, 60:188]

@@ -186,6 +186,7 @@ def test_approximated_columns_are_their_own_inverse():
     assert_array_equal(fitted.inverse_transform(columns), columns)
 
 
+@pytest.mark.slow
 @parametrize_with_checks(
     [
         sd.L1GradientFitDenoiser(order="auto"),

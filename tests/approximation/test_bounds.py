@@ -120,6 +120,7 @@ def fits_in_tube(signal, knots, boundary, bound):
     ).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["free", "neumann"])
 @pytest.mark.parametrize("seed", range(6))
 def test_a_broken_line_is_within_one_knot_of_the_fewest(seed, boundary):
@@ -312,6 +313,7 @@ def test_sparse_codes_are_read_without_a_dense_copy():
     assert peak < 1.25 * signals.nbytes
 
 
+@pytest.mark.slow
 @parametrize_with_checks(
     [
         GreenOMP(max_error=0.3),

@@ -99,6 +99,7 @@ def test_rows_of_different_noise(factor, kind):
     assert GreenOMP(**STEPS, noise=kind).fit(rows).n_knots_ == 1
 
 
+@pytest.mark.slow
 def test_the_turn_of_a_random_walk():
     """So short a walk may as well be stationary noise, and that reading keeps a few more knots."""
     drift = np.repeat([-1, 1.5], [120, 80])

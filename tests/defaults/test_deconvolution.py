@@ -40,6 +40,7 @@ def test_smooth_scene_does_not_become_stairs(method, name):
     assert rms(errors) < rms(draws - clean) / 3
 
 
+@pytest.mark.slow
 @seeds
 def test_smooth_blobs_are_not_taken_for_noise(seed):
     clean = ndimage.gaussian_filter(noise(1, (72, 72), seed), 2)
@@ -73,6 +74,7 @@ def test_clipped_top_is_allowed_for(method, seed):
     assert rms(method(data, psf=gaussian(3)).values - clean) < rms(data - clean) / 2
 
 
+@pytest.mark.slow
 @seeds
 def test_bead_on_a_dark_ground_is_not_negative(seed):
     bead = 3000.0 * (np.hypot(*np.mgrid[-32:32, -32:32]) < 4)
@@ -104,6 +106,7 @@ def test_long_signal_with_many_steps_is_restored_or_refused():
         pptsvd(data, psf=gaussian(2))
 
 
+@pytest.mark.slow
 def test_k_of_steps_is_near_the_best():
     losses = []
     for seed in range(40):
@@ -118,6 +121,7 @@ def test_k_of_steps_is_near_the_best():
     assert np.mean(losses) <= 2.7  # In dB. The call also has to find the order and the border.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("psf", [gaussian(1.5, 2), np.ones((5, 5)) / 25], ids=["bell", "box"])
 @pytest.mark.parametrize("name", ["camera", "coins", "text"])
 def test_rounded_cut_of_a_photograph_gains(name, psf):

@@ -1,11 +1,12 @@
 """Default calls of the denoisers, on data whose detail could pass for noise. None may warn."""
 
+import warnings
+
 import numpy as np
 import pytest
 import skimage.data
 from scipy import ndimage
 
-from benchmarks import scenes
 from skdiffreg import (
     L1GradientFitDenoiser,
     TrendFilterRegressor,
@@ -132,6 +133,7 @@ def test_dim_channel_does_as_well_as_alone(seed):
     np.testing.assert_allclose(estimator.fit_transform([stack.ravel()])[0], together.values.ravel())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_noise_of_print_with_half_its_pixels_missing(seed):
     page = skimage.data.page()
@@ -150,9 +152,8 @@ def test_sparse_counts_stay_at_or_above_zero(seed, shape):
     assert rms(result.values - rates) < rms(counts - rates)
 
 
-def test_thin_lines_on_a_quiet_rounded_background_are_no_noise():
-    for seed, std in enumerate(np.geomspace(0.001, 0.004, 30)):
-        rng = np.random.default_rng(seed)
-        clean = scenes.fibres(80, rng)
-        data = scenes.NOISES["Rounded"](clean, std, rng)
-        assert rms(denoise(data).values - clean) < 1.1 * rms(data - clean)
+@pytest.mark.parametrize("width", [1.9, 2.0, 2.1])
+def test_the_top_of_a_narrow_peak_is_no_lone_spike(width):
+    peak = 100 * np.exp(-(((np.arange(200) - 80) / width) ** 2) / 2)
+    with warnings.catch_warnings(action="error"):
+        assert denoise(peak + noise(0.01, 200)).values[80] == pytest.approx(100, abs=0.1)

@@ -93,6 +93,7 @@ def test_segment_names_a_cycle_that_repeats_a_few_times(n, seed):
         sd.segment(data)
 
 
+@pytest.mark.slow
 def test_few_seasonal_series_are_harmed():
     outcomes = [harm.try_default(harm_series.SEASONAL_JOB, seed) for seed in range(2000, 2100)]
     assert harm.harmed_share(outcomes) <= 0.03

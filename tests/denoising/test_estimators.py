@@ -15,15 +15,19 @@ X = np.array([make_doppler(80, random_state=seed)[0] for seed in range(6)])
 KINDS = [L1GradientFitDenoiser, InfConvolutionDenoiser]
 
 
+@pytest.mark.slow
 @parametrize_with_checks(
     [
-        L1GradientFitDenoiser(),
         L1GradientFitDenoiser(beta=1, loss="poisson"),
-        L1GradientFitDenoiser(1.2, 0.5, 1),
         L1GradientFitDenoiser(beta=0.5, loss="huber", noise="correlated"),
         InfConvolutionDenoiser(),
     ]
 )
+def test_common_checks_of_other_losses_and_penalties(estimator, check):
+    check(estimator)
+
+
+@parametrize_with_checks([L1GradientFitDenoiser(), L1GradientFitDenoiser(1.2, 0.5, 1)])
 def test_common_checks(estimator, check):
     check(estimator)
 

@@ -37,6 +37,7 @@ def wide_table(seed):
     return X[:30], rng.normal(clean[:30]), X[30:]
 
 
+@pytest.mark.slow
 def test_default_models_seldom_lose_to_a_tuned_linear_one():
     outcomes = [try_default(model, seed) for model in MODELS for seed in range(5)]
     assert harmed_share(outcomes) < 0.1

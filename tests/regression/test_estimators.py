@@ -35,6 +35,7 @@ each_regressor = pytest.mark.parametrize(
 each_width = pytest.mark.parametrize("width", [1, 2])
 
 
+@pytest.mark.slow
 @estimator_checks.parametrize_with_checks(
     [
         TrendFilterRegressor(),

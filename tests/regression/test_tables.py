@@ -94,6 +94,7 @@ def convex_table(seed):
     return rows, np.sin(4 * rows[:, 0]) + 3 * (rows[:, 1] - 0.5) ** 2 + rng.normal(0, 0.2, 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", [(X[:, :2], Y), *map(convex_table, range(12))])
 def test_convex_steps_close_their_gap(table):
     model = TrendFilterRegressor(order=1, constraint="convex").fit(*table)
@@ -143,6 +144,7 @@ def test_routed_weights_reach_fit_and_score():
     assert search.best_score_ == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("order", [3, 4])
 @pytest.mark.parametrize("loss", ["huber", "quantile"])
@@ -175,6 +177,7 @@ def test_separable_classes_get_finite_and_confident_odds():
     assert (np.abs(odds * [-1, 1] - 12) < 8).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [load_breast_cancer, load_wine])
 def test_nearly_separable_tables_are_not_overconfident(load):
     rows, y = load(return_X_y=True)
@@ -190,6 +193,7 @@ def test_balanced_classes_are_a_case_of_weights():
     assert_allclose(balanced.decision_function(X), weighted.decision_function(X), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "most"), [("titanic", 0.447), ("adult", 0.298)])
 def test_real_labels(data_dir, name, most):
     table = pd.read_csv(data_dir / f"tables/{name}.csv")

@@ -14,6 +14,7 @@ X[0] *= 5
 X[1, 20] = 70
 
 
+@pytest.mark.slow
 @parametrize_with_checks(
     [Segmenter(), Segmenter(loss="poisson"), Segmenter(penalty=1.0, shared_knots=True)]
 )

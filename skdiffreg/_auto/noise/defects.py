@@ -40,7 +40,8 @@ def find_defects(readings: Readings, noise: NoiseModel, psf: Floats | None) -> M
 def _passes_spikes(psf: Floats) -> bool:
     """Tell whether a blur is so slight that it leaves a point of the scene looking like a spike."""
     _, heights, roughness = _spike_shapes(np.pad(psf, 3))
-    return bool((heights > GROSS * roughness).any())
+    peak = 3 + np.abs(psf).argmax()
+    return bool(heights[peak] > GROSS * roughness[peak])
 
 
 def _spike_shapes(values: Floats) -> tuple[Floats, Floats, Floats]:
@@ -48,7 +49,9 @@ def _spike_shapes(values: Floats) -> tuple[Floats, Floats, Floats]:
     bends = np.diff(np.pad(values, 3, "reflect"), 2)
     above_left, above_right = bends[1:-3], bends[3:-1]
     heights = np.minimum(np.abs(above_left), np.abs(above_right))
-    roughness = np.abs([above_left - above_right, bends[:-4], bends[4:]]).max(axis=0)
+    # A spike on a straight line bends it by h, -2 h and h, and nowhere else.
+    total = above_left + bends[2:-2] + above_right
+    roughness = np.abs([above_left - above_right, total, bends[:-4], bends[4:]]).max(axis=0)
     return bends, heights, roughness
 
 

@@ -15,7 +15,7 @@ from skdiffreg._core.typing import Floats
 _SCORING_STEPS, _SETTLED = 4, 0.3
 _MAX_BINS = 10
 # A bin of blocks is textured if its coarse detail over its fine is this many times the least.
-MAX_TEXTURE = 1.5
+_MAX_TEXTURE = 1.5
 # The most degrees of freedom that one measured variance is credited with. Texture and edges bias
 # it by a tenth or so, however many contrasts it rests on.
 MAX_DOF = 100
@@ -97,5 +97,5 @@ def fit_variance_function(
 def _without_texture(bins: list[Contrasts]) -> list[Contrasts]:
     """Drop the bins whose fine detail is the scene's, as at the level of thin lines or stars."""
     textures = [np.mean(each.roughness) / each.sizes.mean() for each in bins]  # type: ignore[arg-type]
-    limit = MAX_TEXTURE * min(textures)
+    limit = _MAX_TEXTURE * min(textures)
     return [each for each, texture in zip(bins, textures, strict=True) if texture <= limit]

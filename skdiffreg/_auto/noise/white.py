@@ -13,7 +13,7 @@ from skdiffreg._auto.noise.contrasts import (
     signal_contrasts,
 )
 from skdiffreg._auto.noise.rounding import find_family, find_limits, find_step, is_speckled
-from skdiffreg._auto.noise.variance import MAX_TEXTURE, fit_variance_function
+from skdiffreg._auto.noise.variance import fit_variance_function
 from skdiffreg._core.noise.model import (
     NoiseModel,
     VarianceFunction,
@@ -104,15 +104,8 @@ def _contrasts(examples: Sequence[Readings], step: float, blurred: bool) -> list
         rows = [each._replace(levels=0 * each.levels) for each in rows]
     is_coarse = rough < step  # The smoothest blocks are then those that noise happened to spare.
     blocks = [block_contrasts(each, () if is_coarse else find_limits(each)) for each in examples]
-    usable = [_untextured(each) if is_coarse else each for each in blocks if each]
+    usable = [each._replace(roughness=None) if is_coarse else each for each in blocks if each]
     return usable if len({each.sizes.shape[1] for each in usable}) == 1 else rows
-
-
-def _untextured(blocks: Contrasts) -> Contrasts:
-    """Keep all blocks whose coarse detail is no larger than their fine detail, as in noise."""
-    assert blocks.roughness is not None
-    is_plain = blocks.roughness <= MAX_TEXTURE * blocks.sizes.mean(axis=1)
-    return blocks.take(is_plain)._replace(roughness=None)
 
 
 def _some_rows(image: Readings) -> Readings:

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import binary_opening, median_filter
 
 from skdiffreg._auto.risk import schwarz_penalty
 from skdiffreg._core.noise.model import is_even, variance_map
@@ -37,17 +37,20 @@ def find_spikes(series: Series, noise: ChannelNoise) -> tuple[Mask, Floats]:
 def confirm_spikes(
     kept: Series, values: Floats, spikes: Mask, limits: Floats, fits: PieceFits
 ) -> Mask:
-    """Keep the spikes that are far above, or far below, the pieces on both sides of them."""
+    """Keep the spikes that are far from the pieces on both sides of them.
+
+    Two neighbours that lie between those pieces are a short piece of their own.
+    """
     channels, samples = np.nonzero(spikes)
     known = np.flatnonzero(kept.weights.any(axis=0))
     following = known[np.searchsorted(known, samples, "right").clip(max=len(known) - 1)]
     pieces = (np.searchsorted(fits.edges[1:-1], each, "right") for each in (samples, following))
-    heights = np.array([values[spikes] - fits.at(channels, each, samples) for each in pieces])
+    before, after = (values[spikes] - fits.at(channels, each, samples) for each in pieces)
     outliers = spikes.copy()
-    outliers[spikes] = (heights > limits[spikes]).all(axis=0) | (-heights > limits[spikes]).all(
-        axis=0
-    )
-    return outliers
+    outliers[spikes] = np.minimum(np.abs(before), np.abs(after)) > limits[spikes]
+    is_between = np.zeros(spikes.shape, bool)
+    is_between[spikes] = np.sign(before) != np.sign(after)
+    return outliers & ~binary_opening(is_between, [[True, True]])
 
 
 def _local_noise(values: Floats, weights: Floats) -> Floats:

@@ -131,6 +131,7 @@ def test_weights_and_gaps_inform_the_choice():
     assert rms(result.values - sharp) < min(rms(each.values - sharp) for each in others)
 
 
+@pytest.mark.slow
 def test_a_wrong_psf_counts_as_noise():
     psf = 1.0 * (((np.indices((7, 7)) - 3) ** 2).sum(axis=0) <= 7) / 21
     actual = psf * np.exp(noise(0.4, psf.shape, 1))

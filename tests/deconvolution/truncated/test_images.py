@@ -164,6 +164,7 @@ def test_an_image_of_one_row_is_the_signal():
     assert image.objective == pytest.approx(signal.objective, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_camera_shake(data_dir):
     scores = []
     for path in sorted((data_dir / "levin").glob("*.npz")):

@@ -156,6 +156,7 @@ def test_spacing_tells_that_three_slices_are_no_colours():
     assert result.values.shape == (5, 4, 3)
 
 
+@pytest.mark.slow
 def test_overlapping_tiles_on_a_cluster_match_the_whole():
     clean = np.kron(RNG.random((6, 6)), np.ones((27, 27)))
     image = clean + RNG.normal(0, 0.1, clean.shape)

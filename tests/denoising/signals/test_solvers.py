@@ -97,6 +97,7 @@ def test_long_flat_run_beside_noise(order, beta):
     assert_allclose(result.values[:1000], 0, atol=1e-6 * beta + 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 1e-200, 1e200])
 @pytest.mark.parametrize(("noise", "beta"), [(0, 0.5), (0, 20), (0.01, 20), (0.1, 100)])
 def test_order_1_on_smooth_data_where_it_keeps_a_hull(noise, beta, unit):
