@@ -30,6 +30,8 @@ from skdiffreg import (
 from skdiffreg import L1GradientFitDenoiser as Denoiser
 from skdiffreg.metrics import restoration_score
 
+pytestmark = pytest.mark.slow
+
 each_seed = pytest.mark.parametrize("seed", range(4))
 PSF = scenes.bell(2)
 
@@ -111,7 +113,6 @@ def test_it_undoes_the_steps_that_have_an_inverse(seed):
     assert_near_truth(pipeline, X, blurred, restored)
 
 
-@pytest.mark.slow
 @each_seed
 @pytest.mark.parametrize("noise", ["Detector", "Percentage", "AR(0.5)", "AR(0.8)", "Rounded"])
 def test_it_follows_the_noise_model(noise, seed):
@@ -122,7 +123,6 @@ def test_it_follows_the_noise_model(noise, seed):
     assert loss_of_pick(candidates, X, clean) < 0.7
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "peak"), [("poisson", 2), ("poisson", 50), ("logistic", 0.9)])
 def test_counts_stay_in_their_range(loss, peak):
     candidates = [Denoiser(beta=beta, order=1, loss=loss) for beta in np.geomspace(0.3, 100, 6)]
@@ -272,7 +272,6 @@ def test_a_search_finds_the_true_noise_std(seed):
     assert pickle.loads(pickle.dumps(search)).score(X) == search.score(X)
 
 
-@pytest.mark.slow
 def test_a_search_of_two_steps_does_not_erase_an_ecg():
     clean = pywt.data.ecg().astype(float).reshape(4, 256)
     candidates = [

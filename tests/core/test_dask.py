@@ -16,6 +16,8 @@ from skdiffreg import L1GradientFitDenoiser
 from skdiffreg.datasets import make_doppler
 from tests.estimators import X, each_estimator
 
+pytestmark = pytest.mark.slow
+
 WORKER_MEMORY = 700e6
 
 
@@ -64,7 +66,6 @@ def test_grid_search(client):
     assert_allclose(found, search.fit(rows).cv_results_["mean_test_score"], rtol=1e-12)
 
 
-@pytest.mark.slow
 def test_array_larger_than_the_cluster(client):
     rows = da.random.default_rng(0).normal(size=(200_000, 1000), chunks=(2000, -1))
     assert rows.nbytes > 2 * WORKER_MEMORY

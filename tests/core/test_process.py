@@ -14,6 +14,8 @@ from sklearn.base import clone
 from skdiffreg import compare_solvers
 from tests.estimators import X, each_estimator
 
+pytestmark = pytest.mark.slow
+
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals and rlimits")
 
 
