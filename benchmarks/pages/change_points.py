@@ -221,7 +221,7 @@ The mean number of changes that are reported, over {DRAWS} draws.
 
 Made levels are sparse, dense or short, under nine kinds of noise.
 {harm.summary(harm_series.SEGMENT_JOB, "ruptures' `Binseg` at Schwarz's penalty")}
-Most of the losses are steps about as large as correlated noise, which `segment` does not report.
+Many of the losses are steps about as large as correlated noise, which `segment` does not report.
 
 ### Changes that people marked
 

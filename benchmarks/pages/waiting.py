@@ -6,14 +6,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import skimage.data
-from scipy import ndimage
 from skimage import restoration
 
 import skdiffreg as sd
 from benchmarks.report import data_dir, table
-from benchmarks.scenes import bell
 from benchmarks.timing import best_time, duration, machine, times
-from skdiffreg.datasets import make_doppler
 
 
 def seconds(call):
@@ -26,16 +23,8 @@ def row(work, peer, ours, theirs):
 
 
 def images(rng):
-    photo, psf = skimage.data.camera() / 255, bell(2, 2)
-    blurred = rng.normal(ndimage.convolve(photo, psf), 0.008)
-    sd.deconvolve(blurred[:40, :40], psf=psf)
-    yield row(
-        "`deconvolve`, 512 x 512",
-        "30 steps of Richardson-Lucy",
-        lambda: sd.deconvolve(blurred, psf=psf),
-        lambda: restoration.richardson_lucy(blurred, psf, 30),
-    )
-    photo, gaps = photo[::2, ::2], rng.random((256, 256)) > 0.05
+    photo = skimage.data.camera()[::2, ::2] / 255
+    gaps = rng.random(photo.shape) > 0.05
     sparse = np.where(gaps, np.nan, photo)
     for order in (1, 2):
         sd.denoise(sparse[:60, :60], order=order)
@@ -56,36 +45,6 @@ def stack(rng):
         lambda: sd.deconvolve(data, psf=psf, boundary="periodic", loss="poisson"),
         lambda: restoration.richardson_lucy(data, psf, 30, clip=False),
     )
-
-
-def many_pieces(rng):
-    short, long = (
-        rng.normal(ndimage.convolve(np.repeat(rng.uniform(0, 3, k), 100), bell(4)), 0.01)
-        for k in (10, 100)
-    )
-    yield row(
-        "`pptsvd`, 10,000 samples in 100 pieces",
-        "A tenth of both",
-        lambda: sd.pptsvd(long, psf=bell(4)),
-        lambda: sd.pptsvd(short, psf=bell(4)),
-    )
-
-
-def short_rows(rng):
-    rows = rng.normal(make_doppler(100)[1], 0.1, (500, 100))
-    plain = sd.L1GradientFitDenoiser(beta=0.5).fit(rows[:2])
-    for name, model in {
-        "Huber's loss": sd.L1GradientFitDenoiser(beta=0.5, loss="huber"),
-        "a quantile": sd.L1GradientFitDenoiser(beta=2, loss="quantile"),
-        "a shape": sd.L1GradientFitDenoiser(beta=0.5, constraint="increasing"),
-        "`L1Deconvolver`": sd.L1Deconvolver(psf=bell(1), beta=0.1),
-    }.items():
-        yield row(
-            f"500 rows of 100, {name}",
-            "The plain denoiser",
-            lambda fitted=model.fit(rows[:2]): fitted.transform(rows),  # noqa: B008
-            lambda: plain.transform(rows),
-        )
 
 
 def additive(n_rows, n_features, rng):
@@ -129,7 +88,7 @@ def many_knots(rng):
 
 def run():
     warnings.simplefilter("ignore")
-    parts = images, stack, many_pieces, short_rows, regressors, many_knots
+    parts = images, stack, regressors, many_knots
     rows = [each for part in parts for each in part(np.random.default_rng(0))]
     return f"""## Where a call is slowest
 
